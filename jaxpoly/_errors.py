@@ -1,0 +1,38 @@
+"""Warnings, and the error for a missing extra. Imports nothing heavy."""
+
+import importlib
+import inspect
+import warnings
+from types import ModuleType
+
+_OWN_FRAMES = ("jaxpoly.", "equinox.", "contextlib")
+
+
+class JaxpolyWarning(UserWarning):
+    """The result is usable but is not quite what was asked for; the message says how.
+
+    Example:
+        >>> import warnings, jaxpoly as jp
+        >>> with warnings.catch_warnings():
+        ...     warnings.simplefilter("error", jp.JaxpolyWarning)  # accept no compromise
+    """
+
+
+def warn(message: str) -> None:
+    """Issue a `JaxpolyWarning` that points at the user's own line."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_globals.get("__name__", "").startswith(_OWN_FRAMES):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, JaxpolyWarning, stacklevel=level)
+
+
+def import_extra(module: str, extra: str, purpose: str) -> ModuleType:
+    """Import an optional dependency, or say how to install it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        package = module.partition(".")[0]
+        raise ImportError(
+            f"{purpose} needs {package}, from the extra jaxpoly[{extra}]. Install it with "
+            f'`pip install ".[{extra}]"` in a clone of jaxpoly, or `pip install {package}`.'
+        ) from error

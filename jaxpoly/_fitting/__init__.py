@@ -1,0 +1,1 @@
+"""Marginals fitted to moments, quantiles and data."""

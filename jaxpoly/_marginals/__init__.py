@@ -1,0 +1,1 @@
+"""Marginals: maps from a standard normal, and the tables that hold them."""

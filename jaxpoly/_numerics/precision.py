@@ -1,0 +1,76 @@
+"""Which float type a computation runs in.
+
+Set-up from concrete inputs runs in float64 whatever `jax_enable_x64` says, and keeps its results
+as NumPy arrays, which JAX casts when they are used. Traced inputs stay in the caller's type,
+because `jax.enable_x64` does not carry through an outer `vmap` or `grad`.
+"""
+
+import contextlib
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any, ParamSpec, TypeVar
+
+import jax
+import jax.core
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+_P = ParamSpec("_P")
+_T = TypeVar("_T")
+
+# NumPy float64 where concrete, a tracer where not.
+Numbers = Any
+
+
+def is_traced(*trees: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def namespace(*trees: Any) -> Any:
+    """`jax.numpy` for traced inputs; otherwise NumPy, which has nothing to compile."""
+    return jnp if is_traced(*trees) else np
+
+
+def as_numbers(value: Any) -> Numbers:
+    """A float array of `value`: NumPy float64 unless it holds a tracer."""
+    if is_traced(value):
+        return jnp.asarray(value, dtype=float)
+    return np.asarray(value, dtype=np.float64)
+
+
+def as_result(value: Any) -> Float[Array, "..."]:
+    """The final cast: a JAX array of the default float type."""
+    if is_traced(value) or isinstance(value, jax.Array):
+        return jnp.asarray(value, dtype=float)
+    with np.errstate(over="ignore"), jax.core.eval_context():
+        return jax.device_put(np.asarray(value, dtype=jax.dtypes.canonicalize_dtype(float)))
+
+
+@contextlib.contextmanager
+def eager_float64() -> Iterator[None]:
+    """Evaluate at once and in float64, even inside a user's `jit`."""
+    with jax.enable_x64(True), jax.core.eval_context():
+        yield
+
+
+def to_host(tree: _T) -> _T:
+    return jax.tree.map(lambda x: np.asarray(x) if isinstance(x, jax.Array) else x, tree)
+
+
+def setup(function: Callable[_P, _T]) -> Callable[_P, _T]:
+    """Run a JAX function in float64, with NumPy results, unless an argument is traced."""
+
+    def widen(leaf: Any) -> Any:
+        is_float = isinstance(leaf, jax.Array | np.ndarray) and leaf.dtype.kind == "f"
+        return np.asarray(leaf, dtype=np.float64) if is_float else leaf
+
+    @functools.wraps(function)
+    def run(*args: _P.args, **kwargs: _P.kwargs) -> _T:
+        if is_traced(args, kwargs):
+            return function(*args, **kwargs)
+        wide_args, wide_kwargs = jax.tree.map(widen, (args, kwargs))
+        with eager_float64():
+            return to_host(function(*wide_args, **wide_kwargs))
+
+    return run

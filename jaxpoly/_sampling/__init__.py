@@ -1,0 +1,1 @@
+"""Normal draws by row counter, and the block engine that maps them."""

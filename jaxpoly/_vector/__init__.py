@@ -1,0 +1,1 @@
+"""The random vector, which joins marginals, correlation and sampling."""
