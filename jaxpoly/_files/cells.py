@@ -1,0 +1,117 @@
+"""What the text of one cell is: a number, a date, a missing value or a word."""
+
+import re
+from typing import Literal, NamedTuple
+
+Kind = Literal["number", "date", "missing", "word"]
+DecimalMark = Literal[".", ","]
+
+CURRENCIES = frozenset("$€£¥₹")
+MISSING = frozenset(
+    {"", "na", "n/a", "n.a.", "#n/a", "#na", "#nv", "<na>", "nan", "-nan", "null", "none", "nil"}
+    | {"missing", "\\n", "?", ".", "..", "...", "-", "--", "–", "—"}
+)
+
+# Not NFKC, which would turn 10² into 102.
+_TO_ASCII = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)} | str.maketrans(
+    "−–’\u00a0\u2009\u202f", "--'   ", "\0\u200b\u200e\u200f\ufeff"
+)
+_LONGEST_NUMBER = 400
+_NUMBER = re.compile(
+    r"""(?P<before>[-+($€£¥₹ ]*)
+        (?P<digits>[.,]?\d(?:[\d.,' ]*\d)?\.?)
+        (?:[eE](?P<exponent>[-+]?\d{1,4}))?
+        (?P<after>[-)%$€£¥₹ ]*)
+        (?P<unit>(?:(?<=\ )[^\W\d_]|°)[^\s\d]{0,7})?""",
+    re.VERBOSE,
+)
+_SIGNS = {("", ""): "", ("+", ""): "", ("-", ""): "-", ("", "-"): "-", ("(", ")"): "-"}
+_POINT_DIGITS = re.compile(
+    r"(?:\d*|(?!0)\d{1,3}([, '])\d{3}(?:\1\d{3})*|(?!0)\d\d?(?:,\d\d)+,\d{3})(?:\.\d*)?"
+)
+_SWAP_MARKS = str.maketrans(".,", ",.")
+_NO_GROUPING = str.maketrans("", "", ", '")
+
+_MONTH = (
+    r"(?:jan(?:uary)?|feb(?:ruary)?|mar(?:ch)?|apr(?:il)?|may|june?|july?|aug(?:ust)?"
+    r"|sep(?:t|tember)?|oct(?:ober)?|nov(?:ember)?|dec(?:ember)?)\.?"
+)
+_TIME = r"\d\d?:\d\d(?::\d\d(?:[.,]\d+)?)?(?: ?[ap]m)?(?: ?(?:z|utc|[-+]\d\d:?\d\d))?"
+_DAY = (
+    r"\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.](?:\d{4}|\d\d)|\d{4}[-/]\d\d|\d\d/\d{4}"
+    rf"|\d\d?[-. ]+{_MONTH}(?:[-, ]+\d{{2,4}})?|{_MONTH}[- ]\d{{1,4}}(?:,? \d{{4}})?"
+)
+DATE = re.compile(rf"(?:{_DAY})(?:[T ]{_TIME})?|{_TIME}", re.IGNORECASE)
+
+
+class Number(NamedTuple):
+    """A cell's value if the decimal mark is a point, and if it is a comma; None where invalid."""
+
+    point: float | None
+    comma: float | None
+    unit: str
+
+    @property
+    def mark(self) -> DecimalMark | None:
+        """The decimal mark that this cell proves: 1.5 proves a point, 15 and 1.500 nothing."""
+        if self.comma is None:
+            return "."
+        return "," if self.point is None else None
+
+    @property
+    def is_ambiguous(self) -> bool:
+        return self.mark is None and self.point != self.comma
+
+    def value(self, preferred: DecimalMark) -> float:
+        value = self.point if (self.mark or preferred) == "." else self.comma
+        assert value is not None
+        return value
+
+
+def tidy(cell: str) -> str:
+    """The cell without surrounding space, and with typographic signs as plain ones."""
+    return (cell.replace("\0", "") if cell.isascii() else cell.translate(_TO_ASCII)).strip()
+
+
+def is_missing(cell: str) -> bool:
+    return tidy(cell).lower() in MISSING
+
+
+def parse_number(cell: str) -> Number | None:
+    """Read a number as a spreadsheet may show it: `-1,234.5`, `(12)`, `5 %`, `3,20 €`."""
+    text = tidy(cell)
+    match = _NUMBER.fullmatch(text) if len(text) <= _LONGEST_NUMBER else None
+    if match is None or (match["unit"] and DATE.fullmatch(text)):
+        return None
+    before, after = match["before"].replace(" ", ""), match["after"].replace(" ", "")
+    units = [symbol for symbol in before + after if symbol == "%" or symbol in CURRENCIES]
+    units += [match["unit"]] if match["unit"] else []
+    unit = units[0] if units else ""
+    sign = _SIGNS.get((before.replace(unit, ""), after.replace(unit, "")))
+    if sign is None or len(units) > 1:
+        return None
+    # Shifting the exponent rounds once, so 0.7% is exactly the float 0.007.
+    exponent = int(match["exponent"] or 0) - 2 * (unit == "%")
+
+    def read(digits: str) -> float | None:
+        plain = digits.translate(_NO_GROUPING)
+        if not _POINT_DIGITS.fullmatch(digits) or (match["exponent"] and plain != digits):
+            return None
+        return float(f"{sign}{plain}e{exponent}")
+
+    point, comma = read(match["digits"]), read(match["digits"].translate(_SWAP_MARKS))
+    return None if point is None and comma is None else Number(point, comma, unit)
+
+
+def kind_of(cell: str) -> Kind:
+    if is_missing(cell):
+        return "missing"
+    if parse_number(cell) is not None:
+        return "number"
+    return "date" if DATE.fullmatch(tidy(cell)) else "word"
+
+
+def show(cell: str) -> str:
+    """The cell as a message quotes it: short, and with control characters spelled out."""
+    text = cell.strip()
+    return repr(text if len(text) <= 60 else text[:57] + "...")

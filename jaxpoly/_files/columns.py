@@ -1,0 +1,203 @@
+"""Turning the text cells of one column into numbers, a block at a time."""
+
+import math
+import re
+from collections import Counter
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxpoly._errors import warn
+from jaxpoly._files.cells import (
+    CURRENCIES,
+    DATE,
+    DecimalMark,
+    Number,
+    is_missing,
+    kind_of,
+    parse_number,
+    show,
+    tidy,
+)
+from jaxpoly._files.rows import Origin
+
+# `float` alone is too liberal: it takes 1_000 and infinity.
+_PLAIN_CHARACTERS = re.compile(r"[-+0-9eE.,\n ]*")
+_COMMON_GAPS = frozenset({"", "NA", "NaN", "nan"})
+_SYMBOLS = CURRENCIES | {"", "%"}
+_TOTAL = re.compile(r"\s*(?:grand |sub-?)?total:?\s*", re.IGNORECASE)
+
+
+class _Example(NamedTuple):
+    line: int
+    cell: str
+
+
+class TextColumn:
+    """Collects a column's values, and the evidence for what they mean.
+
+    Nothing is refused while cells are added: the column may turn out to be text, or not wanted.
+    """
+
+    def __init__(self, name: str, origin: Origin) -> None:
+        self.name = name
+        self._origin = origin
+        self._blocks: dict[DecimalMark, list[np.ndarray]] = {".": [], ",": []}
+        self._units: Counter[str] = Counter()  # "" counts the plain numbers
+        self._others: Counter[str] = Counter()  # dates and words
+        self._first_with_mark: dict[DecimalMark, _Example] = {}
+        self._first_with_unit: dict[str, _Example] = {}
+        self._first_ambiguous: _Example | None = None
+        self._has_ambiguous_comma = False
+        self._first_stray: _Example | None = None
+        self._first_total: _Example | None = None
+
+    def add(self, cells: Sequence[str], lines: Sequence[int]) -> None:
+        if not (self._add_plain_numbers(cells, lines) or self._add_dates(cells, lines)):
+            self._add_anything(cells, lines)
+
+    @property
+    def skip_reason(self) -> str | None:
+        """Why this is not a column of numbers, or None if it is one."""
+        if not self._units and not self._others:
+            return "empty"
+        # Of numbers followed by a word only the commonest kind counts: "12 Elm" is an address.
+        worded = [count for unit, count in self._units.items() if unit not in _SYMBOLS]
+        alike = self._units.total() - sum(worded) + max(worded, default=0)
+        if 2 * alike >= self._units.total() + self._others.total():
+            return None
+        return "date" if self._others["date"] > self._others["word"] else "text"
+
+    @property
+    def marks(self) -> set[DecimalMark]:
+        """The decimal marks that this column's own cells prove."""
+        return set() if self.skip_reason else set(self._first_with_mark)
+
+    def warn_of_totals(self) -> None:
+        if self._first_total:
+            warn(f"{self._cite(self._first_total)}. If that row is a sum and not data, delete it.")
+
+    def values(self, table_marks: set[DecimalMark]) -> np.ndarray:
+        """The numbers. `table_marks` are the decimal marks that any column of the table proves."""
+        if self._first_stray:
+            raise ValueError(
+                f"{self._cite(self._first_stray)}, which is not a finite number. "
+                "Correct it, or leave the cell empty if the value is missing."
+            )
+        self._check_units()
+        if len(self._first_with_mark) > 1:
+            raise ValueError(
+                self._contrast(*self._first_with_mark.values())
+                + " Use one decimal mark throughout, a point or a comma."
+            )
+        mark = self._decimal_mark(table_marks)
+        if mark is None and self._first_ambiguous:
+            raise ValueError(
+                f"{self._cite(self._first_ambiguous)}, and nothing in the file tells whether that "
+                "mark separates decimals or thousands. Save the numbers without thousands "
+                "separators or, if these are decimals, add a 0 to the end of this one."
+            )
+        return np.concatenate(self._blocks[mark or "."])
+
+    def _decimal_mark(self, table_marks: set[DecimalMark]) -> DecimalMark | None:
+        """The mark by which to read 1.234 or 1,234; None where nothing settles it."""
+        if self._first_with_mark:
+            return next(iter(self._first_with_mark))
+        # Countries with a decimal comma separate cells with semicolons or tabs. Elsewhere 1.234
+        # is an ordinary decimal, unless other columns cast doubt on it.
+        if self._origin.delimiter not in (";", "\t") and not self._has_ambiguous_comma:
+            return None if "," in table_marks else "."
+        return next(iter(table_marks)) if len(table_marks) == 1 else None
+
+    def _check_units(self) -> None:
+        units = dict(self._first_with_unit)
+        if units.keys() & CURRENCIES:
+            units.pop("", None)  # accountants put the sign on the first row only
+        if len(units) > 1:
+            raise ValueError(
+                self._contrast(*units.values()) + " Write all its values in the same unit."
+            )
+        for unit in units.keys() - _SYMBOLS:
+            warn(f"{self._origin.path}: read column {show(self.name)} without its unit, {unit!r}.")
+
+    def _cite(self, example: _Example) -> str:
+        return f"{self._origin.at(example.line)}: column {show(self.name)} has {show(example.cell)}"
+
+    def _contrast(self, *examples: _Example) -> str:
+        earlier, later = sorted(examples)[:2]
+        return f"{self._cite(later)}, but {show(earlier.cell)} on line {earlier.line}."
+
+    def _add_plain_numbers(self, cells: Sequence[str], lines: Sequence[int]) -> bool:
+        """The fast path: digits with one kind of decimal mark, and perhaps gaps."""
+        has_gaps = not _COMMON_GAPS.isdisjoint(cells)
+        is_present = [cell not in _COMMON_GAPS for cell in cells] if has_gaps else slice(None)
+        present = [cell for cell in cells if cell not in _COMMON_GAPS] if has_gaps else cells
+        text = "\n".join(present)
+        if not _PLAIN_CHARACTERS.fullmatch(text) or ("." in text and "," in text):
+            return False
+        mark: DecimalMark = "," if "," in text else "."
+        values = np.full(len(cells), np.nan)
+        try:
+            spelled = [cell.replace(",", ".") for cell in present] if mark == "," else present
+            values[is_present] = np.fromiter(map(float, spelled), np.float64, len(present))
+        except ValueError:
+            return False
+        if np.isinf(values).any():
+            return False
+        if mark in text and mark not in self._first_with_mark:
+            proof = next((c for c in present if (n := parse_number(c)) and n.mark == mark), None)
+            if proof is None:
+                return False
+            self._first_with_mark[mark] = _Example(lines[cells.index(proof)], proof)
+        if "" not in self._first_with_unit and (nonzero := np.flatnonzero(abs(values) > 0)).size:
+            first = int(nonzero[0])
+            self._first_with_unit[""] = _Example(lines[first], cells[first])
+        self._units += Counter({"": len(present)})
+        self._store(values, values)
+        return True
+
+    def _add_dates(self, cells: Sequence[str], lines: Sequence[int]) -> bool:
+        if not all(map(DATE.fullmatch, cells)):
+            return False
+        self._others["date"] += len(cells)
+        self._first_stray = self._first_stray or _Example(lines[0], cells[0])
+        return True
+
+    def _add_anything(self, cells: Sequence[str], lines: Sequence[int]) -> None:
+        first_lines = dict(zip(reversed(cells), reversed(lines), strict=True))
+        numbers: dict[str, Number] = {}
+        for cell, count in Counter(cells).items():
+            example = _Example(first_lines[cell], cell)
+            number = parse_number(cell)
+            if number and math.isfinite(number.value(".")):
+                numbers[cell] = number
+                self._note_number(number, example, count)
+            elif not is_missing(cell):
+                self._others["date" if kind_of(cell) == "date" else "word"] += count
+                self._first_stray = self._first_stray or example
+                if _TOTAL.fullmatch(cell):
+                    self._first_total = self._first_total or example
+        if self._first_stray:
+            return  # this column is now skipped or refused, so its values are never asked for
+
+        def read(mark: DecimalMark) -> np.ndarray:
+            values = {cell: number.value(mark) for cell, number in numbers.items()}
+            return np.array([values.get(cell, np.nan) for cell in cells])
+
+        with_point = read(".")
+        self._store(with_point, read(",") if self._first_ambiguous else with_point)
+
+    def _note_number(self, number: Number, example: _Example, count: int) -> None:
+        self._units[number.unit] += count
+        if number.value(".") != 0:  # zero is the same in any unit
+            self._first_with_unit.setdefault(number.unit, example)
+        if number.mark:
+            self._first_with_mark.setdefault(number.mark, example)
+        elif number.is_ambiguous:
+            self._first_ambiguous = self._first_ambiguous or example
+            self._has_ambiguous_comma |= "," in tidy(example.cell)
+
+    def _store(self, with_point: np.ndarray, with_comma: np.ndarray) -> None:
+        self._blocks["."].append(with_point)
+        self._blocks[","].append(with_comma)

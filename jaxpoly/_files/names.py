@@ -1,0 +1,54 @@
+"""Variable names in files: keeping them text, and finding them however they are typed."""
+
+import difflib
+import re
+import unicodedata
+from collections.abc import Iterable
+
+from jaxpoly._files.cells import kind_of, show
+
+
+def escape_name(name: str) -> str:
+    """Prefix an apostrophe where a spreadsheet would see a formula or a value."""
+    return "'" + name if _needs_escape(name) else name
+
+
+def name_in(cell: str) -> str:
+    """The name that a header cell holds; undoes `escape_name`."""
+    text = cell.lstrip()
+    if text.startswith("'") and _needs_escape(text):
+        return text[1:]
+    return text.strip("\ufeff\u200b\0").strip()
+
+
+def _needs_escape(name: str) -> bool:
+    # Looking past apostrophes makes the escape reversible for names that begin with one.
+    bare = name.lstrip("'")
+    return bare.startswith(("=", "+", "-", "@")) or bare != bare.strip() or kind_of(bare) != "word"
+
+
+class NameIndex:
+    """Finds names exactly if it can, else regardless of case, spacing and Unicode form."""
+
+    def __init__(self, names: Iterable[str]) -> None:
+        self._names = list(names)
+        self._exact: dict[str, list[int]] = {}
+        self._loose: dict[str, list[int]] = {}
+        for position, name in enumerate(self._names):
+            self._exact.setdefault(name, []).append(position)
+            self._loose.setdefault(_fold(name), []).append(position)
+
+    def find(self, name: str) -> list[int]:
+        """The positions of all names that match equally well."""
+        return self._exact.get(name) or self._loose.get(_fold(name), [])
+
+    def suggest(self, name: str) -> str:
+        """A sentence that offers the nearest name, or else lists some."""
+        if nearest := difflib.get_close_matches(_fold(name), self._loose, n=1):
+            return f"Did you mean {show(self._names[self._loose[nearest[0]][0]])}?"
+        listed = ", ".join(map(show, self._names[:12]))
+        return f"The names are {listed}{', ...' if len(self._names) > 12 else '.'}"
+
+
+def _fold(name: str) -> str:
+    return re.sub(r"[\s_]+", " ", unicodedata.normalize("NFKC", name).casefold()).strip()

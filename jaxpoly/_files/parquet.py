@@ -1,0 +1,99 @@
+"""The columns of a Parquet file."""
+
+from collections.abc import Generator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxpoly._errors import import_extra
+from jaxpoly._files.cells import show
+from jaxpoly._files.columns import TextColumn
+from jaxpoly._files.limits import MAX_FILE_BYTES, MIB, check_shape
+from jaxpoly._files.rows import Origin
+
+_PURPOSE = "Reading .parquet files"
+
+
+class ParquetSource:
+    """Reads only the columns that are asked for."""
+
+    def __init__(self, path: Path, file: Any) -> None:
+        self._origin = Origin(path)
+        self._file = file
+        self._arrow = import_extra("pyarrow", "parquet", _PURPOSE)
+        self._schema = file.schema_arrow
+        self.names: list[str] = self._schema.names
+        metadata = file.metadata
+        check_shape(path, metadata.num_rows, len(self.names))
+        groups = map(metadata.row_group, range(metadata.num_row_groups))
+        if sum(group.total_byte_size for group in groups) > 2 * MAX_FILE_BYTES:
+            raise ValueError(
+                f"{path} unpacks to more than the limit of {2 * MAX_FILE_BYTES // MIB:,} MiB. "
+                "Save only the rows and columns that you need."
+            )
+        if metadata.num_rows == 0:
+            raise ValueError(f"{path} has column names but no rows of data. Export it again.")
+
+    def read(self, position: int) -> np.ndarray | str:
+        """The column's numbers, or the reason why it has none."""
+        types, field = self._arrow.types, self._schema.field(position)
+        kind = field.type.value_type if types.is_dictionary(field.type) else field.type
+        if field.name.startswith("__index_level_"):
+            return "no name"
+        if types.is_null(kind):
+            return "empty"
+        if types.is_temporal(kind):
+            return "date"
+        if types.is_integer(kind) or types.is_floating(kind) or types.is_decimal(kind):
+            return self._read_numbers(field.name, is_decimal=types.is_decimal(kind))
+        if types.is_string(kind) or types.is_large_string(kind) or types.is_string_view(kind):
+            return self._read_text(field.name)
+        return "text" if types.is_boolean(kind) else f"type {kind}"
+
+    def _read_numbers(self, name: str, *, is_decimal: bool) -> np.ndarray | str:
+        blocks = []
+        for batch in self._file.iter_batches(columns=[name]):
+            # Arrow's direct cast of decimals is not correctly rounded.
+            column = batch.column(0).cast("string") if is_decimal else batch.column(0)
+            blocks.append(_to_numpy(column.cast("float64", safe=False)))
+        values = np.concatenate(blocks)
+        if (infinite := np.flatnonzero(np.isinf(values))).size:
+            raise ValueError(
+                f"{self._origin.at(int(infinite[0]) + 1)}: column {show(name)} has "
+                f"{values[infinite[0]]}, which is not a finite number. Correct it, or make it null."
+            )
+        return "empty" if np.isnan(values).all() else values
+
+    def _read_text(self, name: str) -> np.ndarray | str:
+        column, row = TextColumn(name, self._origin), 1
+        for batch in self._file.iter_batches(columns=[name]):
+            cells = [cell or "" for cell in batch.column(0).to_pylist()]
+            column.add(cells, range(row, row + len(cells)))
+            row += len(cells)
+        return column.skip_reason or column.values(column.marks)
+
+
+def _to_numpy(column: Any) -> np.ndarray:
+    # Arrow's own `to_numpy` imports pandas wherever that is installed.
+    validity, data = column.buffers()
+    span = slice(column.offset, column.offset + len(column))
+    values = np.frombuffer(data, np.float64, span.stop)[span]
+    if column.null_count == 0:
+        return values
+    is_valid = np.unpackbits(np.frombuffer(validity, np.uint8), bitorder="little")[span]
+    return np.where(is_valid, values, np.nan)
+
+
+@contextmanager
+def open_parquet(path: Path) -> Generator[ParquetSource]:
+    arrow = import_extra("pyarrow", "parquet", _PURPOSE)
+    parquet = import_extra("pyarrow.parquet", "parquet", _PURPOSE)
+    with path.open("rb") as file:
+        try:
+            yield ParquetSource(path, parquet.ParquetFile(file))
+        except (arrow.ArrowException, OSError) as error:
+            raise ValueError(
+                f"{path} cannot be read as Parquet ({str(error).strip()}). Export it again."
+            ) from error

@@ -1,0 +1,17 @@
+"""Opening a text file or a workbook, by its extension."""
+
+from contextlib import AbstractContextManager
+from pathlib import Path
+
+from jaxpoly._files.delimited import open_delimited
+from jaxpoly._files.rows import Sheet
+from jaxpoly._files.workbook import open_workbook
+
+
+def open_sheet(path: Path) -> AbstractContextManager[Sheet]:
+    suffix = path.suffix.lower()
+    if suffix in (".csv", ".tsv", ".txt"):
+        return open_delimited(path)
+    if suffix in (".xlsx", ".xlsm"):
+        return open_workbook(path)
+    raise ValueError(f"{path}: cannot read this kind of file. Save it as .csv, .tsv or .xlsx.")
