@@ -89,7 +89,7 @@ def _square_array(matrix: Any, what: str) -> Numbers:
         if _is_frame(matrix):
             matrix = matrix.to_numpy(dtype=np.float64, na_value=np.nan)
         elif isinstance(matrix, np.ma.MaskedArray):
-            matrix = matrix.astype(np.float64).filled(np.nan)
+            matrix = np.ma.filled(matrix.astype(np.float64), np.nan)
         elif getattr(getattr(matrix, "dtype", None), "kind", "") == "c":
             raise TypeError("it is complex")
         array = as_numbers(matrix)
