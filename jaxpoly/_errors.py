@@ -1,8 +1,10 @@
-"""Warnings, and the error for a missing extra. Imports nothing heavy."""
+"""Warnings, hints, and the error for a missing extra. Imports nothing heavy."""
 
+import difflib
 import importlib
 import inspect
 import warnings
+from collections.abc import Iterable
 from types import ModuleType
 
 _OWN_FRAMES = ("jaxpoly.", "equinox.", "contextlib")
@@ -36,3 +38,10 @@ def import_extra(module: str, extra: str, purpose: str) -> ModuleType:
             f"{purpose} needs {package}, from the extra jaxpoly[{extra}]. Install it with "
             f'`pip install ".[{extra}]"` in a clone of jaxpoly, or `pip install {package}`.'
         ) from error
+
+
+def suggestion(word: object, known: Iterable[object]) -> str:
+    """A sentence that names the nearest valid word, if one is near."""
+    by_lower = {str(name).lower(): name for name in known}
+    nearest = difflib.get_close_matches(str(word).lower(), by_lower, n=1, cutoff=0.5)
+    return f" Did you mean {by_lower[nearest[0]]!r}?" if nearest else ""

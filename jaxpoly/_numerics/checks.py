@@ -2,53 +2,85 @@
 
 import functools
 import operator
+from collections.abc import Sequence
 from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.custom_derivatives import SymbolicZero
 
-from jaxpoly._numerics.precision import Numbers, as_numbers, is_traced, namespace
+from jaxpoly._numerics.precision import Numbers, as_numbers, as_result, is_traced, namespace
 
 _T = TypeVar("_T")
 
 
-def require(value: _T, holds: Any, message: str, *, got: Any = None, throw: bool = True) -> _T:
+def require(value: _T, holds: Any, message: str, *, throw: bool = True) -> _T:
     """Return `value` if all of `holds` is true; otherwise raise, or give NaN without `throw`.
 
-    Use the returned value: under `jit` the check lives only as long as that does. `got` is shown
-    where it is concrete.
+    Use the returned value: under `jit` the check lives only as long as that does.
     """
+    return require_each(value, namespace(holds).all(holds)[None], [message], throw=throw)
+
+
+def require_each(value: _T, holds: Any, messages: Sequence[str], *, throw: bool = True) -> _T:
+    """As `require`, with a message for each entry of `holds`."""
+    if not is_traced(holds):
+        if np.all(holds):
+            return value
+        if throw:
+            raise ValueError(messages[int(np.argmin(holds))])
+        return _times(value, np.nan)
     if not throw:
-        xp = namespace(value, holds)
-        # A product, so that the gradient is NaN too and not a silent zero.
-        spoil = xp.where(xp.all(holds), 1.0, xp.nan)
-        return jax.tree.map(lambda x: x * spoil if eqx.is_inexact_array(x) else x, value)
-    if is_traced(holds):
-        return eqx.error_if(value, ~jnp.all(holds), message)
-    if not np.all(holds):
-        shown = "" if got is None or is_traced(got) else f" Got {show(got)}."
-        raise ValueError(message + shown)
+        return _times(value, jnp.where(jnp.all(holds), 1.0, jnp.nan))
+    if not messages:
+        return value
+    one = eqx.branched_error_if(jnp.int8(1), ~jnp.all(holds), jnp.argmin(holds), list(messages))
+    return _times(value, one)
+
+
+def _times(value: _T, factor: Any) -> _T:
+    """A check rides on a factor, so that neither the value nor its gradient can escape it."""
+
+    def times(leaf: Any) -> Any:
+        if not eqx.is_inexact_array(leaf):
+            return leaf
+        return as_result(leaf) * factor if is_traced(factor) else leaf * factor
+
+    return jax.tree.map(times, value)
+
+
+def refuse_gradient(value: _T, wrt: Any, where: Any, message: str, *, throw: bool = True) -> _T:
+    """Return `value`; where `where` is true, differentiating `wrt` raises, or gives NaN."""
+    return _guard(value, wrt, where, message, throw) if is_traced(wrt) else value
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(3, 4))
+def _guard(value: Any, wrt: Any, where: Any, message: str, throw: bool) -> Any:
     return value
 
 
-def refuse_gradient(value: _T, wrt: Any, where: Any, message: str) -> _T:
-    """Return `value`; differentiating it with respect to `wrt` raises if `where` is true."""
-    return _guard(value, wrt, where, message) if is_traced(wrt) else value
+@functools.partial(_guard.defjvp, symbolic_zeros=True)
+def _guard_jvp(message: str, throw: bool, primals: Any, tangents: Any) -> Any:
+    value, wrt, where = primals
+    moving = [leaf for leaf in jax.tree.leaves(tangents[1]) if not isinstance(leaf, SymbolicZero)]
+    # Tied to the tangent of `wrt`, the check survives even where `value` itself has none.
+    tie = sum(jnp.sum(0 * leaf) for leaf in moving)
+    if moving:
+        gate = require(jnp.ones(()), ~jnp.any(where), message, throw=throw)
+    else:
+        # Only an outer derivative can move `wrt`, so this derivative is guarded in turn.
+        gate = _guard(jnp.ones(()), wrt, where, message, throw)
 
+    def gated(leaf: Any) -> Any:
+        dtype = leaf.dtype
+        if not jnp.issubdtype(dtype, jnp.inexact):
+            return leaf
+        tangent = jnp.zeros(leaf.shape, dtype) if isinstance(leaf, SymbolicZero) else leaf
+        return ((tangent + tie) * gate).astype(dtype)
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(3,))
-def _guard(value: Any, wrt: Any, where: Any, message: str) -> Any:
-    return value
-
-
-@_guard.defjvp
-def _guard_jvp(message: str, primals: Any, tangents: Any) -> Any:
-    value, _, where = primals
-    # The check rides on a factor of both, so that neither can be kept without it.
-    one = eqx.error_if(jnp.ones((), jnp.int8), jnp.any(where), message)
-    return jax.tree.map(lambda x: x * one, (value, tangents[0]))
+    return _guard(value, wrt, where, message, throw), jax.tree.map(gated, tangents[0])
 
 
 def scalar(value: Any, name: str) -> Numbers:
@@ -65,7 +97,7 @@ def scalar(value: Any, name: str) -> Numbers:
     return number
 
 
-def whole_number(value: Any, name: str, *, least: int = 0) -> int:
+def whole_number(value: Any, name: str, *, least: int = 0, most: int | None = None) -> int:
     """`value` as a Python integer; `1e6` is one, `2.5` and `True` are not."""
     if is_traced(value):
         raise TypeError(f"`{name}` sets an array's size, so it cannot be traced: make it static.")
@@ -79,6 +111,8 @@ def whole_number(value: Any, name: str, *, least: int = 0) -> int:
         raise TypeError(f"`{name}` must be a whole number, not {value!r}.") from None
     if number < least:
         raise ValueError(f"`{name}` must be at least {least}, not {number}.")
+    if most is not None and number > most:
+        raise ValueError(f"`{name}` must be at most {most}, not {number}.")
     return number
 
 

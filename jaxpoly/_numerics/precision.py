@@ -10,11 +10,12 @@ import functools
 from collections.abc import Callable, Iterator
 from typing import Any, ParamSpec, TypeVar
 
+import equinox as eqx
 import jax
 import jax.core
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 _P = ParamSpec("_P")
 _T = TypeVar("_T")
@@ -28,8 +29,8 @@ def is_traced(*trees: Any) -> bool:
 
 
 def namespace(*trees: Any) -> Any:
-    """`jax.numpy` for traced inputs; otherwise NumPy, which has nothing to compile."""
-    return jnp if is_traced(*trees) else np
+    """`jax.numpy` for JAX arrays and tracers; otherwise NumPy, which has nothing to compile."""
+    return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(trees)) else np
 
 
 def as_numbers(value: Any) -> Numbers:
@@ -39,12 +40,12 @@ def as_numbers(value: Any) -> Numbers:
     return np.asarray(value, dtype=np.float64)
 
 
-def as_result(value: Any) -> Float[Array, "..."]:
-    """The final cast: a JAX array of the default float type."""
+def as_result(value: Any, dtype: Any = float) -> Array:
+    """The final cast: a JAX array, by default of the default float type."""
     if is_traced(value) or isinstance(value, jax.Array):
-        return jnp.asarray(value, dtype=float)
+        return jnp.asarray(value, dtype=dtype)
     with np.errstate(over="ignore"), jax.core.eval_context():
-        return jax.device_put(np.asarray(value, dtype=jax.dtypes.canonicalize_dtype(float)))
+        return jax.device_put(np.asarray(value, dtype=jax.dtypes.canonicalize_dtype(dtype)))
 
 
 @contextlib.contextmanager
@@ -72,5 +73,22 @@ def setup(function: Callable[_P, _T]) -> Callable[_P, _T]:
         wide_args, wide_kwargs = jax.tree.map(widen, (args, kwargs))
         with eager_float64():
             return to_host(function(*wide_args, **wide_kwargs))
+
+    return run
+
+
+def compiled_if_traced(function: Callable[_P, _T]) -> Callable[_P, _T]:
+    """For code that runs in NumPy or JAX alike: NumPy if it can, else as one compiled program.
+
+    Without this, a `grad` or `vmap` outside any `jit` would compile each operation on its own.
+    """
+    compiled: Any = eqx.filter_jit(function)
+
+    @functools.wraps(function)
+    def run(*args: _P.args, **kwargs: _P.kwargs) -> _T:
+        if is_traced(args, kwargs):
+            return compiled(*args, **kwargs)
+        with np.errstate(all="ignore"):
+            return function(*args, **kwargs)
 
     return run

@@ -1,0 +1,103 @@
+"""Quantiles from a log density on the whole line, in JAX, differentiable to any order.
+
+The line is cut into panels that do not move under `grad`. Gauss–Legendre sums give each panel's
+mass, and a quantile is the implicit root of the mass up to a point.
+"""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxpoly._numerics import normal
+from jaxpoly._numerics.quadrature import panel_rule
+from jaxpoly._numerics.refine import refine
+from jaxpoly._numerics.roots import bracketed_newton, implicit
+
+LogDensity = Callable[[Array], Array]
+Edges = Float[Array, " edges"]
+
+
+def level_edges(log_density: LogDensity, mode: Array | float = 0.0) -> Edges:
+    """For a density with one peak: where it has fallen as much as a normal's has at z = k / 8."""
+    deepest = 38.5 if jnp.result_type(float) == jnp.float64 else 12.5
+    z = jnp.arange(1, 8 * deepest) / 8
+    sides = jnp.array([[-1.0], [1.0]])
+    floor = log_density(jnp.asarray(mode, float)) - z * z / 2
+
+    def halve(step: Array, log_distance: Array) -> Array:
+        above = log_density(mode + sides * jnp.exp(log_distance)) > floor
+        return jax.lax.stop_gradient(log_distance + jnp.where(above, 10, -10) * 0.5**step)
+
+    distance = jnp.exp(jax.lax.fori_loop(0, 18, halve, jnp.zeros((2, len(z)))))
+    offsets = jnp.concatenate([-distance[0, ::-1], jnp.zeros(1), distance[1]])
+    return jax.lax.stop_gradient(mode + offsets)
+
+
+def adaptive_edges(log_density: LogDensity, low: Array | float, high: Array | float) -> Edges:
+    """For any density: halving panels whose mass is uncertain finds its peaks and kinks."""
+
+    def urgency(edges: Edges) -> Array:
+        rules = [panel_rule(edges[:-1], edges[1:], order) for order in (8, 5)]
+        logs = jnp.split(
+            log_density(jnp.concatenate([nodes for nodes, _ in rules], axis=1)), [8], 1
+        )
+        peak = jnp.maximum(logs[0].max(), logs[1].max())
+        mass, rough = (
+            jnp.sum(w * jnp.exp(v - peak), axis=1) for (_, w), v in zip(rules, logs, strict=True)
+        )
+        upper = jnp.maximum(mass, rough)
+        tail = jnp.minimum(jnp.cumsum(upper), jnp.cumsum(upper[::-1])[::-1])
+        # A kink can hide between a panel's last node and its edge, so sheer mass counts a little.
+        error = jnp.abs(mass - rough) + 1e-5 * upper * (upper / upper.sum()) ** 2
+        return jnp.log(error) - 0.9 * jnp.log(tail + jnp.finfo(tail.dtype).tiny)
+
+    grid = jnp.sinh(jnp.linspace(jnp.arcsinh(low), jnp.arcsinh(high), 513))
+    return refine(grid, urgency, rounds=48, per_round=32)
+
+
+def masses(log_density: LogDensity, edges: Edges) -> tuple[Array, Array]:
+    """The masses before, in and after the panels, in units of exp(peak); and that peak."""
+    nodes, weights = panel_rule(edges[:-1], edges[1:])
+    logs = log_density(nodes)
+    peak = jax.lax.stop_gradient(logs.max())
+    # Past the edges, the density is taken to fall exponentially.
+    end, inner = log_density(edges[jnp.array([0, -1])] + jnp.array([[0.0, 0.0], [1.0, -1.0]]))
+    matters = end - peak > 0.9 * jnp.log(jnp.finfo(logs.dtype).tiny)
+    decay = jnp.where(matters, jnp.maximum(inner - end, 1e-6), 1)
+    rest = jnp.exp(jnp.where(matters, end - peak, -jnp.inf)) / decay
+    inside = jnp.sum(weights * jnp.exp(logs - peak), axis=1)
+    return jnp.concatenate([rest[:1], inside, rest[1:]]), peak
+
+
+def quantile(log_density: LogDensity, edges: Edges, z: Array) -> Array:
+    """The point with probability Φ(z) below it. The density need not be normalised."""
+    parts, peak = masses(log_density, edges)
+    below, above = jnp.cumsum(parts[:-1]), jnp.cumsum(parts[:0:-1])[::-1]
+    upper = z > 0
+    sign = jnp.where(upper, -1.0, 1.0)
+    wanted = normal.ndtr(sign * z) * (below[-1] + parts[-1])
+    panel = jnp.where(upper, jnp.searchsorted(-above, -wanted), jnp.searchsorted(below, wanted))
+    panel = jnp.clip(panel, 1, len(edges) - 1) - 1
+    low, high = edges[panel], edges[panel + 1]
+    origin = jnp.where(upper, high, low)
+    before = jnp.where(upper, above[panel + 1], below[panel])
+    after = jnp.where(upper, above[panel], below[panel + 1])
+    # Working in units of the wanted mass keeps far tails, and their derivatives, in range.
+    unit = jax.lax.stop_gradient(wanted)
+    log_unit = peak + jnp.log(unit)
+
+    def excess(y: Array) -> Array:
+        nodes, weights = panel_rule(origin, y)
+        partial = jnp.sum(weights * jnp.exp(log_density(nodes) - log_unit[..., None]), axis=-1)
+        return partial + sign * (before - wanted) * (1 / unit)
+
+    def with_density(y: Array) -> tuple[Array, Array]:
+        return jax.lax.stop_gradient((excess(y), jnp.exp(log_density(y) - log_unit)))
+
+    share = jnp.nan_to_num(jnp.log(wanted / before) / jnp.log(after / before), nan=0.5).clip(0, 1)
+    start = jax.lax.stop_gradient(origin + sign * share * (high - low))
+    eps = jnp.finfo(start.dtype).eps
+    tolerance = eps**0.5 * (high - low) + 4 * eps * jnp.abs(start)
+    return implicit(excess, bracketed_newton(with_density, low, high, start, tolerance, steps=30))

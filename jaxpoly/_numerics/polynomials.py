@@ -1,0 +1,73 @@
+"""Evaluating polynomials, and the orthonormal Hermite basis He_k / √k!."""
+
+import functools
+import math
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxpoly._numerics.precision import Numbers, namespace
+
+
+def horner(coefficients: Sequence[Numbers] | Numbers, x: Numbers) -> Numbers:
+    """The polynomial at `x`; coefficients lie along the first axis, lowest power first."""
+    total = coefficients[-1]
+    for power in range(len(coefficients) - 2, -1, -1):
+        total = total * x + coefficients[power]
+    return total
+
+
+def estrin(coefficients: Sequence[Numbers], x: Numbers) -> Numbers:
+    """As `horner`, in short independent chains, which a CPU runs about twice as fast."""
+    terms = list(coefficients)
+    while len(terms) > 1:
+        odd_one = terms[-1:] if len(terms) % 2 else []
+        terms = [low + high * x for low, high in zip(terms[::2], terms[1::2], strict=False)]
+        terms, x = terms + odd_one, x * x
+    return terms[0]
+
+
+def dot(a: Numbers, b: Numbers) -> Numbers:
+    """A matrix product at full precision: GPUs otherwise round float32 factors to TF32."""
+    return a @ b if namespace(a, b) is np else jnp.matmul(a, b, precision="highest")
+
+
+def hermite_basis(z: Numbers, degree: int, weight: Numbers) -> Numbers:
+    """`weight · He_k(z) / √k!` for k = 0 … degree, along a new first axis."""
+    xp = namespace(z, weight)
+    roots = xp.sqrt(xp.arange(degree + 2, dtype=z.dtype))
+
+    def step(pair: Numbers, root: Numbers) -> Numbers:
+        previous, current = pair
+        return (current, (z * current - root[0] * previous) * (1 / root[1])), current
+
+    pair, roots = (xp.zeros_like(weight), weight), xp.stack([roots[:-1], roots[1:]], axis=1)
+    if xp is jnp:
+        return jax.lax.scan(step, pair, roots)[1]
+    basis = np.empty((degree + 1, *weight.shape))
+    for k, root in enumerate(roots.tolist()):
+        pair, basis[k] = step(pair, root)
+    return basis
+
+
+@functools.cache
+def power_to_hermite(degree: int) -> np.ndarray:
+    """The matrix that takes coefficients of z^n to coefficients of He_k / √k!."""
+    matrix = np.zeros((degree + 1, degree + 1))
+    for n in range(degree + 1):
+        for pairs in range(n // 2 + 1):
+            k = n - 2 * pairs
+            count = math.factorial(n) // (2**pairs * math.factorial(pairs) * math.factorial(k))
+            matrix[k, n] = count * math.sqrt(math.factorial(k))
+    return matrix
+
+
+@functools.cache
+def hermite_to_power(degree: int) -> np.ndarray:
+    """The inverse of `power_to_hermite`, in closed form."""
+    k, n = np.indices((degree + 1, degree + 1))
+    root_factorial = np.sqrt([float(math.factorial(i)) for i in range(degree + 1)])
+    signs = np.where((n - k) % 4 == 0, 1.0, -1.0)
+    return signs * power_to_hermite(degree) / np.outer(root_factorial, root_factorial)

@@ -1,0 +1,70 @@
+"""Elementwise root finding in JAX, differentiated implicitly."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+Elementwise = Callable[[Float[Array, "*batch"]], Float[Array, "*batch"]]
+
+
+def with_slope(function: Elementwise, x: Array) -> tuple[Array, Array]:
+    return jax.jvp(function, (x,), (jnp.ones_like(x),))
+
+
+def bracketed_newton(
+    value_and_slope: Callable[[Array], tuple[Array, Array]],
+    low: Array,
+    high: Array,
+    start: Array,
+    tolerance: float | Array,
+    steps: int = 60,
+) -> Array:
+    """Where an increasing function crosses zero in [low, high], or the end nearest to that.
+
+    A Newton step that leaves the bracket is replaced by a bisection. Stops when every step is
+    below `tolerance`. Not differentiable: see `implicit`.
+    """
+
+    def advance(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        x, low, high, _, count = state
+        value, slope = value_and_slope(x)
+        low, high = jnp.where(value < 0, x, low), jnp.where(value > 0, x, high)
+        newton = jnp.where(value == 0, x, x - value / slope)
+        new = jnp.where((newton >= low) & (newton <= high), newton, (low + high) / 2)
+        return new, low, high, jnp.any(jnp.abs(new - x) > tolerance), count + 1
+
+    start, low, high = jnp.broadcast_arrays(start, low, high)
+    state = (
+        start,
+        low.astype(start.dtype),
+        high.astype(start.dtype),
+        jnp.array(True),
+        jnp.array(0),
+    )
+    return jax.lax.while_loop(lambda s: s[3] & (s[4] < steps), advance, state)[0]
+
+
+def implicit(function: Elementwise, root: Array) -> Array:
+    """`root`, a zero of `function`, with derivatives of every order in what that closes over."""
+
+    def divide_by_slope(linear: Elementwise, y: Array) -> Array:
+        slope = linear(jnp.ones_like(y))
+        return y / jnp.where(slope == 0, 1, slope)
+
+    return jax.lax.custom_root(
+        function, jax.lax.stop_gradient(root), lambda _, x: x, divide_by_slope
+    )
+
+
+def solve(
+    function: Elementwise, low: Array, high: Array, start: Array, tolerance: float | Array
+) -> Array:
+    """The differentiable zero of an increasing `function` in [low, high]."""
+    low, high, start, tolerance = jax.lax.stop_gradient((low, high, start, tolerance))
+
+    def frozen(x: Array) -> tuple[Array, Array]:
+        return jax.lax.stop_gradient(with_slope(function, x))
+
+    return implicit(function, bracketed_newton(frozen, low, high, start, tolerance))

@@ -1,0 +1,69 @@
+"""A map from the whole line onto a support, in which densities and their tails are gentle."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxpoly._numerics.precision import Numbers, namespace
+
+
+class Warp(NamedTuple):
+    """Logistic between two bounds, exponential from one, and sinh about `centre` with none."""
+
+    bounded: tuple[bool, bool]
+    low: Numbers
+    high: Numbers
+    centre: Numbers = 0.0
+    unit: Numbers = 1.0
+
+    def to_support(self, y: Numbers) -> Numbers:
+        xp = namespace(y)
+        match self.bounded:
+            case (True, True):
+                # From the nearer bound, so that x resolves its distance to that one.
+                small = xp.exp(xp.where(y < 0, y, -y))
+                gap = (self.high - self.low) * small / (1 + small)
+                return xp.where(y < 0, self.low + gap, self.high - gap)
+            case (True, False):
+                return self.low + xp.exp(y)
+            case (False, True):
+                return self.high - xp.exp(-y)
+            case _:
+                return self.centre + self.unit * xp.sinh(y)
+
+    def log_stretch(self, y: Numbers) -> Numbers:
+        """log dx/dy."""
+        xp = namespace(y)
+        match self.bounded:
+            case (True, True):
+                return xp.log(self.high - self.low) - xp.logaddexp(0, y) - xp.logaddexp(0, -y)
+            case (True, False):
+                return y
+            case (False, True):
+                return -y
+            case _:
+                return xp.log(self.unit / 2) + xp.logaddexp(y, -y)
+
+    def to_line(self, x: Numbers) -> Numbers:
+        xp = namespace(x)
+        if not any(self.bounded):
+            return xp.arcsinh((x - self.centre) / self.unit)
+        from_low = xp.log(x - self.low) if self.bounded[0] else 0
+        return from_low - (xp.log(self.high - x) if self.bounded[1] else 0)
+
+    def extent(self, dtype: np.dtype) -> tuple[Numbers, Numbers]:
+        """The range of y over which floats hold x, and resolve its distance to the bounds."""
+        xp, info = namespace(self.low, self.high), np.finfo(dtype)
+        largest = 0.97 * float(np.log(info.max))
+        width = xp.log(self.high - self.low) if all(self.bounded) else 0.0
+
+        def depth(bound: Numbers, bounded: bool) -> Numbers:
+            closest = xp.maximum(info.eps**0.75 * abs(bound), np.exp(-largest)) if bounded else 1.0
+            return xp.minimum(width - xp.log(closest), largest) if bounded else largest
+
+        return -depth(self.low, self.bounded[0]), depth(self.high, self.bounded[1])
+
+
+def warp_onto(support: np.ndarray, centre: float = 0.0, unit: float = 1.0) -> Warp:
+    low, high = support
+    return Warp((bool(np.isfinite(low)), bool(np.isfinite(high))), low, high, centre, unit)

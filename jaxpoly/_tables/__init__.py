@@ -1,0 +1,1 @@
+"""Tables: the piecewise polynomials that hold every map from a standard normal."""

@@ -1,0 +1,103 @@
+"""Tabulating a concrete quantile function in NumPy, halving pieces until each is accurate."""
+
+import numpy as np
+
+from jaxpoly._numerics import normal
+from jaxpoly._tables import pieces, tails
+from jaxpoly._tables.assemble import assemble
+from jaxpoly._tables.table import Ends, Table, region_at
+
+GRID = np.union1d(
+    pieces.grid(4, 2), [-36.0, -26.0, -19.0, -13.5, -9.5, 9.5, 13.5, 19.0, 26.0, 36.0]
+)
+_FRACTIONS = np.concatenate([pieces.NODES, pieces.CHECKS])
+_MOST_PIECES = 2**15
+_NEGLIGIBLE = 1e-11  # a probability
+
+
+def tabulate(
+    quantile: tails.Quantile, support: np.ndarray, knots: np.ndarray | None = None
+) -> Table:
+    """The table of an increasing `quantile`, which may have kinks or jumps at the z in `knots`."""
+    with np.errstate(all="ignore"):
+        x = quantile(np.clip(GRID, -36, 36))
+        trusted = tails.trusted_range(GRID, x, support)
+        if trusted[1] - trusted[0] < 2 or not x[trusted[1]] > x[trusted[0]]:
+            raise ValueError(
+                "the quantile function is constant, not finite, or too close to a bound for "
+                "floats to resolve. Check the parameters, or shift and rescale the variable."
+            )
+        ends = tails.choose_ends(GRID, x, support, trusted)
+        edges = GRID if knots is None else np.union1d(GRID, knots[abs(knots) < 36])
+        return assemble(fit_pieces(quantile, edges, ends, GRID[trusted]), ends, support)
+
+
+def fit_pieces(
+    quantile: tails.Quantile, edges: np.ndarray, ends: Ends, limits: np.ndarray
+) -> np.ndarray:
+    """Rows of pieces from the first edge to the last; outside `limits` the tails are continued."""
+    tail = tails.continuation(limits, quantile(tails.continuation_probes(limits)), ends)
+    left, right = edges[:-1], edges[1:]
+    finished, count = [], 0
+    while len(left):
+        z = pieces.points(left, right, _FRACTIONS)
+        # Neighbours share a node, and the continued tails need none.
+        distinct, back = np.unique(np.clip(z, *limits), return_inverse=True)
+        x = _without_holes(distinct, quantile(distinct))[back].reshape(z.shape)
+        values = tails.stored_values(z, x, left, ends, tail)
+        done = _is_accurate(left, right, x, values, ends, limits)
+        if count + 2 * len(left) > _MOST_PIECES:
+            done[:] = True
+        coefficients = pieces.monotone_quintics(values[done, :6])
+        _close_gaps(coefficients, left[done], right[done], values[done])
+        finished.append(pieces.rows(left[done], right[done], coefficients))
+        count += int(done.sum())
+        left, right = left[~done], right[~done]
+        middle = (left + right) / 2
+        left, right = np.concatenate([left, middle]), np.concatenate([middle, right])
+    rows = np.concatenate(finished)
+    return rows[np.argsort(rows[:, 0])]
+
+
+def _without_holes(z: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """Bridge isolated points where the source failed."""
+    known = np.isfinite(x)
+    return x if known.all() or not known.any() else np.interp(z, z[known], x[known])
+
+
+def _is_accurate(
+    left: np.ndarray,
+    right: np.ndarray,
+    x: np.ndarray,
+    values: np.ndarray,
+    ends: Ends,
+    limits: np.ndarray,
+) -> np.ndarray:
+    coefficients = pieces.interpolate(values[:, :6])
+    width, depth = right - left, np.minimum(abs(left), abs(right))
+    # The least slope between nodes turns a miss in x into one in z.
+    steps = abs(np.diff(values[:, :6])) / np.diff(pieces.NODES)
+    slope = steps.min(axis=1) / width
+    outer, anchor, _ = region_at(ends, left[:, None])
+    continued = (right <= limits[0]) | (left >= limits[1])
+    size = np.where(outer, abs(x / (x - anchor)) * ~continued[:, None] + abs(values), abs(x))
+    rounding = 8 * np.finfo(float).eps * size.max(axis=1)
+    miss = pieces.miss(coefficients, values[:, 6:])
+    error = np.where(miss > rounding, miss / slope, 0)
+    error = np.where(
+        pieces.is_monotone(coefficients) | (slope * width < 100 * rounding), error, width
+    )
+    error = np.minimum(error, width)
+    in_probability = error * np.exp(normal.log_density(depth))
+    # Past a modest width, what is left in a tail is a kink or noise that no one can draw.
+    hopeless = (in_probability < _NEGLIGIBLE) & (width <= np.maximum(depth**2 / 512, 1 / 32))
+    return (error <= 1e-10 * (1 + depth**2 / 2)) | hopeless | np.isnan(miss)
+
+
+def _close_gaps(
+    coefficients: np.ndarray, left: np.ndarray, right: np.ndarray, values: np.ndarray
+) -> None:
+    """Make a sliver that jumps over a gap in the support constant, so nothing is drawn inside."""
+    steps = abs(np.diff(values[:, :6]))
+    jumps = (right - left < 1e-7) & (steps.max(axis=1) > 0.99 * steps.sum(axis=1))
+    coefficients[jumps, 1:] = 0

@@ -1,0 +1,59 @@
+"""A table under a linear change of x, or of z."""
+
+import dataclasses
+
+from jaxpoly._numerics.checks import refuse_gradient
+from jaxpoly._numerics.precision import Numbers, compiled_if_traced, namespace
+from jaxpoly._tables.series import value_series
+from jaxpoly._tables.table import (
+    CONSTANT,
+    INVERSE_WIDTH,
+    LEFT,
+    REACH,
+    UNUSED,
+    Ends,
+    Series,
+    Table,
+    region_at,
+)
+
+
+def rescaled(table: Table, loc: Numbers, scale: Numbers) -> Table:
+    """The table of `loc + scale · X`, for a positive scale and a table with no lattice."""
+    xp = namespace(table, loc, scale)
+    rows, ends, series = table.pieces, table.ends, table.series
+    outer = region_at(ends, rows[:, LEFT, None])[0]
+    constant, higher = rows[:, CONSTANT, None], rows[:, CONSTANT + 1 :]
+    moved = xp.concatenate([rows[:, :CONSTANT], loc + scale * constant, scale * higher], axis=1)
+
+    def move(value: Numbers, by: Numbers) -> Numbers:
+        finite = xp.isfinite(value)  # inf · 0 would put NaN into the gradient
+        return xp.asarray(xp.where(finite, by + scale * xp.where(finite, value, 0), value + 0 * by))
+
+    return dataclasses.replace(
+        table,
+        pieces=xp.where(outer, rows, moved),
+        ends=Ends(ends.switch, loc + scale * ends.anchor, scale * ends.scale),
+        support=move(table.support, loc),
+        series=Series(move(series.mean, loc), move(series.std, 0), series.hermite),
+    )
+
+
+@compiled_if_traced
+def shifted(table: Table, centre: Numbers, spread: Numbers) -> Table:
+    """The table of `z ↦ g(centre + spread · z)`, for a spread of at most 1."""
+    xp = namespace(table, centre, spread)
+    rows = table.pieces
+    left = (rows[:, LEFT] - centre) / spread
+    used = (rows[:, LEFT] < REACH) & (left < REACH)
+    columns = [xp.where(used, left, UNUSED), rows[:, INVERSE_WIDTH] * spread]
+    pieces = xp.concatenate([xp.stack(columns, axis=1), rows[:, CONSTANT:]], axis=1)
+    ends = table.ends._replace(switch=(table.ends.switch - centre) / spread)
+    series = value_series(pieces, ends)
+    if table.has_atoms:
+        message = (
+            "The moments and correlations of a conditioned marginal with point masses cannot be "
+            "differentiated. Hold the given values fixed, or use a continuous marginal."
+        )
+        series = refuse_gradient(series, (centre, spread), True, message)
+    return dataclasses.replace(table, pieces=pieces, ends=ends, series=series)

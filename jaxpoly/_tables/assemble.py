@@ -1,0 +1,58 @@
+"""From rows of pieces to a finished table."""
+
+import jax
+import numpy as np
+
+from jaxpoly._numerics.precision import Numbers, namespace
+from jaxpoly._tables.series import value_series
+from jaxpoly._tables.table import COLUMNS, LEFT, UNUSED, USUAL_SIZE, Ends, Series, Table
+
+
+def padded(pieces: Numbers, least: int = USUAL_SIZE) -> Numbers:
+    """Pieces padded to `least` times a power of two, so that few shapes are ever compiled."""
+    size = least
+    while size < len(pieces):
+        size *= 2
+    padding = np.zeros((size - len(pieces), COLUMNS), dtype=pieces.dtype)
+    padding[:, LEFT] = UNUSED
+    return namespace(pieces).concatenate([pieces, padding])
+
+
+def assemble(
+    pieces: Numbers,
+    ends: Ends,
+    support: Numbers,
+    *,
+    has_atoms: bool = False,
+    origin: float | None = None,
+    series: Series | None = None,
+    may_turn: bool = False,
+) -> Table:
+    """The table of these pieces, which must run in order from -REACH to REACH.
+
+    Args:
+        pieces: Rows from `pieces.rows`. Each point mass must be one constant piece.
+        ends: The outer regions, whose switches must be edges of pieces; or `NO_ENDS`.
+        support: The least and the greatest value.
+        has_atoms: Whether constant pieces are point masses.
+        origin: If given, values are rounded to `origin` plus an integer.
+        series: The moments and Hermite coefficients, where they are known in closed form.
+        may_turn: Whether the map may fall somewhere.
+    """
+    xp = namespace(pieces, ends, support)
+
+    def as_array(leaf: Numbers) -> Numbers:
+        return xp.asarray(leaf, dtype=pieces.dtype)
+
+    ends = jax.tree.map(as_array, ends)
+    with np.errstate(over="ignore", invalid="ignore"):
+        series = value_series(pieces, ends) if series is None else series
+    return Table(
+        pieces=padded(pieces),
+        ends=ends,
+        support=as_array(support),
+        lattice=as_array([0, 0] if origin is None else [1, origin]),
+        series=jax.tree.map(as_array, series),
+        has_atoms=has_atoms,
+        may_turn=may_turn,
+    )

@@ -1,0 +1,73 @@
+"""Quintic pieces through given values, and the grids they stand on."""
+
+import math
+
+import numpy as np
+
+from jaxpoly._numerics.polynomials import dot
+from jaxpoly._numerics.precision import Numbers, namespace
+from jaxpoly._tables.table import BODY, COLUMNS, REACH
+
+# Chebyshev–Lobatto nodes on [0, 1], and points between them where the error peaks.
+NODES = (1 - np.cos(np.arange(6) * np.pi / 5)) / 2
+CHECKS = (1 - np.cos(np.array([1.5, 2.5, 3.5]) * np.pi / 5)) / 2
+
+_FROM_VALUES = np.linalg.inv(np.vander(NODES, increasing=True)).T
+_AT_CHECKS = np.vander(CHECKS, 6, increasing=True).T
+# A polynomial rises throughout if its slope's Bernstein coefficients are not negative.
+_SLOPE_BERNSTEIN = np.array(
+    [[k * math.comb(i, k - 1) / math.comb(4, k - 1) for i in range(5)] for k in range(1, 6)]
+)
+
+
+def grid(per_unit: int, per_doubling: int) -> np.ndarray:
+    """Even edges over the body, and geometric ones from there to the reach."""
+    body = np.arange(-BODY * per_unit, BODY * per_unit + 1) / per_unit
+    doublings = round(math.log2(REACH / BODY))
+    tail = BODY * 2 ** (np.arange(1, doublings * per_doubling + 1) / per_doubling)
+    tail = np.round(tail * 8) / 8  # exact in float32
+    return np.concatenate([-tail[::-1], body, tail])
+
+
+def points(left: Numbers, right: Numbers, fractions: np.ndarray = NODES) -> Numbers:
+    """The z at these fractions of each piece, along a new last axis."""
+    share = fractions.astype(left.dtype)
+    return left[:, None] * (1 - share) + right[:, None] * share
+
+
+def interpolate(values: Numbers) -> Numbers:
+    """Coefficients, (pieces, 6), of the quintics through values at `NODES`."""
+    xp = namespace(values)
+    start, rise = values[:, :1], values[:, -1:] - values[:, :1]
+    # Taking the chord out first keeps the rounding error relative to the curvature.
+    bend = dot(
+        values - start - rise * NODES.astype(values.dtype), _FROM_VALUES.astype(values.dtype)
+    )
+    return xp.concatenate([start, rise + bend[:, 1:2], bend[:, 2:]], axis=1)
+
+
+def miss(coefficients: Numbers, values: Numbers) -> Numbers:
+    """How far each quintic is from the values at `CHECKS`."""
+    return abs(dot(coefficients, _AT_CHECKS.astype(coefficients.dtype)) - values).max(axis=1)
+
+
+def is_monotone(coefficients: Numbers) -> Numbers:
+    slopes = dot(coefficients[:, 1:], _SLOPE_BERNSTEIN.astype(coefficients.dtype))
+    slack = 1e-9 * abs(slopes).max(axis=1)
+    return (slopes.min(axis=1) >= -slack) | (slopes.max(axis=1) <= slack)
+
+
+def monotone_quintics(values: Numbers) -> Numbers:
+    """As `interpolate`, with the chord in place of any quintic that might turn."""
+    xp = namespace(values)
+    coefficients = interpolate(values)
+    chord = [values[:, :1], values[:, -1:] - values[:, :1], xp.zeros_like(values[:, 2:])]
+    return xp.where(is_monotone(coefficients)[:, None], coefficients, xp.concatenate(chord, axis=1))
+
+
+def rows(left: Numbers, right: Numbers, coefficients: Numbers) -> Numbers:
+    """Rows of `Table.pieces`; fewer than six coefficients are filled up with zeros."""
+    xp = namespace(left, coefficients)
+    width = xp.where(right > left, right - left, 1)
+    filled = xp.concatenate([left[:, None], 1 / width[:, None], coefficients], axis=1)
+    return xp.pad(filled, ((0, 0), (0, COLUMNS - filled.shape[1])))

@@ -1,0 +1,163 @@
+"""The tables of a whole vector in a few arrays, and the fast lookup through them."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxpoly._numerics.fusion import own_loop
+from jaxpoly._numerics.precision import Numbers, as_result, compiled_if_traced, is_traced, namespace
+from jaxpoly._tables.assemble import padded
+from jaxpoly._tables.table import (
+    BODY,
+    LEFT,
+    REACH,
+    UNUSED,
+    USUAL_SIZE,
+    Ends,
+    Series,
+    Table,
+    confine,
+    locate,
+    polynomial_at,
+    take,
+    to_lattice,
+    unwarp,
+)
+
+_T = TypeVar("_T")
+Block = Float[Array, "d rows"]  # variables first, so that the long axis is the one vectorised
+
+_CELLS_PER_UNIT = 32
+_CELL_EDGES = np.arange(-BODY * _CELLS_PER_UNIT, BODY * _CELLS_PER_UNIT + 1) / _CELLS_PER_UNIT
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Stack:
+    """Fields that belong to a variable have it on their last axis."""
+
+    pieces: Numbers  # of each distinct table, end to end
+    guide: Numbers  # the first piece in each cell of z, variable after variable
+    span: Numbers  # (2, d): a table's first and last row
+    depth: Numbers  # search steps that resolve the most crowded cell of the body
+    ends: Ends
+    support: Numbers
+    lattice: Numbers
+    widest: int = dataclasses.field(metadata={"static": True})
+    has_atoms: bool = dataclasses.field(metadata={"static": True})
+    may_turn: bool = dataclasses.field(metadata={"static": True})
+
+
+def stack(tables: Sequence[Table]) -> Stack:
+    """Gather tables, one for each variable. One that is given many times is stored once."""
+    xp = jnp if is_traced(tables) else np
+    distinct = list({id(table): table for table in tables}.values())
+    position = {id(table): index for index, table in enumerate(distinct)}
+    which = np.array([position[id(table)] for table in tables])
+    sizes = np.array([len(table.pieces) for table in distinct])
+    firsts = np.cumsum(sizes) - sizes
+
+    def per_variable(*leaves: Numbers) -> Numbers:
+        return as_result(xp.stack(leaves, axis=-1)[..., which])
+
+    guides, crowding = zip(*(_guide(table.pieces) for table in distinct), strict=True)
+    guide = (xp.stack(guides) + firsts[:, None])[which]
+    pool = xp.concatenate([table.pieces for table in distinct])
+    ends, support, lattice = jax.tree.map(
+        per_variable, *((table.ends, table.support, table.lattice) for table in distinct)
+    )
+    integers = (
+        guide.ravel(),
+        np.stack([firsts, firsts + sizes - 1])[:, which],
+        xp.sum(xp.stack(crowding).max() >> np.arange(20) > 0),
+    )
+    return Stack(
+        as_result(padded(pool, USUAL_SIZE * len(tables))),
+        *(as_result(array, np.int32) for array in integers),
+        ends=ends,
+        support=support,
+        lattice=lattice,
+        widest=int(sizes.max()),
+        has_atoms=any(table.has_atoms for table in distinct),
+        may_turn=any(table.may_turn for table in distinct),
+    )
+
+
+@compiled_if_traced
+def _guide(pieces: Numbers) -> tuple[Numbers, Numbers]:
+    """The first piece of each cell, and the most further pieces that start in one cell."""
+    xp = namespace(pieces)
+    edges = _CELL_EDGES.astype(pieces.dtype)
+    first = locate(pieces, edges)
+    last = xp.searchsorted(pieces[:, LEFT], edges[1:], side="left") - 1
+    return xp.concatenate([xp.zeros_like(first[:1]), first]), xp.max(last - first[:-1])
+
+
+def map_body(tables: Stack, z: Block) -> Block:
+    """The marginal maps for drawn normals, which are held within ±BODY."""
+    limit = BODY * (1 - 2.0**-20)
+    return _map(tables, z, limit, tables.depth)
+
+
+def map_anywhere(tables: Stack, z: Block) -> Block:
+    """The marginal maps for any z. Only an input that reaches the far tails pays for them."""
+    full_depth = (tables.widest - 1).bit_length()
+    return _map(tables, z, REACH, jnp.where(jnp.all(jnp.abs(z) < BODY), tables.depth, full_depth))
+
+
+def _map(tables: Stack, z: Block, limit: float, depth: Array) -> Block:
+    cells = len(_CELL_EDGES) + 1
+    half = len(_CELL_EDGES) // 2 + 1
+
+    def held(z: Block) -> Block:
+        return jnp.where(z > limit, limit, jnp.where(z < -limit, -limit, z))
+
+    def first_in_cell(z: Block) -> Array:
+        cell = jnp.floor(jnp.clip(z * _CELLS_PER_UNIT, -half, half - 1)).astype(jnp.int32)
+        variable = jax.lax.broadcasted_iota(jnp.int32, z.shape, 0)
+        return take(tables.guide, cell + half + cells * variable)
+
+    def direct(z: Block) -> Block:
+        return polynomial_at(tables.pieces, first_in_cell(held(z)), held(z))
+
+    def searched(z: Block) -> Block:
+        def narrow(step: Array, index: Array) -> Array:
+            further = jnp.minimum(index + (1 << (depth - 1 - step)), tables.span[1][:, None])
+            return jnp.where(take(lefts, further) <= held(frozen), further, index)
+
+        lefts, frozen = jax.lax.stop_gradient((tables.pieces[:, LEFT], z))
+        index = jax.lax.fori_loop(jnp.int32(0), depth, narrow, first_in_cell(held(frozen)))
+        return polynomial_at(tables.pieces, index, held(z))
+
+    def finish(z: Block, polynomial: Block) -> Block:
+        ends, support, lattice = jax.tree.map(
+            lambda field: field[..., None], (tables.ends, tables.support, tables.lattice)
+        )
+        x = unwarp(ends, held(z), polynomial)
+        return confine(support, z, to_lattice(lattice, x) if tables.has_atoms else x)
+
+    return own_loop(finish, z, jax.lax.cond(depth == 0, direct, searched, z))
+
+
+def each_variable(tables: Stack, function: Callable[[Table, Array], _T], x: Block) -> _T:
+    """`function(table, values)` for each variable's table and row of `x`."""
+
+    def apply(arguments: tuple[Array, Ends, Array, Array, Array]) -> _T:
+        span, ends, support, lattice, values = arguments
+        index = span[0] + jnp.arange(tables.widest)
+        pieces = take(tables.pieces, jnp.minimum(index, span[1]))
+        pieces = pieces.at[:, LEFT].set(jnp.where(index > span[1], UNUSED, pieces[:, LEFT]))
+        unused = Series(None, None, None)
+        return function(
+            Table(pieces, ends, support, lattice, unused, tables.has_atoms, tables.may_turn), values
+        )
+
+    fields = jax.tree.map(jnp.transpose, (tables.span, tables.ends, tables.support, tables.lattice))
+    if len(x) * tables.widest <= 2**20:
+        return jax.vmap(apply)((*fields, x))
+    return jax.lax.map(apply, (*fields, x))

@@ -1,0 +1,141 @@
+"""The piecewise polynomial that every marginal is sampled from.
+
+A table has three regions. In the middle, x is a quintic in z on each piece. Past the switch on
+either side, x = anchor + scale · exp(quintic), which keeps its relative accuracy next to a bound
+and in a heavy tail. A constant piece is a point mass.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxpoly._numerics import normal
+from jaxpoly._numerics.polynomials import estrin
+from jaxpoly._numerics.precision import Numbers, namespace
+
+REACH = 1024.0  # tables span |z| ≤ REACH
+BODY = 8.0  # draws span |z| ≤ BODY; a normal lies beyond it once in 8e14 times
+USUAL_SIZE = 512  # tables are padded to this many pieces, so that they share compiled code
+UNUSED = 2 * REACH  # the left edge of a padding piece
+
+# Columns of `Table.pieces`. The polynomial's variable is (z - left) · inverse width.
+LEFT, INVERSE_WIDTH, CONSTANT, COLUMNS = 0, 1, 2, 8
+
+
+class Ends(NamedTuple):
+    """The two outer regions. Each field holds the lower side's value, then the upper side's."""
+
+    switch: Numbers
+    anchor: Numbers
+    scale: Numbers
+
+
+NO_ENDS = Ends(np.array([-UNUSED, UNUSED]), np.zeros(2), np.array([-1.0, 1.0]))
+
+
+class Series(NamedTuple):
+    """A map's mean, its deviation, and the Hermite coefficients h_1 … of the standardised map."""
+
+    mean: Numbers
+    std: Numbers
+    hermite: Numbers
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Table:
+    """A map from z to x. Build one with `assemble`."""
+
+    pieces: Numbers  # (size, COLUMNS)
+    ends: Ends
+    support: Numbers  # (low, high)
+    lattice: Numbers  # (1, origin) if x is rounded to origin + an integer, else (0, 0)
+    series: Series
+    has_atoms: bool = dataclasses.field(metadata={"static": True})
+    may_turn: bool = dataclasses.field(metadata={"static": True})  # a raw polynomial may
+
+
+def take(array: Numbers, index: Numbers) -> Numbers:
+    """`array[index]` for indices known to be valid, which spares XLA the checks."""
+    if namespace(array, index) is np:
+        return array[index]
+    return jnp.asarray(array).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def edges_of(pieces: Numbers) -> Numbers:
+    """The edges of the pieces, one more than their number; padding pieces have no width."""
+    xp = namespace(pieces)
+    return xp.append(xp.clip(pieces[:, LEFT], -REACH, REACH), REACH)
+
+
+def locate(pieces: Numbers, z: Numbers) -> Numbers:
+    """The index of the piece that holds each z."""
+    xp = namespace(pieces, z)
+    return xp.maximum(xp.searchsorted(pieces[:, LEFT], z, side="right") - 1, 0)
+
+
+def polynomial_at(pieces: Numbers, index: Numbers, z: Numbers) -> Numbers:
+    left, inverse_width, *coefficients = (take(pieces[:, k], index) for k in range(COLUMNS))
+    return estrin(coefficients, (z - left) * inverse_width)
+
+
+def region_at(ends: Ends, z: Numbers) -> tuple[Numbers, Numbers, Numbers]:
+    """Whether z lies in an outer region, and that region's anchor and scale."""
+    xp = namespace(ends, z)
+    lower = z < ends.switch[0]
+    anchor, scale = (xp.where(lower, field[0], field[1]) for field in (ends.anchor, ends.scale))
+    return lower | (z >= ends.switch[1]), anchor, scale
+
+
+def unwarp(ends: Ends, z: Numbers, polynomial: Numbers) -> Numbers:
+    """x, from the polynomial's value at z."""
+    xp = namespace(ends, z, polynomial)
+    outer, anchor, scale = region_at(ends, z)
+    return xp.where(outer, anchor + scale * xp.exp(xp.where(outer, polynomial, 0)), polynomial)
+
+
+def to_lattice(lattice: Numbers, x: Numbers) -> Numbers:
+    xp = namespace(lattice, x)
+    # Not `round`: its ties go to even numbers, which float32 would then draw too often.
+    below = xp.floor(x - lattice[1])
+    rounded = xp.where(x - lattice[1] - below >= 0.5, below + 1, below) + lattice[1]
+    return xp.where(lattice[0] > 0, rounded, x)
+
+
+def evaluate(table: Table, z: Numbers) -> Numbers:
+    xp = namespace(table, z)
+    inside = xp.clip(z, -REACH, REACH)
+    polynomial = polynomial_at(table.pieces, locate(table.pieces, inside), inside)
+    x = to_lattice(table.lattice, unwarp(table.ends, inside, polynomial))
+    return confine(table.support, z, x)
+
+
+def confine(support: Numbers, z: Numbers, x: Numbers) -> Numbers:
+    """Keep x inside the support despite rounding, and send z = ±inf to its ends."""
+    xp = namespace(support, z, x)
+    x = xp.where((x < support[0]) | (z == -np.inf), support[0], x)
+    return xp.where((x > support[1]) | (z == np.inf), support[1], x)
+
+
+def is_falling(pieces: Numbers, ends: Ends) -> Numbers:
+    return (pieces[:, CONSTANT + 1 :].sum(axis=1) < 0) & ~region_at(ends, pieces[:, LEFT])[0]
+
+
+def is_increasing(table: Table) -> Numbers:
+    """Whether the map rises wherever there is more than a negligible chance of drawing."""
+    if not table.may_turn:
+        return np.True_
+    xp = namespace(table)
+    masses = xp.diff(normal.ndtr(edges_of(table.pieces)))
+    return xp.sum(xp.where(is_falling(table.pieces, table.ends), masses, 0)) < 1e-7
+
+
+def is_atom(pieces: Numbers, ends: Ends) -> Numbers:
+    """Which pieces are point masses."""
+    xp = namespace(pieces, ends)
+    left = pieces[..., LEFT]
+    flat = xp.all(pieces[..., CONSTANT + 1 :] == 0, axis=-1)
+    return flat & (left < REACH) & ~region_at(ends, left)[0]
