@@ -1,0 +1,111 @@
+"""Drawing vectors in blocks small enough to stay in cache."""
+
+import functools
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.sharding import Sharding
+from jaxtyping import Array, Float
+
+from jaxpoly._numerics.fusion import on_cpu
+from jaxpoly._numerics.polynomials import dot
+from jaxpoly._sampling.designs import Design, design, normals
+from jaxpoly._sampling.devices import Layout, check_memory, layout_of
+from jaxpoly._sampling.keys import Key, Words, advance, checked_key, key_words, words
+from jaxpoly._tables.stack import Block, Stack, map_body
+
+CPU_BLOCK = 2**18  # values
+ACCELERATOR_BLOCK = 2**24
+_ALIGNMENT = 64  # rows; whole vector registers, so that no row takes a different code path
+
+
+class Sampler(NamedTuple):
+    tables: Stack
+    factor: Float[Array, "d d"]  # Z = factor @ U
+
+
+def block_rows(d: int, values: int) -> int:
+    """A power of two; never so few rows that the matrix product is bound by memory."""
+    return max(256, 1 << (max(values // d, 1).bit_length() - 1))
+
+
+def block(sampler: Sampler, plan: Design, key: Array, first: Words, rows: int) -> Block:
+    """Rows `first` … `first + rows - 1` of the run that `key` and `plan` define."""
+    sampler = in_default_type(sampler)
+    aligned = -(-rows // _ALIGNMENT) * _ALIGNMENT
+    independent = normals(plan, key, first, aligned, len(sampler.factor))
+    return map_body(sampler.tables, dot(sampler.factor, independent))[:, :rows]
+
+
+def in_default_type(sampler: Sampler) -> Sampler:
+    """For a vector that was built before `jax_enable_x64` was changed."""
+    return jax.tree.map(
+        lambda leaf: leaf.astype(float) if leaf.dtype.kind == "f" else leaf, sampler
+    )
+
+
+def _fill(sampler: Sampler, plan: Design, key: Array, first: Words, n: int, values: int) -> Array:
+    d = len(sampler.factor)
+    count = -(-n // block_rows(d, values))
+    if count == 1:
+        return block(sampler, plan, key, first, n).T
+    rows = -(-n // (count * _ALIGNMENT)) * _ALIGNMENT
+
+    def write(index: Array, output: Array) -> Array:
+        # The last block overlaps the one before it, so the output is never padded or copied.
+        offset = jnp.minimum(index * rows, n - rows)
+        drawn = block(sampler, plan, key, jnp.stack(advance(first, offset)), rows)
+        return jax.lax.dynamic_update_slice_in_dim(output, drawn.T, offset, axis=0)
+
+    return jax.lax.fori_loop(0, count, write, jnp.zeros((n, d)))
+
+
+@functools.partial(jax.jit, static_argnames=("plan", "n", "layout"))
+def draw(
+    sampler: Sampler, key: Array, first: Words, *, plan: Design, n: int, layout: Layout | None
+) -> Float[Array, "n d"]:
+    """`n` rows from row `first` on."""
+    if n == 0:
+        return jnp.zeros((0, len(sampler.factor)))
+
+    def share(sampler: Sampler, key: Array, first: Words) -> Array:
+        rows = n // layout.count if layout else n
+        if layout:
+            first = jnp.stack(advance(first, layout.position() * rows))
+        fill = functools.partial(_fill, sampler, plan, key, first, rows)
+        if rows <= block_rows(len(sampler.factor), CPU_BLOCK):
+            return fill(CPU_BLOCK)
+        return on_cpu(lambda: fill(CPU_BLOCK), lambda: fill(ACCELERATOR_BLOCK))
+
+    run = layout.spread(share, by_rows=True) if layout else share
+    return run(sampler, key_words(key), first)
+
+
+def sample(
+    sampler: Sampler, key: Key, n: int, method: str = "random", sharding: Sharding | None = None
+) -> Float[Array, "n d"]:
+    layout = layout_of(sharding)
+    if layout and n % layout.count:
+        raise ValueError(
+            f"n = {n:,} rows cannot be split evenly over {layout.count} devices. Ask for "
+            f"{n + -n % layout.count:,}: a longer run starts with the shorter one."
+        )
+    check_memory(n, len(sampler.factor), layout)
+    return draw(sampler, checked_key(key), words(0), plan=design(method, n), n=n, layout=layout)
+
+
+def batches(
+    sampler: Sampler, key: Key, n: int, batch_size: int, method: str, start: int
+) -> Iterator[Float[Array, "rows d"]]:
+    size = min(batch_size, max(n - start, 1))
+    check_memory(size, len(sampler.factor), None)
+    checked, plan = checked_key(key), design(method, n)
+
+    def batch(first: int) -> Array:
+        # A short last batch is cut from a whole one, which is compiled already.
+        drawn = draw(sampler, checked, words(first), plan=plan, n=size, layout=None)
+        return drawn if first + size <= n else drawn[: n - first]
+
+    return map(batch, range(start, n, size))

@@ -1,0 +1,51 @@
+"""Threefry-2x32 (Salmon, Moraes, Dror and Shaw, 2011), JAX's own generator, unrolled.
+
+JAX keeps the rounds in a loop on the CPU, where that costs ten times as much.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, UInt32
+
+from jaxpoly._numerics.fusion import on_cpu, own_loop
+
+Bits = UInt32[Array, "*batch"]
+
+_ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
+_PARITY = np.uint32(0x1BD11BDA)
+
+
+@jax.jit
+def threefry(key: UInt32[Array, "2"], first: Bits, second: Bits) -> tuple[Bits, Bits]:
+    """64 random bits for each counter (first, second)."""
+    schedule = (key[0], key[1], key[0] ^ key[1] ^ _PARITY)
+    first, second = first + schedule[0], second + schedule[1]
+    for group in range(1, 6):
+        for distance in _ROTATIONS[(group - 1) % 2]:
+            first = first + second
+            second = ((second << distance) | (second >> (32 - distance))) ^ first
+        first = first + schedule[group % 3]
+        second = second + (schedule[(group + 1) % 3] + group)
+    return first, second
+
+
+def row_bits(key: Array, high: Bits, low: Bits, d: int) -> tuple[Bits, Bits]:
+    """Bits, (d, rows), that depend on the key, the row number and the variable alone."""
+
+    def generate(key: Array, high: Bits, low: Bits) -> tuple[Bits, Bits]:
+        variable = jnp.arange(d, dtype=jnp.uint32)[:, None]
+        return threefry(key, *jnp.broadcast_arrays(high << 16 | variable, low))
+
+    def packed(*counters: Array) -> Array:
+        return jax.lax.complex(*(bits.view(jnp.float32) for bits in generate(*counters)))
+
+    def at_full_width(*counters: Array) -> tuple[Bits, Bits]:
+        # Fused with float64 work, the rounds would fill only half of each vector register. A CPU
+        # loop has one output, and a complex number is the only 64-bit type that is not widened.
+        both = own_loop(packed, *counters)
+        return both.real.view(jnp.uint32), both.imag.view(jnp.uint32)
+
+    if jnp.result_type(float) == jnp.float32:
+        return generate(key, high, low)
+    return on_cpu(at_full_width, generate, key, high, low)
