@@ -1,1 +1,1 @@
-"""Marginals: maps from a standard normal, and the tables that hold them."""
+"""Marginals, and how to get them from the distributions that users bring."""

@@ -1,0 +1,58 @@
+"""What a polynomial is fitted to: a distribution, as its table, or a sorted sample."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxpoly._marginals.base import Marginal, table_of
+from jaxpoly._marginals.convert import marginal
+from jaxpoly._numerics.precision import Numbers, as_numbers, is_traced, namespace
+from jaxpoly._tables.table import Table
+
+Source = Table | Numbers
+Requirements = dict[str, Numbers]
+
+
+def read_source(source: Any) -> tuple[Source, Requirements]:
+    """The source, and what remains to be checked if it is traced."""
+    is_array = isinstance(source, list | tuple | range | jax.Array) or hasattr(source, "__array__")
+    if isinstance(source, Marginal) or not is_array:
+        return table_of(marginal(source)), {}
+    try:
+        sample = as_numbers(source)
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"The sample must hold numbers only ({error}).") from error
+    if sample.ndim != 1:
+        raise ValueError(
+            f"The sample must be one-dimensional, not of shape {sample.shape}. "
+            "Fit each column on its own, or use `fit(table)`."
+        )
+    finite = namespace(sample).isfinite(sample)
+    advice = "Drop them, or use `fit_data`, which drops missing values."
+    if not is_traced(sample) and not finite.all():
+        raise ValueError(
+            f"{np.count_nonzero(~finite)} of the sample's {len(sample)} values are NaN or infinite "
+            f"(the first at index {np.argmin(finite)}). {advice}"
+        )
+    return namespace(sample).sort(sample), {
+        f"The sample holds NaN or infinite values. {advice}": finite
+    }
+
+
+def carries(values: Numbers, degree: int, what: str) -> Requirements:
+    """That sorted `values` are varied enough to settle a polynomial of this degree."""
+    distinct = (values[1:] > values[:-1]).sum() + min(len(values), 1)
+    count = f"fewer than {degree + 1}" if is_traced(distinct) else f"only {distinct}"
+    message = (
+        f"A polynomial of degree {degree} needs at least {degree + 1} distinct values, but {what} "
+        f"has {count}. Lower the degree, or use `fit_data`."
+    )
+    if len(values) <= degree:
+        raise ValueError(message)
+    return {message: distinct > degree}
+
+
+def continuous(table: Table) -> Requirements:
+    message = "A polynomial cannot follow a distribution with point masses. Use `marginal` for it."
+    return {message: not table.has_atoms}

@@ -1,0 +1,80 @@
+"""`marginal`: whatever a user brings, as a `Marginal`."""
+
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+from jaxpoly._marginals.base import Marginal
+from jaxpoly._marginals.numpyro import from_numpyro, is_numpyro
+from jaxpoly._numerics.precision import is_traced
+
+
+def marginal(dist: Any, /, **parameters: Any) -> Marginal:
+    """A distribution as a map from a standard normal, exact to about 1e-10 in probability.
+
+    Args:
+        dist: A SciPy distribution, continuous or discrete, frozen or of the newer classes; the
+            name of a SciPy family; a NumPyro distribution; or a `Marginal`, which is returned.
+        **parameters: With a name, SciPy's own parameters, or `mean` and `std` in place of those
+            that they determine.
+
+    Warns:
+        JaxpolyWarning: If the error in probability exceeds 1e-8.
+
+    Example:
+        >>> import jaxpoly as jp
+        >>> from scipy import stats
+        >>> print(f"{jp.marginal(stats.gamma(2)).from_normal(1.0):.4f}")
+        3.2995
+        >>> strength = jp.marginal("lognorm", mean=300, std=30)
+        >>> print(f"{strength.icdf(0.05):.1f}")
+        253.3
+    """
+    if isinstance(dist, str):
+        from jaxpoly._marginals.scipy_laws.named import frozen
+
+        if is_traced(parameters):
+            raise TypeError(
+                f"SciPy's {dist} cannot take traced parameters. Use `jaxpoly.families` instead."
+            )
+        dist = frozen(dist, parameters)
+    elif parameters:
+        raise TypeError(f"Parameters ({', '.join(parameters)}) go with a family's name only.")
+    return _convert(dist, "", {})
+
+
+def marginals_of(dists: Sequence[Any], names: Sequence[str]) -> tuple[Marginal, ...]:
+    """Convert each; one that is given many times, or with equal parameters, is set up once."""
+    seen: dict[Hashable, Marginal] = {}
+    for dist, name in zip(dists, names, strict=True):
+        if id(dist) not in seen:
+            try:
+                seen[id(dist)] = (
+                    marginal(dist) if isinstance(dist, str) else _convert(dist, f"{name!r}: ", seen)
+                )
+            except (TypeError, ValueError) as error:
+                kind = TypeError if isinstance(error, TypeError) else ValueError
+                raise kind(f"Variable {name!r}: {error}") from error
+    return tuple(seen[id(dist)] for dist in dists)
+
+
+def _convert(dist: Any, variable: str, seen: dict[Hashable, Marginal]) -> Marginal:
+    if isinstance(dist, Marginal):
+        return dist
+    if is_numpyro(dist):
+        return from_numpyro(dist, variable)
+    # scipy.stats takes half a second to import, and a program on `families` never needs it.
+    from jaxpoly._marginals.scipy_laws.law import read
+    from jaxpoly._marginals.scipy_laws.marginal import from_law
+
+    if is_traced(getattr(dist, "args", ()), getattr(dist, "kwds", {})):
+        raise TypeError("SciPy cannot take traced parameters. Use `jaxpoly.families` instead.")
+    law = read(dist)
+    if law is None:
+        raise TypeError(
+            f"A {type(dist).__name__} is not a distribution. Give a SciPy or NumPyro distribution "
+            "or a jaxpoly marginal; for raw data, call `fit_data(sample)`."
+        )
+    key = (law.identity or id(dist), law.loc, law.scale)
+    if key not in seen:
+        seen[key] = from_law(law, variable)
+    return seen[key]

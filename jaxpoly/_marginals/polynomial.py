@@ -1,0 +1,116 @@
+"""The paper's model itself: X = Σ a_k Z^k on the whole line."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxpoly._marginals import turning
+from jaxpoly._marginals.base import Marginal, checked, pending, table_of
+from jaxpoly._numerics.polynomials import dot, horner, power_to_hermite
+from jaxpoly._numerics.precision import Numbers, as_numbers, as_result, is_traced, namespace
+from jaxpoly._tables import pieces
+from jaxpoly._tables.assemble import assemble
+from jaxpoly._tables.series import TERMS
+from jaxpoly._tables.table import NO_ENDS, Series, Table, is_falling
+
+MOST_DEGREE = 40
+
+# Quintics this narrow follow a polynomial of degree 19 to about 1e-11 of its size.
+GRID = pieces.grid(16, 12)
+_LARGEST = 1e30  # a high power outgrows float32 well inside a table's reach
+
+
+class Polynomial(Marginal):
+    """A polynomial in a standard normal. See `polynomial`."""
+
+    _coefficients: Numbers
+    _error: Numbers = eqx.field(repr=False, default=0.0)
+    _pending: dict[str, Numbers] = eqx.field(repr=False, default_factory=dict)
+
+    @property
+    def coefficients(self) -> Float[Array, " terms"]:
+        """The paper's a_k, lowest power first."""
+        return as_result(checked(self._coefficients, self))
+
+    @property
+    def degree(self) -> int:
+        return self._coefficients.shape[-1] - 1
+
+    def _requirements(self) -> dict[str, Numbers]:
+        return self._pending
+
+    def _fit_error(self) -> Numbers:
+        return self._error
+
+    def _tabulate(self) -> Table:
+        a = self._coefficients
+        xp = namespace(a)
+        edges = GRID.astype(a.dtype)
+        left, right = edges[:-1], edges[1:]
+        reach = _LARGEST ** (1 / max(self.degree, 1))
+        z = np.clip(pieces.points(left, right), -reach, reach)
+        rows = pieces.rows(left, right, pieces.interpolate(horner(a, z) + 0 * z))
+        hermite = dot(power_to_hermite(self.degree).astype(a.dtype), a)
+        variance = xp.sum(hermite[1:] ** 2)
+        std = xp.sqrt(xp.where(variance == 0, 1, variance))
+        standard = xp.pad(hermite[1:] / std, (0, TERMS - self.degree))
+        series = Series(hermite[0], xp.where(variance == 0, 0, std), standard)
+        may_turn = xp is not np or bool(is_falling(rows, NO_ENDS).any())
+        if xp is np and variance == 0:  # a constant is one point mass
+            rows = pieces.rows(edges[:1], edges[-1:], a[None, :1])
+            return assemble(rows, NO_ENDS, a[[0, 0]], series=series, has_atoms=True)
+        return assemble(rows, NO_ENDS, [-np.inf, np.inf], series=series, may_turn=may_turn)
+
+    def from_normal(self, z: Any) -> Float[Array, "*batch"]:
+        z = as_result(z)
+        return horner(self.coefficients, z) + jnp.zeros_like(z)
+
+    # A polynomial that turns takes a value more than once, and each time adds to its probability.
+    # `to_normal` keeps to the rising stretch around the median.
+
+    def _turns(self) -> bool:
+        return is_traced(self) or table_of(self).may_turn
+
+    def cdf(self, x: Any) -> Float[Array, "*batch"]:
+        if not self._turns():
+            return super().cdf(x)
+        return turning.cdf_and_density(self.coefficients, as_result(x))[0]
+
+    def log_prob(self, x: Any) -> Float[Array, "*batch"]:
+        if not self._turns():
+            return super().log_prob(x)
+        return jnp.log(turning.cdf_and_density(self.coefficients, as_result(x))[1])
+
+    def icdf(self, p: Any) -> Float[Array, "*batch"]:
+        if not self._turns():
+            return super().icdf(p)
+        return turning.quantile(self.coefficients, as_result(p))
+
+    @property
+    def support(self) -> tuple[Float[Array, ""], Float[Array, ""]]:
+        if not self._turns():
+            return super().support
+        low, high = turning.support(self.coefficients)
+        return low, high
+
+
+def polynomial(coefficients: Any) -> Polynomial:
+    """The marginal X = Σ coefficients[k] · Z^k, exactly, whether or not it is monotone.
+
+    Example:
+        >>> import jaxpoly as jp
+        >>> x = jp.polynomial([1, 2, 0, 0.1])
+        >>> print(f"{x.from_normal(1.0):.1f} {x.mean:.1f}")
+        3.1 1.0
+    """
+    a = as_numbers(coefficients)
+    if a.ndim != 1 or not 1 <= len(a) <= MOST_DEGREE + 1:
+        raise ValueError(
+            f"`coefficients` must be a list of 1 to {MOST_DEGREE + 1} numbers, lowest power "
+            f"first; got shape {a.shape}."
+        )
+    finite = {"The polynomial's coefficients must be finite.": namespace(a).isfinite(a)}
+    return Polynomial(a.copy(), _pending=pending(finite))

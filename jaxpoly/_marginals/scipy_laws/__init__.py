@@ -1,0 +1,1 @@
+"""Reading SciPy's distributions into tables, in NumPy."""

@@ -1,0 +1,74 @@
+"""The table of a discrete SciPy distribution, from its probability mass function alone.
+
+SciPy's discrete `cdf` and `ppf` are often sums from zero, which a heavy tail makes endless.
+"""
+
+import numpy as np
+
+from jaxpoly._marginals.scipy_laws.density import Density
+from jaxpoly._marginals.scipy_laws.law import Law
+from jaxpoly._numerics.warp import warp_onto
+from jaxpoly._tables import steps
+from jaxpoly._tables.table import Table
+
+_ALL_LISTED = 2**16  # a support this small is listed whole
+_WINDOW = 2000  # of a larger one, so many values on each side of the mode
+
+
+def table_and_error(law: Law) -> tuple[Table, float]:
+    """The error is how far the probabilities found are from summing to 1."""
+    if law.atoms is not None:
+        values, masses = (np.asarray(part, float) for part in law.atoms)
+        return steps.listed(values + law.loc, masses), 0.0
+    low, high = first, last = law.support
+    if high - low >= _ALL_LISTED:
+        mode = _mode(law)
+        first = max(low, min(mode - _WINDOW, high - 2 * _WINDOW))
+        first = low if first - low < 16 else first
+        last = high if high - first < 2 * _WINDOW + 16 else first + 2 * _WINDOW
+    values = np.arange(first, last + 1)
+    masses = np.nan_to_num(np.exp(law.log_density(values)))
+    rests = (
+        _rest(law, low - 0.5, first - 0.5, first) if first > low and masses[0] > 1e-280 else None,
+        _rest(law, last + 0.5, high + 0.5, last) if last < high and masses[-1] > 1e-280 else None,
+    )
+    total = masses.sum() + sum(rest.mass for rest in rests if rest)
+    if not total > 0:
+        raise ValueError(f"{law.name} gives no value a probability: check its parameters.")
+    table = steps.on_lattice(values, masses, law.support, law.loc, rests)
+    return table, abs(total - 1)
+
+
+def _mode(law: Law) -> float:
+    """The likeliest value, by zooming in from a geometric ladder."""
+    low, high = law.support
+    ladder = np.round(np.r_[0, 2 ** np.arange(0, 53, 1 / 16)])
+    starts = [bound for bound in (low, high, 0.0) if np.isfinite(bound)]
+    values = np.unique(np.clip([start + np.r_[-ladder, ladder] for start in starts], low, high))
+    logs = np.nan_to_num(law.log_density(values), nan=-np.inf, neginf=-np.inf)
+    if not np.isfinite(logs).any():  # a narrow peak far from zero, between two rungs
+        return float(law.ppf(np.array([0.5]))[0])
+    while True:
+        best = int(np.argmax(logs))
+        left, right = values[max(best - 1, 0)], values[min(best + 1, len(values) - 1)]
+        if right - left <= 2:
+            return float(values[best])
+        values = np.unique(np.round(np.r_[values[best], np.linspace(left, right, 65)]))
+        logs = np.nan_to_num(law.log_density(values), nan=-np.inf, neginf=-np.inf)
+
+
+def _rest(law: Law, start: float, end: float, near: float) -> Density:
+    """A density on (start, end) that, rounded, gives the law's own probabilities there."""
+    low, high = law.support
+
+    def log_density(x: np.ndarray) -> np.ndarray:
+        whole = np.clip(np.round(x), low + 1, high - 1)
+        before, here, after = (law.log_density(whole + step) for step in (-1, 0, 1))
+        slope, bend, offset = (after - before) / 2, after - 2 * here + before, x - whole
+        # The last term turns the mass at a point into the density that averages to it.
+        return here + offset * (slope + offset * bend / 2) - (bend + slope**2) / 24
+
+    inward = 1 if near < start else -1
+    edge = start if inward > 0 else end
+    bulk = edge + inward * min(_WINDOW, (end - start) / 8) * np.array([1.0, 4.0])
+    return Density(log_density, warp_onto(np.array([start, end])), bulk, law.budget)

@@ -1,0 +1,107 @@
+"""SciPy's families by name, from their own parameters or from a mean and a standard deviation."""
+
+import numbers
+import warnings
+from typing import Any
+
+import numpy as np
+from scipy import optimize, stats
+
+from jaxpoly._errors import suggestion
+from jaxpoly._marginals.scipy_laws.law import shape_names
+
+_FAMILY = stats.rv_continuous | stats.rv_discrete
+_FROM_MEAN = {"bernoulli": ("p", 1), "geom": ("p", -1), "poisson": ("mu", 1)}  # mean = shape^power
+
+
+def frozen(name: str, parameters: dict[str, Any]) -> Any:
+    family: Any = getattr(stats, name, None)
+    if not isinstance(family, _FAMILY):
+        known = [key for key, value in vars(stats).items() if isinstance(value, _FAMILY)]
+        raise ValueError(f"scipy.stats has no distribution {name!r}.{suggestion(name, known)}")
+    shapes = shape_names(family)
+    continuous = isinstance(family, stats.rv_continuous)
+    allowed = [*shapes, "loc", *["scale"] * continuous, "mean", "std"]
+    for key, value in parameters.items():
+        if key not in allowed:
+            raise ValueError(
+                f"{name} has no parameter {key!r}; it takes {', '.join(allowed)}."
+                + suggestion(key, allowed)
+            )
+        if np.asarray(value).dtype.kind not in "iuf":
+            raise TypeError(f"The parameter {key!r} of {name} must be a number, not {value!r}.")
+    given = dict(parameters)
+    mean, std = given.pop("mean", None), given.pop("std", None)
+    if mean is not None or std is not None:
+        given = _from_moments(family, given, mean, std)
+    if missing := [shape for shape in shapes if shape not in given]:
+        raise ValueError(f"{name} needs {' and '.join(missing)}, or else a mean and a std.")
+    return family(**given)
+
+
+def _from_moments(family: Any, given: dict[str, Any], mean: Any, std: Any) -> dict[str, Any]:
+    asked = f"{family.name} with mean {mean}" + ("" if std is None else f" and std {std}")
+    if not isinstance(mean, numbers.Real | np.ndarray) or not np.isfinite(mean):
+        raise ValueError(f"{asked}: give a finite mean.")
+    if std is not None and not 0 < std < np.inf:
+        raise ValueError(f"{asked}: the std must be positive and finite.")
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.simplefilter("ignore")
+        found = _solve(family, given, np.float64(mean), std)
+        if found is not None:
+            dist = family(**found)
+            reached = [dist.mean() - mean, 0 if std is None else dist.std() - std]
+            if np.all(np.abs(reached) <= 1e-8 * (std or abs(mean)) + 1e-14 * abs(mean)):
+                return found
+    fixed = ", ".join(f"{key}={value}" for key, value in given.items())
+    raise ValueError(
+        f"Found no {asked}{' and ' + fixed if fixed else ''}. Two moments settle `loc` and "
+        "`scale` when all shapes are given, or one shape and `scale` for a family that starts at "
+        f"`loc`. Check the values, or give its own parameters ({family.shapes or 'loc, scale'})."
+    )
+
+
+def _solve(family: Any, given: dict[str, Any], mean: Any, std: Any) -> dict[str, Any] | None:
+    """Parameters that should give these moments; the caller checks that they do."""
+    names = shape_names(family)
+    free = [name for name in names if name not in given]
+    excess = mean - given.get("loc", 0)
+    if isinstance(family, stats.rv_discrete):
+        if free and family.name in _FROM_MEAN:
+            shape, power = _FROM_MEAN[family.name]
+            return given | {shape: excess**power}
+        if family.name == "nbinom" and len(free) == 2 and std:
+            return given | {"n": excess**2 / (std**2 - excess), "p": excess / std**2}
+        return (
+            given | {"p": excess / given["n"]} if family.name == "binom" and free == ["p"] else None
+        )
+    if family.name == "beta" and len(free) == 2 and std:
+        centre, spread = excess / given.get("scale", 1), std / given.get("scale", 1)
+        total = centre * (1 - centre) / spread**2 - 1
+        return given | {"a": centre * total, "b": (1 - centre) * total}
+
+    def unit_moments(shapes: dict[str, Any]) -> tuple[Any, Any]:
+        first, variance = family.stats(*(shapes[name] for name in names), moments="mv")
+        return first, np.sqrt(variance)
+
+    if len(free) == 1 and std and "scale" not in given and excess != 0:
+
+        def variation_gap(log_shape: Any) -> Any:
+            first, deviation = unit_moments(given | {free[0]: np.exp(log_shape)})
+            return np.log(deviation / first * excess / std)
+
+        ladder = np.linspace(-16, 24, 641)
+        gaps = variation_gap(ladder)
+        crossings = np.flatnonzero(gaps[:-1] * gaps[1:] <= 0)
+        if not len(crossings):
+            return None
+        root: Any = optimize.brentq(variation_gap, *ladder[crossings[0] :][:2], xtol=1e-14)
+        found = given | {free[0]: np.exp(root)}
+        return found | {"scale": excess / unit_moments(found)[0]}
+    if free:
+        return None
+    first, deviation = unit_moments(given)
+    if std is None and "scale" not in given and first != 0:
+        return given | {"scale": excess / first}
+    scale = given.get("scale", std / deviation if std else np.nan)
+    return {"loc": mean - scale * first, "scale": scale} | given
