@@ -1,0 +1,164 @@
+"""Saying exactly why a target correlation cannot be met."""
+
+from collections.abc import Hashable
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.linalg
+
+from jaxpoly._correlation import matching
+from jaxpoly._correlation.factor import tolerance
+from jaxpoly._correlation.variables import Names, Variables
+from jaxpoly._numerics.checks import require
+from jaxpoly._numerics.precision import Numbers, is_traced
+
+_LISTED = 5
+_REPAIR = "`RandomVector(..., repair=True)` builds the closest vector that exists."
+_KIND_NAMES = {"pearson": "Pearson", "spearman": "Spearman", "kendall": "Kendall"}
+
+
+class UnattainablePair(NamedTuple):
+    names: tuple[Hashable, Hashable]
+    target: float
+    lower: float
+    upper: float
+
+
+class InfeasibleCorrelationError(ValueError):
+    """No random vector with these marginals and a Gaussian copula has the target correlation.
+
+    Attributes:
+        cause: `"pair"` if a pair's target is outside its attainable range; `"target"` if the
+            target is no correlation matrix; `"normal"` if it is one, but its R_Z is not.
+        pairs: For `"pair"`, each such pair, worst first, with `names`, `target`, `lower`, `upper`.
+        variables: The names of the variables most involved.
+        least_eigenvalue: Of the matrix that fails; None for `"pair"`.
+
+    Example:
+        >>> import jaxpoly as jp
+        >>> from scipy import stats
+        >>> try:
+        ...     jp.RandomVector({"a": stats.lognorm(1), "b": stats.lognorm(1)}, -0.5)
+        ... except jp.InfeasibleCorrelationError as error:
+        ...     print(error.cause, error.variables, round(error.pairs[0].lower, 4))
+        pair ('a', 'b') -0.3679
+    """
+
+    def __init__(
+        self,
+        message: str,
+        cause: str = "pair",
+        variables: Names = (),
+        pairs: tuple[UnattainablePair, ...] = (),
+        least_eigenvalue: float | None = None,
+    ):
+        super().__init__(message)
+        self.cause, self.variables, self.pairs = cause, variables, pairs
+        self.least_eigenvalue = least_eigenvalue
+
+
+def require_met(
+    normal: Numbers,
+    met: Numbers,
+    target: Numbers,
+    variables: Variables,
+    names: Names,
+    *,
+    throw: bool,
+) -> Numbers:
+    """`normal`, if every pair's target is within its range."""
+    if is_traced(met, normal) or not throw:
+        problem = (
+            "have a target correlation outside the range that their marginals can attain. "
+            f"`corr_bounds` gives the range, and {_REPAIR}"
+        )
+        return matching.require_pairs(normal, met, names, problem, throw=throw)
+    if not met.all():
+        raise _pair_error(met, target, variables, names)
+    return normal
+
+
+def require_valid(
+    value: Any, valid: Numbers, normal: Numbers, target: Numbers, names: Names, *, throw: bool
+) -> Any:
+    """`value`, if R_Z is `valid`."""
+    if not throw:
+        return require(value, valid, "", throw=False)
+    if not is_traced(valid, normal):
+        if not valid:
+            raise _matrix_error(normal, target, names)
+        return value
+    listed = ", ".join(map(repr, names[:10])) + ", …" * (len(names) > 10)
+    message = (
+        f"The normal-space correlation matrix R_Z of {listed} is not positive semidefinite: the "
+        "target is no correlation matrix, or these marginals cannot have it. Build the vector "
+        f"outside `jit` for the details. {_REPAIR}"
+    )
+    return require(value, valid, message)
+
+
+def _pair_error(
+    met: np.ndarray, target: np.ndarray, variables: Variables, names: Names
+) -> InfeasibleCorrelationError:
+    involved = np.flatnonzero(~met.all(axis=0))
+    names, block = tuple(names[i] for i in involved), np.ix_(involved, involved)
+    tables = [variables.tables[i] for i in involved]
+    variables = Variables(variables.kind, tables, variables.hermite[:, involved])
+    rows, columns = np.nonzero(np.triu(~met[block]))
+    wanted, lower, upper = (
+        m[rows, columns] for m in (target[block], *matching.bounds(variables, names, ~met[block]))
+    )
+    order = np.argsort(-np.maximum(lower - wanted, wanted - upper), kind="stable")
+    pairs = tuple(
+        UnattainablePair(
+            (names[rows[k]], names[columns[k]]), *(float(a[k]) for a in (wanted, lower, upper))
+        )
+        for k in order
+    )
+    constants = {name for name, varies in zip(names, variables.varies, strict=True) if not varies}
+    lines = [
+        f"  {pair.names[0]!r} and {pair.names[1]!r}: target {pair.target:.7g}, "
+        f"attainable range [{pair.lower + 0:.6f}, {pair.upper:.6f}]"
+        + "".join(
+            f"; {name!r} is constant (zero variance)" for name in pair.names if name in constants
+        )
+        for pair in pairs[:_LISTED]
+    ]
+    count = "a pair" if len(pairs) == 1 else f"{len(pairs):,} pairs"
+    message = (
+        f"The target {_KIND_NAMES[variables.kind]} correlation of {count} is outside what the "
+        f"marginals can attain{f'; the worst {_LISTED}' * (len(pairs) > _LISTED)}:\n"
+        + "\n".join(lines)
+        + f"\nChoose a target in the range, or another `kind`; or {_REPAIR}"
+    )
+    worst = tuple(dict.fromkeys(name for pair in pairs[:_LISTED] for name in pair.names))
+    return InfeasibleCorrelationError(message, "pair", worst, pairs)
+
+
+def _matrix_error(
+    normal: np.ndarray, target: np.ndarray, names: Names
+) -> InfeasibleCorrelationError:
+    least, involved = _worst_direction(target, names)
+    if least < -tolerance(target):
+        cause = "target"
+        opening = "The target is not a valid correlation matrix, whatever the marginals: it"
+    else:
+        cause = "normal"
+        opening = (
+            "The target is a valid correlation matrix and each pair is attainable, but the "
+            "normal-space matrix R_Z that these marginals need for it"
+        )
+        least, involved = _worst_direction(normal, names)
+    message = (
+        f"{opening} is not positive semidefinite (least eigenvalue {least:.6g}). The variables "
+        f"most involved are {', '.join(map(repr, involved))}. Weaken their correlations; or {_REPAIR}"
+    )
+    return InfeasibleCorrelationError(message, cause, involved, least_eigenvalue=least)
+
+
+def _worst_direction(matrix: np.ndarray, names: Names) -> tuple[float, Names]:
+    """The least eigenvalue, and the variables that weigh most in its eigenvector."""
+    values, vectors = scipy.linalg.eigh(matrix, subset_by_index=(0, 0))
+    weights = np.round(vectors[:, 0] ** 2, 9)
+    order = np.argsort(-weights, kind="stable")[: 2 * _LISTED]
+    return float(values[0]), tuple(names[i] for i in order if weights[i] >= weights.max() / 10)
