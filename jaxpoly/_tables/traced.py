@@ -20,6 +20,7 @@ def tabulate(
     support: Float[Array, "2"],
     *,
     knot: Float[Array, ""] | None = None,
+    fixed_edges: Float[np.ndarray, " edges"] | None = None,
     adapt: bool = False,
 ) -> Table:
     """The table of an increasing `quantile`, with gradients in whatever that closes over.
@@ -28,9 +29,10 @@ def tabulate(
         quantile: A JAX function of z.
         support: The least and the greatest value.
         knot: The z of a kink. The nearest edge moves there, and follows it under `grad`.
+        fixed_edges: Concrete z that must be edges, so that the table is exact there.
         adapt: Whether to hunt for kinks, which costs some twenty more passes.
     """
-    edges = jnp.asarray(_GRID, dtype=float)
+    edges = jnp.asarray(_GRID if fixed_edges is None else _grid_with(fixed_edges), dtype=float)
     if knot is not None:
         edges = edges.at[jnp.argmin(jnp.abs(edges - knot))].set(knot)
     probes = jax.lax.stop_gradient(edges)
@@ -60,3 +62,9 @@ def tabulate(
         edges = refine(edges, error_in_probability, rounds=20, per_round=16)
     coefficients = pieces.monotone_quintics(values_at(edges, pieces.NODES))
     return assemble(pieces.rows(edges[:-1], edges[1:], coefficients), ends, support)
+
+
+def _grid_with(edges: Float[np.ndarray, " edges"]) -> Float[np.ndarray, " merged"]:
+    """The grid's own edges give way nearby, since the slope of a sliver is mostly rounding."""
+    clear = abs(_GRID[:, None] - edges).min(axis=1) > 1 / 32
+    return np.union1d(_GRID[clear], edges)
