@@ -1,4 +1,5 @@
 from . import families as families
+from . import plot as plot
 from ._correlation.infeasible import InfeasibleCorrelationError as InfeasibleCorrelationError
 from ._correlation.nearest import nearest_corr as nearest_corr
 from ._correlation.public import corr_bounds as corr_bounds
@@ -10,6 +11,7 @@ from ._fitting.percentiles import fit_percentiles as fit_percentiles
 from ._fitting.pwm import fit_pwm as fit_pwm
 from ._fitting.pwm import pwm as pwm
 from ._fitting.pwm import pwm_matrix as pwm_matrix
+from ._fitting.quantiles import fit_quantiles as fit_quantiles
 from ._marginals.base import Marginal as Marginal
 from ._marginals.convert import marginal as marginal
 from ._marginals.logpdf import from_logpdf as from_logpdf

@@ -1,0 +1,63 @@
+"""A strictly increasing, twice differentiable curve through increasing points.
+
+Each piece is a ratio of quadratics, which rises for any positive slopes at its ends (Gregory and
+Delbourgo). No slope is ever clipped, so the curve is also smooth in the points that it meets.
+Beyond the outermost points it is straight.
+"""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from jaxpoly._numerics.precision import Numbers, namespace
+
+_SWEEPS = 100  # each roughly halves the jumps in curvature
+
+
+class Spline(NamedTuple):
+    knots: Float[Numbers, " knots"]
+    heights: Float[Numbers, " knots"]
+    slopes: Float[Numbers, " knots"]
+
+    def at(self, z: Float[Numbers, "*batch"]) -> Float[Numbers, "*batch"]:
+        xp = namespace(self, z)
+        knots, heights, slopes = self
+        inside = xp.where(z < knots[0], knots[0], xp.where(z > knots[-1], knots[-1], z))
+        piece = xp.clip(xp.searchsorted(knots, inside) - 1, 0, len(knots) - 2)
+        width, rise = xp.diff(knots)[piece], xp.diff(heights)[piece]
+        t = (inside - knots[piece]) / width
+        bend = t * (1 - t) * width / rise
+        behind, ahead = t**2 + slopes[piece] * bend, (1 - t) ** 2 + slopes[piece + 1] * bend
+        straight = (z - inside) * xp.where(z < knots[0], slopes[0], slopes[-1])
+        return heights[piece] + rise * behind / (behind + ahead) + straight
+
+
+def through(knots: Float[Numbers, " knots"], heights: Float[Numbers, " knots"]) -> Spline:
+    """The spline whose curvature is continuous, and so zero at the outermost knots."""
+    xp = namespace(knots, heights)
+    # In units of the overall slope, so that no square below can overflow.
+    unit = (heights[-1] - heights[0]) / (knots[-1] - knots[0])
+    widths = xp.diff(knots)
+    secants = xp.diff(heights) / widths / unit
+
+    def at_knots(for_left_end: Numbers, for_right_end: Numbers) -> Numbers:
+        return xp.pad(for_left_end / widths, (0, 1)) + xp.pad(for_right_end / widths, (1, 0))
+
+    a, c = at_knots(1 / secants, 1 / secants), at_knots(secants, secants)
+
+    def sweep(_: Numbers, slopes: Numbers) -> Numbers:
+        """Given its neighbours, a slope d matches the curvatures where a·d² + b·d = c."""
+        b = at_knots(slopes[1:] / secants - 1, slopes[:-1] / secants - 1)
+        # Of the two forms of the positive root, the one in which nothing cancels.
+        total = xp.where(b > 0, b, -b) + xp.sqrt(b * b + 4 * a * c)
+        return xp.where(b > 0, 2 * c / total, total / (2 * a))
+
+    slopes = xp.sqrt(c / a)
+    if xp is np:
+        for count in range(_SWEEPS):
+            slopes = sweep(count, slopes)
+    else:
+        slopes = jax.lax.fori_loop(0, _SWEEPS, sweep, slopes)
+    return Spline(knots, heights, unit * slopes)
