@@ -7,6 +7,7 @@ from ._correlation.public import corr_polynomial as corr_polynomial
 from ._correlation.public import implied_corr as implied_corr
 from ._correlation.public import normal_corr as normal_corr
 from ._errors import JaxpolyWarning as JaxpolyWarning
+from ._fitting.moments import fit_moments as fit_moments
 from ._fitting.percentiles import fit_percentiles as fit_percentiles
 from ._fitting.pwm import fit_pwm as fit_pwm
 from ._fitting.pwm import pwm as pwm
