@@ -7,6 +7,7 @@ from ._correlation.public import corr_polynomial as corr_polynomial
 from ._correlation.public import implied_corr as implied_corr
 from ._correlation.public import normal_corr as normal_corr
 from ._errors import JaxpolyWarning as JaxpolyWarning
+from ._fitting.data import fit_data as fit_data
 from ._fitting.moments import fit_moments as fit_moments
 from ._fitting.percentiles import fit_percentiles as fit_percentiles
 from ._fitting.pwm import fit_pwm as fit_pwm
@@ -19,5 +20,6 @@ from ._marginals.logpdf import from_logpdf as from_logpdf
 from ._marginals.polynomial import polynomial as polynomial
 from ._marginals.transform import from_transform as from_transform
 from ._sampling.expectation import Estimate as Estimate
+from ._vector.fit import fit as fit
 from ._vector.report import Report as Report
 from ._vector.vector import RandomVector as RandomVector

@@ -1,0 +1,112 @@
+"""The correlation matrix of data, each pair from the rows that have both of its values."""
+
+import itertools
+from typing import Any
+
+import numpy as np
+
+from jaxpoly._numerics import normal
+
+FEWEST_ROWS = 5  # fewer shared rows than this say nothing about a correlation
+_BLOCK = 2**22  # entries held at once
+
+
+def correlation(columns: list[np.ndarray], kind: str) -> np.ndarray:
+    """Columns have NaN for what is missing. So has the result, for a pair with no correlation."""
+    present = [~np.isnan(column) for column in columns]
+    if kind == "pearson":
+        corr, by_pair = _pearson(columns)
+        codes = []
+    else:
+        codes = [_codes(column, seen) for column, seen in zip(columns, present, strict=True)]
+        corr, by_pair = np.eye(len(columns)), np.ones((len(columns),) * 2, dtype=bool)
+        if kind != "kendall":
+            # Ranks depend on the rows, so only columns that lack the same rows can share them.
+            patterns: dict[bytes, list[int]] = {}
+            for index, seen in enumerate(present):
+                patterns.setdefault(np.packbits(seen).tobytes(), []).append(index)
+            for group in patterns.values():
+                scores = [_scores(codes[index][present[index]], kind) for index in group]
+                corr[np.ix_(group, group)], by_pair[np.ix_(group, group)] = _pearson(scores)
+                if len(scores[0]) < min(FEWEST_ROWS, len(columns[0])):
+                    corr[np.ix_(group, group)] = np.nan
+    for i, j in zip(*np.nonzero(np.triu(by_pair, 1)), strict=True):
+        shared = present[i] & present[j]
+        first, second = ((codes or columns)[index][shared] for index in (i, j))
+        enough = len(first) >= min(FEWEST_ROWS, len(shared))
+        corr[i, j] = corr[j, i] = _of_pair(first, second, kind) if enough else np.nan
+    np.fill_diagonal(corr, 1)
+    return np.clip(corr, -1, 1)
+
+
+def _of_pair(first: np.ndarray, second: np.ndarray, kind: str) -> float:
+    if first.min() == first.max() or second.min() == second.max():
+        return np.nan
+    if kind == "kendall":
+        return _kendall(first, second)
+    a, b = (_centred(x if kind == "pearson" else _scores(x, kind)) for x in (first, second))
+    return a @ b / np.sqrt((a @ a) * (b @ b))
+
+
+def _pearson(columns: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    """All pairs by matrix products, and the pairs for which those cannot be trusted."""
+    d, rows = len(columns), len(columns[0])
+    centred = [_centred(column) for column in columns]
+    shared, sums, squares, products = np.zeros((4, d, d))
+    step = max(_BLOCK // d, 1)
+    for start, stop in itertools.pairwise([*range(0, rows, step), rows]):
+        block = np.stack([column[start:stop] for column in centred])
+        if (missing := np.isnan(block)).any():
+            block[missing], seen = 0, (~missing).astype(float)
+            shared += seen @ seen.T
+        else:
+            seen = np.ones((1, stop - start))
+            shared += stop - start
+        sums += block @ seen.T
+        squares += block**2 @ seen.T
+        products += block @ block.T
+    with np.errstate(all="ignore"):
+        spread = squares - sums**2 / shared
+        corr = (products - sums * sums.T / shared) / np.sqrt(spread * spread.T)
+    # The difference cancels where a column hardly varies over the rows that a pair shares.
+    doubtful = ~(spread > 1e-6 * squares) | (shared < FEWEST_ROWS)
+    return corr, doubtful | doubtful.T
+
+
+def _centred(column: np.ndarray) -> np.ndarray:
+    """Centred, and scaled so that no square can overflow."""
+    low, high = np.nanmin(column), np.nanmax(column)
+    unit = (column - low) / (high - low or 1)
+    return unit - np.nanmean(unit)
+
+
+def _codes(column: np.ndarray, present: np.ndarray) -> np.ndarray:
+    """Each value's place among the distinct ones: sorted once, it ranks any subset of the rows."""
+    codes = np.zeros(len(column), dtype=np.intp)
+    codes[present] = np.unique(column[present], return_inverse=True)[1]
+    return codes
+
+
+def _scores(codes: np.ndarray, kind: str) -> np.ndarray:
+    counts = np.bincount(codes)
+    middle = (np.cumsum(counts) - counts / 2) / len(codes)
+    return (normal.ndtri(middle) if kind == "normal" else middle)[codes]
+
+
+def _kendall(first: np.ndarray, second: np.ndarray) -> float:
+    shape = (int(first.max()) + 1, int(second.max()) + 1)
+    if shape[0] * shape[1] > 4 * len(first):
+        from scipy import stats  # slow to import
+
+        result: Any = stats.kendalltau(
+            first, second, method="asymptotic" if len(first) > 2 else "auto"
+        )
+        return result.statistic
+    # With few levels, a table of counts needs no sort.
+    cells = np.bincount(first * shape[1] + second, minlength=shape[0] * shape[1])
+    cells = cells.reshape(shape).astype(float)
+    earlier = np.cumsum(cells, axis=0) - cells
+    up_to = np.cumsum(earlier, axis=1)
+    agreement = np.sum(cells * (2 * up_to - earlier - up_to[:, -1:]))
+    untied = [(len(first) ** 2 - np.sum(cells.sum(axis=axis) ** 2)) / 2 for axis in (0, 1)]
+    return agreement / np.sqrt(untied[0] * untied[1])

@@ -1,0 +1,75 @@
+"""A user's column of observations, as floats with NaN for what is missing."""
+
+import datetime
+import decimal
+import numbers
+from typing import Any
+
+import numpy as np
+
+from jaxpoly._numerics.precision import is_traced
+
+_TEXT = "holds text{}. Leave it out, or code it as numbers."
+_DATES = "holds dates or times{}. Leave it out, or convert it to numbers, such as days."
+
+
+def read_column(column: Any, what: str) -> np.ndarray:
+    """A 1-D float64 array with at least one number. `what` opens each message."""
+    refuse_traced(column, what)
+    try:
+        array = np.asarray(column)
+    except ValueError:
+        raise ValueError(f"{what} must be a flat sequence of numbers.") from None
+    if array.ndim == 0:
+        raise TypeError(f"{what} must be a sequence of numbers, not a {type(column).__name__}.")
+    if array.ndim > 1:
+        raise ValueError(
+            f"{what} must be one-dimensional, not of shape {array.shape}. "
+            "Give several columns to `fit(table)`."
+        )
+    values = _as_floats(array, what)
+    if isinstance(column, np.ma.MaskedArray):
+        values = np.where(np.ma.getmaskarray(column), np.nan, values)
+    if (infinite := np.isinf(values)).any():
+        raise ValueError(
+            f"{what} holds infinite values ({infinite.sum():,}, the first at position "
+            f"{infinite.argmax()}). Replace them with numbers, or with NaN to drop them."
+        )
+    if np.isnan(values).all():
+        problem = "has only missing values" if len(values) else "is empty"
+        raise ValueError(f"{what} {problem}, so there is nothing to fit.")
+    return values
+
+
+def refuse_traced(data: Any, what: str) -> None:
+    # Flattening a long list is slow, and its first entry tells as much.
+    if is_traced(data[:1] if isinstance(data, list | tuple) else data):
+        raise TypeError(
+            f"{what} is traced, but the fit is chosen from its values. Fit outside `jit`, `grad` "
+            "and `vmap`, or use `fit_pwm` or `fit_percentiles`, which accept a traced sample."
+        )
+
+
+def _as_floats(array: np.ndarray, what: str) -> np.ndarray:
+    kind = array.dtype.kind
+    if kind == "O":
+        return np.array([_as_float(cell, what) for cell in array], dtype=np.float64)
+    if kind in "UST":
+        raise TypeError(f"{what} {_TEXT.format('')}")
+    if kind in "Mm":
+        raise TypeError(f"{what} {_DATES.format('')}")
+    if kind == "c" or array.dtype.names:
+        raise TypeError(f"{what} must hold real numbers, not {array.dtype}.")
+    return array.astype(np.float64, copy=False)
+
+
+def _as_float(cell: Any, what: str) -> float:
+    if cell is None or type(cell).__name__ in ("NAType", "NaTType"):  # pandas is never imported
+        return np.nan
+    if isinstance(cell, datetime.date | datetime.time | datetime.timedelta | np.timedelta64):
+        raise TypeError(f"{what} {_DATES.format(f', such as {cell}')}")
+    if isinstance(cell, numbers.Real | decimal.Decimal | np.bool_):
+        return float(cell)
+    if isinstance(cell, str | bytes):
+        raise TypeError(f"{what} {_TEXT.format(f', such as {cell[:40]!r}')}")
+    raise TypeError(f"{what} must hold numbers, but holds a {type(cell).__name__}.")
