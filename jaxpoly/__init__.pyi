@@ -8,6 +8,7 @@ from ._correlation.public import implied_corr as implied_corr
 from ._correlation.public import normal_corr as normal_corr
 from ._errors import JaxpolyWarning as JaxpolyWarning
 from ._fitting.data import fit_data as fit_data
+from ._fitting.johnson import fit_johnson as fit_johnson
 from ._fitting.lmoments import fit_lmoments as fit_lmoments
 from ._fitting.moments import fit_moments as fit_moments
 from ._fitting.percentiles import fit_percentiles as fit_percentiles
