@@ -112,11 +112,12 @@ def continuation(limits: Numbers, x: Numbers, ends: Ends) -> Continuation:
     ratio = (x - ends.anchor) / ends.scale
     logs = xp.log(xp.where(ratio > 0, ratio, 1))
     # The logarithm must go on falling towards a bound, and rising towards infinity.
-    outward = xp.sign(ends.scale) * _SIDES.astype(x.dtype)
+    sides = _SIDES.astype(x.dtype)
+    outward = xp.sign(ends.scale) * sides
     rises = xp.maximum(outward * (logs[:, :-1] - logs[:, 1:]), tiny)
     powers = xp.log(rises[:, :-1] / rises[:, 1:]) / step
     drift = abs(powers[:, 0] - powers[:, 1])
-    by_score = (drift[0] < 2 * drift[1] - 1e-6) & (abs(limits) > 4) & (limits * _SIDES > 0)
+    by_score = (drift[0] < 2 * drift[1] - 1e-6) & (abs(limits) > 4) & (limits * sides > 0)
     power = xp.where(by_score, powers[0, 0], powers[1, 0])
     # No tail falls more slowly than a power law for long; past that is noise.
     power = xp.clip(power, -0.5, xp.where(by_score, 2.0, 1.0))
