@@ -42,19 +42,24 @@ def _legendre(t: Numbers, count: int, size: float = math.inf) -> list[Numbers]:
 
 
 @functools.cache
-def _solver(degree: int) -> np.ndarray:
-    """From L-moments to Hermite coefficients."""
+def _system(degree: int) -> tuple[np.ndarray, np.ndarray]:
+    """From Hermite coefficients to L-moments, and back."""
     z, weights = gauss_hermite()
     legendre = np.stack(_legendre(scipy.special.erf(z / math.sqrt(2)), degree + 1))
     system = legendre @ hermite_basis(z, degree, weights).T
     r, k = np.indices(system.shape)  # the other entries vanish by symmetry or orthogonality
-    return np.linalg.inv(np.where(((r + k) % 2 == 0) & ((r == 0) == (k == 0)), system, 0))
+    system = np.where(((r + k) % 2 == 0) & ((r == 0) == (k == 0)), system, 0)
+    return system, np.linalg.inv(system)
 
 
 def coefficients_of(lmoments: Numbers) -> Numbers:
     """The a_k of the polynomial with the L-moments λ_1 … λ_(n+1)."""
     degree, dtype = len(lmoments) - 1, lmoments.dtype
-    return dot(hermite_to_power(degree).astype(dtype), dot(_solver(degree).astype(dtype), lmoments))
+    system, inverse = (matrix.astype(dtype) for matrix in _system(degree))
+    hermite = dot(inverse, lmoments)
+    if dtype == np.float64:  # in float32, a correction at a high degree would only add noise
+        hermite = hermite + dot(inverse, lmoments - dot(system, hermite))
+    return dot(hermite_to_power(degree).astype(dtype), hermite)
 
 
 @compiled_if_traced
