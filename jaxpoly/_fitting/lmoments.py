@@ -3,8 +3,10 @@
 from typing import Any
 
 import jax
+import numpy as np
 from jaxtyping import Float
 
+from jaxpoly._errors import warn
 from jaxpoly._fitting import lmoment_range
 from jaxpoly._fitting.lmoment_basis import MOST_DEGREE, coefficients_of
 from jaxpoly._fitting.turns import warn_if_turning
@@ -13,6 +15,7 @@ from jaxpoly._marginals.polynomial import Polynomial
 from jaxpoly._numerics.checks import show
 from jaxpoly._numerics.precision import Numbers, as_numbers, is_traced, namespace
 
+_MOST_IN_FLOAT32 = 12  # rounding moves quantiles by 2e-5 at degree 11, and by 4e-3 at degree 15
 _FORM = "(l1, l2, tau3, tau4, ...)"
 _RATIOS = "From the third on, the entries are ratios to l2; if they are estimates, give fewer."
 
@@ -61,6 +64,11 @@ def fit_lmoments(lmoments: Any) -> Polynomial:
             "turn is. Give fewer L-moments, or use `fit_pwm` or `fit_data` on the data."
         )
         warn_if_turning(a, f"The polynomial of degree {len(a) - 1} with these L-moments", advice)
+    elif a.dtype == np.float32 and len(a) - 1 > _MOST_IN_FLOAT32:
+        warn(
+            f"Traced L-moments in float32 settle a polynomial up to degree {_MOST_IN_FLOAT32}; at "
+            f"degree {len(a) - 1}, rounding spoils it. Give fewer, or turn on `jax_enable_x64`."
+        )
     return Polynomial(a, _pending=waiting)
 
 
