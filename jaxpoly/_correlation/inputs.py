@@ -3,6 +3,8 @@
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from jaxpoly._correlation.target import labels_of, target_matrix
 from jaxpoly._correlation.variables import KINDS, Names, Variables, variables
 from jaxpoly._marginals.base import Marginal, tables_of
@@ -42,6 +44,8 @@ def read(
         names = tuple(marginals)
     elif labels is not None and len(labels) == len(dists):
         names = tuple(labels)
+    # Names are static fields, where Equinox takes a NumPy scalar for an array and warns.
+    names = tuple(n.item() if isinstance(n, np.str_ | np.number | np.bool_) else n for n in names)
     matrix = target_matrix(corr, names, what, throw=throw)
     converted = marginals_of(dists, names)
     tables = tables_of(converted, names, throw=throw)

@@ -42,7 +42,7 @@ def marginal(dist: Any, /, **parameters: Any) -> Marginal:
     return _convert(dist, "", {})
 
 
-def marginals_of(dists: Sequence[Any], names: Sequence[str]) -> tuple[Marginal, ...]:
+def marginals_of(dists: Sequence[Any], names: Sequence[Hashable]) -> tuple[Marginal, ...]:
     """Convert each; one that is given many times, or with equal parameters, is set up once."""
     seen: dict[Hashable, Marginal] = {}
     for dist, name in zip(dists, names, strict=True):
