@@ -1,0 +1,44 @@
+"""What all pictures share: the figure, the colours, and names as plain text."""
+
+import functools
+import io
+from typing import TYPE_CHECKING, Any
+
+from jaxpoly._errors import import_extra
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+else:  # matplotlib is imported when a picture is drawn
+    Figure = Any
+
+# Blue and orange stay apart for colour-blind readers.
+MODEL, SOURCE, GUIDE = "#0072b2", "#e69f00", "#777777"
+
+# Without these, matplotlib reads what stands between two `$` as a formula.
+PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
+
+_LONGEST_LABEL = 24
+
+
+def new_figure(width: float, height: float) -> Figure:
+    """A figure that pyplot does not know of, so it opens no window and needs no closing."""
+    module = import_extra("matplotlib.figure", "plot", "Plotting")
+    figure = module.Figure(figsize=(width, height), layout="constrained")
+    # Notebooks learn to show figures only once pyplot has made one.
+    figure._repr_png_ = functools.partial(_png, figure)
+    return figure
+
+
+def label(name: object) -> str:
+    text = " ".join(str(name).split())
+    return text if len(text) <= _LONGEST_LABEL else text[: _LONGEST_LABEL - 1] + "…"
+
+
+def corr_name(kind: str) -> str:
+    return f"{kind.capitalize()} correlation"
+
+
+def _png(figure: Figure) -> bytes:
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="png")
+    return buffer.getvalue()

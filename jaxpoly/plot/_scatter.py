@@ -1,0 +1,143 @@
+"""A scatter matrix of samples, optionally over data."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxpoly._errors import suggestion
+from jaxpoly.plot._canvas import MODEL, PLAIN, SOURCE, Figure, label, new_figure
+from jaxpoly.plot._profile import Window, bin_edges, window_of
+
+MOST_POINTS = 3000
+_MOST_VARIABLES = 12
+_MOST_LEVELS = 30  # a variable with no more values than this is drawn with jitter
+
+
+def scatter_matrix(
+    samples: Any, data: Any = None, *, names: Sequence[Hashable] | None = None
+) -> Figure:
+    """Every pair of up to 12 variables as a cloud of points, with histograms on the diagonal.
+
+    A cloud has at most 3000 points, and values of a discrete variable are spread a little.
+
+    Args:
+        samples: An (n, d) array, a DataFrame or a dict of columns.
+        data: The same, to draw underneath. NaN is left out.
+        names: The variables. They label an array's columns, and select those of a DataFrame or
+            a dict. By default, the labels of `samples`, or else of `data`.
+
+    Example:
+        >>> import jaxpoly as jp
+        >>> from scipy import stats
+        >>> rv = jp.RandomVector({"load": stats.gumbel_r(), "cost": stats.lognorm(0.5)}, 0.5)
+        >>> figure = jp.plot.scatter_matrix(rv.sample(0, 1000), names=rv.names)
+        >>> len(figure.axes)
+        3
+    """
+    names = (_labels(samples) or _labels(data)) if names is None else list(names)
+    layers = {"samples": _columns(samples, names, "samples")}
+    d = len(layers["samples"])
+    names = [f"x{i}" for i in range(d)] if names is None else names
+    if not 1 <= d <= _MOST_VARIABLES:
+        raise ValueError(
+            f"A scatter matrix shows 1 to {_MOST_VARIABLES} variables; got {d}. Select fewer."
+        )
+    if data is not None:
+        layers = {"data": _columns(data, names, "data"), **layers}
+    side = max(4.0, 1.7 * d + 0.6)
+    figure = new_figure(side, side)
+    finite = [[column[np.isfinite(column)] for column in layer] for layer in layers.values()]
+    windows = [window_of(np.concatenate(columns)) for columns in zip(*finite, strict=True)]
+    panels = triangle(figure, names, windows)
+    colours = [SOURCE, MODEL][-len(layers) :]
+    # Many more samples than data would hide the data, and seem to reach further.
+    points = min(MOST_POINTS, max(300, min(layer.shape[1] for layer in layers.values())))
+    for layer, colour in zip(layers.values(), colours, strict=True):
+        draw_clouds(panels, layer, colour, points)
+    for i, columns in enumerate(zip(*finite, strict=True)):
+        _draw_histograms(panels[i, i], columns, colours, windows[i])
+    if data is not None:
+        keys = [panels[0, 0].plot([], [], "o", color=colour)[0] for colour in colours]
+        figure.legend(keys, list(layers), loc="upper right", frameon=False)
+    return figure
+
+
+def triangle(
+    figure: Any, names: Sequence[Hashable], windows: Sequence[Window]
+) -> dict[tuple[int, int], Any]:
+    """Labelled axes on and below the diagonal, by row and column."""
+    d, panels = len(names), {}
+    grid = figure.add_gridspec(d, d)
+    for row in range(d):
+        for column in range(row + 1):
+            axes = panels[row, column] = figure.add_subplot(grid[row, column])
+            axes.set_xlim(windows[column])
+            axes.locator_params(nbins=4)
+            axes.tick_params(labelsize="small", labelbottom=row == d - 1, labelleft=column == 0)
+            if row == d - 1:
+                axes.tick_params(axis="x", labelrotation=45)  # long numbers would collide
+                axes.set_xlabel(label(names[column]), **PLAIN)
+            if row != column:
+                axes.set_ylim(windows[row])
+            if column == 0 and d > 1:
+                axes.set_ylabel(label(names[row]), **PLAIN)
+    return panels
+
+
+def draw_clouds(
+    panels: dict[tuple[int, int], Any], columns: np.ndarray, colour: str, points: int
+) -> None:
+    generator = np.random.default_rng(0)
+    # Not the first rows, nor every k-th: data may be sorted or seasonal.
+    rows = generator.choice(columns.shape[1], min(columns.shape[1], points), replace=False)
+    shown = [_jittered(column[rows], generator) for column in columns]
+    style = {"markersize": 2.5, "markeredgewidth": 0, "alpha": np.clip(600 / len(rows), 0.3, 0.9)}
+    for (row, column), axes in panels.items():
+        if row != column:
+            axes.plot(shown[column], shown[row], "o", color=colour, rasterized=True, **style)
+
+
+def _jittered(values: np.ndarray, generator: np.random.Generator) -> np.ndarray:
+    levels = np.unique(values[np.isfinite(values)])
+    if not 1 < len(levels) <= min(_MOST_LEVELS, len(values) / 4):
+        return values
+    reach = min(0.25 * np.diff(levels).min(), 0.03 * (levels[-1] - levels[0]))
+    return values + generator.uniform(-reach, reach, len(values))
+
+
+def _draw_histograms(
+    axes: Any, columns: Sequence[np.ndarray], colours: Sequence[str], window: Window
+) -> None:
+    joined = np.concatenate(columns)
+    inside = joined[(joined >= window[0]) & (joined <= window[1])]
+    edges = bin_edges(inside if len(inside) else joined)
+    for column, colour in zip(columns, colours, strict=True):
+        shares = np.histogram(column, edges)[0] / len(column)
+        is_data = colour == SOURCE
+        axes.stairs(shares, edges, color=colour, fill=is_data, alpha=0.45 if is_data else 1)
+    axes.set_yticks([])
+
+
+def _labels(table: Any) -> list[Hashable] | None:
+    if isinstance(table, Mapping):
+        return list(table)
+    return list(table.columns) if hasattr(table, "columns") else None
+
+
+def _columns(table: Any, names: Sequence[Hashable] | None, what: str) -> np.ndarray:
+    """A (d, n) array."""
+    labels = _labels(table)
+    if labels is not None and names is not None:
+        for name in names:
+            if name not in labels:
+                raise ValueError(f"`{what}` has no column {name!r}.{suggestion(name, labels)}")
+        table = np.stack([np.asarray(table[name], dtype=np.float64) for name in names], axis=1)
+    rows = np.asarray(table, dtype=np.float64)
+    if rows.ndim != 2 or (names is not None and rows.shape[1] != len(names)):
+        width = "d" if names is None else len(names)
+        raise ValueError(f"`{what}` must have shape (n, {width}); got {rows.shape}.")
+    if len(empty := np.flatnonzero(~np.isfinite(rows).any(axis=0))):
+        name = int(empty[0]) if names is None else names[empty[0]]
+        raise ValueError(f"Column {name!r} of `{what}` has no finite value. Leave it out.")
+    return rows.T
