@@ -1,5 +1,6 @@
 """The random vector."""
 
+import os
 from collections.abc import Callable, Hashable, Iterator, Mapping
 from typing import Any
 
@@ -185,6 +186,22 @@ class RandomVector(eqx.Module):
         rows = np.array(x, ndmin=2)
         self._check_last_axis(rows.shape, "x")
         return pandas.DataFrame(rows, columns=list(self.names))
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write this vector as JSON, whole or not at all. `load` gives one with the same draws.
+
+        Example:
+            >>> import tempfile, jaxpoly as jp
+            >>> rv = jp.RandomVector([jp.families.Gamma(2), jp.families.Normal()], 0.5)
+            >>> with tempfile.TemporaryDirectory() as folder:
+            ...     rv.save(f"{folder}/model.json")
+            ...     again = jp.load(f"{folder}/model.json")
+            >>> bool((again.sample(0, 100) == rv.sample(0, 100)).all())
+            True
+        """
+        from jaxpoly._models.saved import save
+
+        save(self, path)
 
     def _vectors(self, value: Any, what: str) -> Vectors:
         if hasattr(value, "columns") and set(self.names) <= set(value.columns):

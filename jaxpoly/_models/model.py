@@ -1,0 +1,99 @@
+"""A TOML model as a vector. docs/model-files.md describes the file."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxpoly._correlation.infeasible import InfeasibleCorrelationError
+from jaxpoly._correlation.variables import KINDS
+from jaxpoly._errors import suggestion
+from jaxpoly._files.matrices import read_matrix
+from jaxpoly._models.fields import (
+    choice,
+    fields,
+    flag,
+    items,
+    located,
+    number,
+    numbers,
+    text,
+    wrong,
+)
+from jaxpoly._models.model_variables import read_variables, readable
+from jaxpoly._models.toml_text import parse_toml
+from jaxpoly._vector.vector import RandomVector
+
+_SETTINGS = ("kind", "repair")
+
+
+def read_model(content: str, folder: Path) -> tuple[RandomVector, list[Path]]:
+    """The vector, and the other files that the model names."""
+    model = fields(parse_toml(content), ("variables",), (*_SETTINGS, "correlation"))
+    kind = choice(model.get("kind", "pearson"), "kind", KINDS)
+    repair = flag(model.get("repair", False), "repair")
+    marginals, files = read_variables(model["variables"], folder)
+    with located("[correlation]"):
+        corr, matrix_files = _read_correlation(model.get("correlation", {}), [*marginals], folder)
+    try:
+        return RandomVector(marginals, corr, kind=kind, repair=repair), files + matrix_files
+    except InfeasibleCorrelationError as error:
+        in_python, in_toml = "`RandomVector(..., repair=True)`", "`repair = true` atop the file"
+        error.args = (str(error).replace(in_python, in_toml),)
+        raise
+
+
+def _read_correlation(section: Any, names: list[str], folder: Path) -> tuple[Any, list[Path]]:
+    for key in _SETTINGS:
+        if isinstance(section, dict) and key in section:
+            raise ValueError(f"`{key}` belongs at the top of the file, above [variables].")
+    given = fields(section, (), ("pairs", "matrix", "file"))
+    if len(given) > 1:
+        raise ValueError(f"give one of pairs, matrix and file; got {' and '.join(given)}.")
+    if "file" in given:
+        path = folder / text(given["file"], "file")
+        with readable(path):
+            return read_matrix(path, names), [path]
+    if "matrix" in given:
+        return _matrix(given["matrix"], names), []
+    return _pairs(given.get("pairs", []), names), []
+
+
+def _matrix(value: Any, names: list[str]) -> np.ndarray:
+    """Whole rows, or those of the lower triangle with its diagonal."""
+    d = len(names)
+    rows = [numbers(row, "matrix") for row in items(value, "matrix")]
+    if len(rows) != d:
+        raise ValueError(f"`matrix` has {len(rows)} rows, but there are {d} variables.")
+    matrix = np.full((d, d), np.nan)
+    for i, row in enumerate(rows):
+        length = i + 1 if len(rows[0]) == 1 else d
+        if len(row) != length:
+            raise ValueError(
+                f"the row of `matrix` for {names[i]!r} has {len(row)} entries; it needs {length}."
+            )
+        matrix[i, :length] = row
+    return matrix
+
+
+def _pairs(value: Any, names: list[str]) -> np.ndarray:
+    positions = {name: i for i, name in enumerate(names)}
+    given: dict[tuple[int, ...], float] = {}
+    for pair in items(value, "pairs"):
+        if not isinstance(pair, list) or len(pair) != 3:
+            raise wrong("pairs", 'a list of lists, like [["a", "b", 0.3]]', pair)
+        with located(f"the pair {pair[0]!r}, {pair[1]!r}"):
+            for name in pair[:2]:
+                if text(name, "name") not in positions:
+                    raise ValueError(f"{name!r} is not a variable.{suggestion(name, names)}")
+            if not abs(number(pair[2], "correlation")) <= 1:
+                raise wrong("correlation", "from -1 to 1", pair[2])
+            if pair[0] == pair[1] and pair[2] != 1:
+                raise ValueError("name two different variables.")
+            key = tuple(sorted(positions[name] for name in pair[:2]))
+            if given.setdefault(key, pair[2]) != pair[2]:
+                raise ValueError(f"it is given as both {given[key]} and {pair[2]}. Keep one.")
+    matrix = np.eye(len(names))
+    for (row, column), corr in given.items():
+        matrix[row, column] = matrix[column, row] = corr
+    return matrix

@@ -1,0 +1,91 @@
+"""Each kind of marginal in the saved format."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxpoly import families
+from jaxpoly._fitting.johnson import Johnson
+from jaxpoly._fitting.safe import SafePolynomial
+from jaxpoly._marginals.base import Marginal, Tabulated, table_of
+from jaxpoly._marginals.polynomial import MOST_DEGREE, Polynomial
+from jaxpoly._models.fields import Fields, choice, fields, located, number, numbers, wrong
+from jaxpoly._models.saved_map import read_map, write_map
+
+_KEYS = {
+    "family": ("family", "parameters"),
+    "polynomial": ("coefficients", "fit_error"),
+    "safe_polynomial": ("coefficients", "fit_error", "map"),
+    "johnson": ("family", "parameters", "fit_error", "map"),
+    "piecewise": ("fit_error", "map"),
+}
+_JOHNSON_FAMILIES = ("SN", "SL", "SU", "SB")
+_JOHNSON_PARAMETERS = ("gamma", "delta", "loc", "scale")
+# JSON has no infinity, so these parameters are null where an interval is open.
+_OPEN_ENDS = {"low": -np.inf, "high": np.inf}
+
+
+def write_marginal(marginal: Marginal) -> Fields:
+    name = type(marginal).__name__
+    if type(marginal) is getattr(families, name, None):
+        parameters = {key: float(getattr(marginal, key)) for key in _parameters(type(marginal))}
+        return {"type": "family", "family": name, "parameters": parameters}
+    error = {"fit_error": float(marginal._fit_error())}
+    if isinstance(marginal, Polynomial):
+        return {"type": "polynomial", "coefficients": _wide(marginal._coefficients), **error}
+    rest = {**error, "map": write_map(jax.tree.map(_wide, table_of(marginal)))}
+    if isinstance(marginal, SafePolynomial):
+        return {"type": "safe_polynomial", "coefficients": _wide(marginal._coefficients), **rest}
+    if isinstance(marginal, Johnson):
+        parameters = dict(zip(_JOHNSON_PARAMETERS, map(float, marginal._parameters), strict=True))
+        return {"type": "johnson", "family": marginal.family, "parameters": parameters, **rest}
+    return {"type": "piecewise", **rest}
+
+
+def read_marginal(value: Any) -> Marginal:
+    if not isinstance(value, dict):
+        raise wrong("marginals", "a list of objects", value)
+    kind = choice(value.get("type"), "type", list(_KEYS))
+    saved = fields(value, ("type", *_KEYS[kind]))
+    if kind == "family":
+        return _read_family(saved)
+    measured = saved["fit_error"] is not None
+    error = np.asarray(number(saved["fit_error"], "fit_error") if measured else np.nan)
+    if kind == "polynomial":
+        return Polynomial(_read_coefficients(saved), error)
+    with located("`map`"):
+        table = read_map(saved["map"])
+    if kind == "safe_polynomial":
+        return SafePolynomial(table, error, _coefficients=_read_coefficients(saved))
+    if kind == "johnson":
+        family = choice(saved["family"], "family", _JOHNSON_FAMILIES)
+        given = fields(saved["parameters"], _JOHNSON_PARAMETERS)
+        parameters = np.array([number(given[key], key) for key in _JOHNSON_PARAMETERS])
+        return Johnson(table, error, family=family, _parameters=parameters)
+    return Tabulated(table, error)
+
+
+def _read_family(saved: Fields) -> Marginal:
+    family = getattr(families, choice(saved["family"], "family", families.__all__))
+    parameters = {
+        key: _OPEN_ENDS[key] if value is None and key in _OPEN_ENDS else number(value, key)
+        for key, value in fields(saved["parameters"], _parameters(family)).items()
+    }
+    return family(**parameters)
+
+
+def _read_coefficients(saved: Fields) -> np.ndarray:
+    coefficients = numbers(saved["coefficients"], "coefficients")
+    if not 1 <= len(coefficients) <= MOST_DEGREE + 1:
+        raise wrong("coefficients", f"1 to {MOST_DEGREE + 1} numbers", saved["coefficients"])
+    return coefficients
+
+
+def _parameters(family: type[Marginal]) -> list[str]:
+    return [field.name for field in dataclasses.fields(family)]
+
+
+def _wide(array: Any) -> np.ndarray:
+    return np.asarray(array, dtype=np.float64)
