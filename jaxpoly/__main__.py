@@ -1,0 +1,8 @@
+"""`python -m jaxpoly`."""
+
+import sys
+
+from jaxpoly._cli.main import main
+
+if __name__ == "__main__":
+    sys.exit(main())

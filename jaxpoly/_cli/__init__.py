@@ -1,0 +1,1 @@
+"""The command line. Only a command's own module imports JAX, so `--help` answers at once."""

@@ -1,0 +1,166 @@
+"""The commands, their options and their help."""
+
+import argparse
+import csv
+from decimal import Decimal, InvalidOperation
+from pathlib import Path
+from typing import Any, NoReturn
+
+from jaxpoly._errors import suggestion
+
+# The library's own lists cannot be imported without JAX. A test holds these to them.
+METHODS = ("random", "antithetic", "sobol", "lhs")
+KINDS = ("pearson", "spearman", "kendall", "normal")
+
+_MODEL_HELP = "a TOML model, or the JSON that `jaxpoly fit` writes"
+_MAIN_NOTES = """\
+examples:
+  jaxpoly fit weather.csv -o weather.json
+  jaxpoly check model.toml --plot overview.png
+  jaxpoly sample model.toml -n 1e6 -o samples.csv
+
+a model file:
+  [variables]
+  load     = { dist = "gumbel_r", loc = 100, scale = 20 }
+  strength = { dist = "lognorm", mean = 300, std = 30 }
+  cost     = { probs = [0.1, 0.5, 0.9], values = [10, 14, 25] }
+
+  [correlation]
+  pairs = [["load", "strength", 0.3]]
+
+exit status: 0 on success, 1 if `check` finds that the target cannot be met, 2 on bad input
+"""
+_SAMPLE_NOTES = """\
+examples:
+  jaxpoly sample model.toml -n 10
+  jaxpoly sample model.toml -n 1e6 --seed 7 -o samples.csv
+  jaxpoly sample weather.json -n 65536 --method sobol -o samples.parquet
+"""
+_FIT_NOTES = """\
+examples:
+  jaxpoly fit weather.csv -o weather.json
+  jaxpoly fit weather.xlsx -o weather.json --columns wind,rain --kind spearman
+"""
+_CHECK_NOTES = """\
+examples:
+  jaxpoly check model.toml
+  jaxpoly check model.toml --json --plot overview.png
+
+A model with `repair = true` passes, with a warning if its target had to be changed.
+"""
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **options: Any) -> None:
+        # An abbreviation in someone's script would break on the next new option.
+        super().__init__(
+            formatter_class=argparse.RawDescriptionHelpFormatter, allow_abbrev=False, **options
+        )
+
+    def error(self, message: str) -> NoReturn:
+        sentence = message if message.endswith((".", "?")) else f"{message}."
+        self.exit(2, f"jaxpoly: error: {sentence} See `{self.prog} --help`.\n")
+
+
+class _Version(argparse.Action):
+    def __call__(self, parser: argparse.ArgumentParser, *_: Any, **__: Any) -> NoReturn:
+        from importlib.metadata import version  # slower than all the rest of `--help`
+
+        print(f"jaxpoly {version('jaxpoly')}")
+        parser.exit()
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = _Parser(
+        prog="jaxpoly",
+        description="Random vectors with the marginals and the correlations that you ask for.",
+        epilog=_MAIN_NOTES,
+    )
+    parser.add_argument("--version", action=_Version, nargs=0, help="show the version and exit")
+    commands = parser.add_subparsers(dest="command", required=True, title="commands")
+
+    def command(name: str, summary: str, notes: str) -> argparse.ArgumentParser:
+        description = f"{summary[0].upper()}{summary[1:]}."
+        return commands.add_parser(name, help=summary, description=description, epilog=notes)
+
+    sample = command("sample", "draw rows from a model, in constant memory", _SAMPLE_NOTES)
+    sample.add_argument("model", metavar="MODEL", type=Path, help=_MODEL_HELP)
+    sample.add_argument("-n", required=True, type=_whole, help="how many rows, such as 500 or 1e6")
+    sample.add_argument(
+        "--seed",
+        metavar="S",
+        type=_whole,
+        default=0,
+        help="the same seed gives the same rows (default: 0)",
+    )
+    _add_choice(sample, "--method", METHODS, "how to choose the points")
+    _add_output(sample, "FILE", ".csv, .parquet or .npy (default: CSV on standard output)")
+
+    fit = command("fit", "make a model from a table of data", _FIT_NOTES)
+    fit.add_argument("data", metavar="DATA", type=Path, help=".csv, .tsv, .xlsx or .parquet")
+    _add_output(fit, "MODEL.json", "where to save the model", required=True)
+    fit.add_argument(
+        "--columns",
+        metavar="a,b",
+        type=_names,
+        help="the columns to fit, as a line of CSV (default: all but dates and text)",
+    )
+    _add_choice(fit, "--kind", KINDS, "the correlation to reproduce")
+
+    check = command("check", "report whether a model's target can be met, and how", _CHECK_NOTES)
+    check.add_argument("model", metavar="MODEL", type=Path, help=_MODEL_HELP)
+    check.add_argument("--json", action="store_true", help="print the report as JSON")
+    check.add_argument("--plot", metavar="FILE", type=Path, help="an overview: .png, .svg or .pdf")
+    return parser
+
+
+def _add_output(
+    parser: argparse.ArgumentParser, metavar: str, purpose: str, *, required: bool = False
+) -> None:
+    parser.add_argument(
+        "-o", "--output", metavar=metavar, type=Path, required=required, help=purpose
+    )
+
+
+def _add_choice(
+    parser: argparse.ArgumentParser, option: str, choices: tuple[str, ...], purpose: str
+) -> None:
+    listed = ", ".join(choices)
+
+    def chosen(word: str) -> str:
+        if word.lower() not in choices:
+            hint = suggestion(word, choices)
+            raise argparse.ArgumentTypeError(f"{word!r} is not one of {listed}.{hint}")
+        return word.lower()
+
+    parser.add_argument(
+        option,
+        metavar=option[2].upper(),
+        type=chosen,
+        default=choices[0],
+        help=f"{purpose}: {listed} (default: {choices[0]})",
+    )
+
+
+def _whole(word: str) -> int:
+    try:
+        number = Decimal(word)  # a float would round a long seed
+        # 1.000 is a thousand to many people, so a point needs an exponent.
+        if (
+            0 <= number < 2**64
+            and number == int(number)
+            and ("." not in word or "e" in word.lower())
+        ):
+            return int(number)
+    except InvalidOperation:
+        pass
+    raise argparse.ArgumentTypeError(
+        f"{word!r} is not a whole number from 0 to 2^64 - 1, written like 1000 or 1e6"
+    )
+
+
+def _names(line: str) -> list[str]:
+    cells = next(csv.reader([line.replace("\n", " ")], skipinitialspace=True), [])
+    if not (names := [cell.strip() for cell in cells if cell.strip()]):
+        raise argparse.ArgumentTypeError("name at least one column, like wind,rain")
+    return names

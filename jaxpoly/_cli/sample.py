@@ -1,0 +1,47 @@
+"""`jaxpoly sample`."""
+
+import argparse
+import sys
+from collections.abc import Iterator
+
+import numpy as np
+from tqdm import tqdm
+
+from jaxpoly._cli.destination import protect
+from jaxpoly._files.samples import write_samples
+from jaxpoly._marginals.base import Marginal, table_of
+from jaxpoly._models.load import load_with_sources
+from jaxpoly._sampling.engine import CPU_BLOCK, block_rows
+from jaxpoly._tables.table import CONSTANT, LEFT, REACH, is_atom
+
+
+def run(arguments: argparse.Namespace) -> int:
+    n, output = arguments.n, arguments.output
+    vector, sources = load_with_sources(arguments.model)
+    if output:
+        protect(sources, output)
+    batch_size = block_rows(len(vector.names), CPU_BLOCK)
+    batches = vector.batches(arguments.seed, n, batch_size, method=arguments.method)
+    # A bar between rows on the same screen would garble both.
+    shown = sys.stderr.isatty() and (output is not None or not sys.stdout.isatty())
+    with tqdm(total=n, unit=" rows", unit_scale=True, leave=False, disable=not shown) as bar:
+
+        def counted() -> Iterator[np.ndarray]:
+            for batch in batches:
+                yield np.asarray(batch)
+                bar.update(len(batch))
+
+        names, whole = list(map(str, vector.names)), list(map(_is_count, vector.marginals))
+        write_samples(output, names, counted(), rows=n, whole=whole)
+    return 0
+
+
+def _is_count(marginal: Marginal) -> bool:
+    """Whether every value that can be drawn is a whole number."""
+    table = table_of(marginal)
+    if table.lattice[0] > 0:
+        return bool(table.lattice[1] % 1 == 0)
+    rows = table.pieces[table.pieces[:, LEFT] < REACH]
+    values = rows[:, CONSTANT]
+    # Past 2^53 every float is whole, count or not.
+    return bool(np.all(is_atom(rows, table.ends) & (values % 1 == 0) & (abs(values) <= 2**53)))

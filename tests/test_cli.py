@@ -1,0 +1,220 @@
+"""The command line: in this process, but for what only a real one can show."""
+
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+
+import jaxpoly as jp
+from jaxpoly._cli import arguments
+from jaxpoly._cli.main import main
+from jaxpoly._correlation.variables import KINDS
+from jaxpoly._sampling.designs import _MOST_ROWS
+
+MODEL = """
+[variables]
+load = { dist = "norm", loc = 100, scale = 20 }
+"=cost, $" = { dist = "lognorm", s = 1 }
+visits = { dist = "poisson", mu = 3 }
+
+[correlation]
+pairs = [["load", "=cost, $", 0.3]]
+"""
+EXTRAS = ("pandas", "pyarrow", "matplotlib", "openpyxl", "numpyro")
+
+
+@pytest.fixture(autouse=True)
+def folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Path("model.toml").write_text(MODEL)
+    Path("unmet.toml").write_text(MODEL.replace("0.3", "0.9"))
+    Path("data.toml").write_text('variables.wind = { data = "data.csv", column = "wind" }')
+    rng = np.random.default_rng(0)
+    rows = (f"2020-01-01,Oslo,{rng.weibull(2):.4f},{rng.poisson(3)}\n" for _ in range(300))
+    Path("data.csv").write_text('date,town,wind,"rain, days"\n' + "".join(rows))
+
+
+@pytest.fixture
+def run(capsys):
+    def run_words(line, *more):
+        try:
+            status = main([*line.split(), *more])
+        except SystemExit as stop:
+            status = stop.code
+        return status, *capsys.readouterr()
+
+    return run_words
+
+
+def without(modules, code):
+    """A command that runs `code` where these modules are not installed."""
+    return [sys.executable, "-c", f"import sys; sys.modules |= dict.fromkeys({modules})\n{code}"]
+
+
+@pytest.mark.float32
+def test_sample_writes_the_librarys_float64_draws(run):
+    status, out, err = run("sample model.toml -n 1e2 --seed 7")
+    header, *lines = out.splitlines()
+    assert (status, err, header) == (0, "", 'load,"\'=cost, $",visits')
+    assert all(line.rpartition(",")[2].isdigit() for line in lines)
+    assert not jax.config.jax_enable_x64
+    with jax.enable_x64(True):
+        expected = np.asarray(jp.load("model.toml").sample(7, 100))
+    np.testing.assert_array_equal(np.loadtxt(lines, delimiter=","), expected)
+    assert run("sample model.toml -n 100 --seed 7 -o x.csv") == (0, "", "")
+    assert Path("x.csv").read_text() == out != run("sample model.toml -n 100")[1]
+
+
+def test_batches_join_up_to_one_latin_hypercube(run):
+    assert run("sample model.toml -n 70000 --method lhs -o x.npy")[0] == 0
+    expected = jp.load("model.toml").sample(0, 70_000, method="lhs")
+    np.testing.assert_array_equal(np.load("x.npy"), expected)
+
+
+def test_only_whole_valued_variables_are_written_as_counts(run):
+    parquet = pytest.importorskip("pyarrow.parquet")
+    from scipy import stats
+
+    marginals = {
+        1: stats.rv_discrete(values=([1, 5, 20], [0.2, 0.3, 0.5]))(),
+        2: stats.poisson(3, loc=0.5),
+        3: jp.fit_data(np.r_[np.zeros(50), np.linspace(0.1, 5, 100)]),
+    }
+    jp.RandomVector(marginals).save("m.json")
+    assert run("sample m.json -n 100 -o x.parquet")[0] == 0
+    assert list(map(str, parquet.read_schema("x.parquet").types)) == ["int64", "double", "double"]
+
+
+def test_progress_shows_on_a_terminal(run, monkeypatch):
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
+    assert "rows/s" in run("sample model.toml -n 100 -o x.csv")[2]
+
+
+def test_fit_says_what_it_skips(run):
+    status, out, err = run("fit data.csv -o m.json")
+    assert (status, out) == (0, "")
+    assert "skipped 'date' (date), 'town' (text)" in err
+    assert jp.load("m.json").names == ("wind", "rain, days")
+    assert run("fit data.csv -o m.json --kind spearman --columns", '"rain, days", wind')[0] == 0
+    vector = jp.load("m.json")
+    assert (vector.names, vector.kind) == (("rain, days", "wind"), "spearman")
+
+
+def test_check_reports(run):
+    assert run("check model.toml") == (0, f"{jp.load('model.toml').report()}\n", "")
+    report = json.loads(run("check model.toml --json")[1], parse_constant=pytest.fail)
+    assert (report["status"], report["pairs"][0]["achieved"]) == ("met", 0.3)
+    assert report["marginals"][0]["low"] is None
+
+
+def test_check_plots(run):
+    pytest.importorskip("matplotlib")
+    assert run("check model.toml --plot x.PNG")[0] == 0
+    assert Path("x.PNG").read_bytes().startswith(b"\x89PNG")
+
+
+def test_check_exits_1_with_the_reason(run):
+    status, out, err = run("check unmet.toml")
+    assert (status, err) == (1, "")
+    assert "attainable range [-0.762874, 0.762874]" in out
+    status, out, _ = run("check unmet.toml --json")
+    reason = json.loads(out)
+    assert (status, reason["status"], reason["cause"]) == (1, "infeasible", "pair")
+    assert reason["pairs"][0]["upper"] == pytest.approx(0.762874)
+
+
+def test_a_repaired_model_passes_with_a_warning(run):
+    Path("m.toml").write_text("repair = true\n" + Path("unmet.toml").read_text())
+    status, out, err = run("check m.toml --json")
+    assert (status, json.loads(out)["status"]) == (0, "repaired")
+    assert err.startswith("jaxpoly: warning: The target correlation cannot be met")
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("", "required"),
+        ("sample model.toml", "required: -n"),
+        ("sample model.toml -n 2.5", "not a whole number"),
+        ("sample model.toml -n 1.000", "not a whole number"),
+        ("sample model.toml -n nan", "not a whole number"),
+        ("sample model.toml -n 1e999999999", "not a whole number"),
+        ("sample model.toml -n 1e10 --method lhs", "at most"),
+        ("sample model.toml -n 1 --method sobel", "Did you mean 'sobol'"),
+        ("sample model.toml -n 1 -o x.xlsx", "must end in .csv"),
+        ("sample model.toml -n 1 -o gone/x.csv", "no folder gone"),
+        ("sample model.toml -n 1 -o .", "is a folder"),
+        ("sample model.toml -n 1 -o model.toml", "overwrite the input"),
+        ("sample data.toml -n 1 -o data.csv", "overwrite the input"),
+        ("sample unmet.toml -n 1 -o data.csv", "attainable range"),
+        ("check gone.toml", "gone.toml: No such file"),
+        ("check data.csv", "is a table, not a model"),
+        ("check model.toml --plot x.doc", "must end in .png"),
+        ("fit data.csv -o data.csv", "overwrite the input"),
+        ("fit data.csv -o model.toml", "must end in .json"),
+        ("fit data.csv -o m.json --columns town", "does not hold numbers"),
+        ("fit data.csv -o m.json --columns ,", "at least one column"),
+    ],
+)
+def test_bad_input_gives_one_message_and_touches_no_file(run, line, message):
+    before = {path: path.read_bytes() for path in Path().iterdir()}
+    status, out, err = run(line)
+    assert (status, out, err.count("jaxpoly: ")) == (2, "", 1)
+    assert err.startswith("jaxpoly: error: ") and message in err
+    assert {path: path.read_bytes() for path in Path().iterdir()} == before
+
+
+@pytest.mark.parametrize(
+    ("line", "extra"),
+    [
+        ("sample unmet.toml -n 1 -o x.parquet", "parquet"),
+        ("fit x.xlsx -o m.json", "xlsx"),
+        ("check unmet.toml --plot x.png", "plot"),
+    ],
+)
+def test_a_missing_extra_is_named_before_any_work(run, monkeypatch, line, extra):
+    for module in EXTRAS:
+        monkeypatch.setitem(sys.modules, module, None)
+    status, _, err = run(line)
+    assert status == 2 and f'pip install ".[{extra}]"' in err
+
+
+def test_ctrl_c_is_quiet_and_keeps_the_old_file(run, monkeypatch):
+    def interrupted(*_, **__):
+        yield np.zeros((1, 3))
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(jp.RandomVector, "batches", interrupted)
+    Path("x.csv").write_text("old")
+    assert run("sample model.toml -n 5 -o x.csv") == (130, "", "")
+    assert Path("x.csv").read_text() == "old"
+
+
+def test_the_choices_are_the_librarys():
+    assert (arguments.KINDS, set(arguments.METHODS)) == (KINDS, set(_MOST_ROWS))
+
+
+@pytest.mark.parametrize("words", [[], ["sample"], ["fit"], ["check"]])
+def test_help_needs_no_jax(words):
+    code = "import runpy; runpy.run_module('jaxpoly', run_name='__main__')"
+    command = [*without(("jax", "numpy", "scipy"), code), *words, "--help"]
+    assert b"examples:\n  jaxpoly " in subprocess.check_output(command)
+
+
+def test_a_plain_install_serves_all_three_and_ends_quietly_on_a_closed_pipe(monkeypatch):
+    monkeypatch.setenv("PYTHONIOENCODING", "ascii")
+    code = (
+        "from jaxpoly._cli.main import main\n"
+        "lines = ['fit data.csv -o m.json', 'check m.json', 'sample m.json -n 1e12']\n"
+        "sys.exit(any(main(line.split()) for line in lines))"
+    )
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
+    with subprocess.Popen(without(EXTRAS, code), **pipes) as process:
+        assert any(line.startswith(b"wind,") and b'"' in line for line in process.stdout)
+        process.stdout.close()
+        assert process.wait(60) == 0
+        assert [line.split()[1] for line in process.stderr] == [b"skipped", b"fitted"]
