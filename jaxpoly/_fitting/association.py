@@ -45,7 +45,7 @@ def _of_pair(first: np.ndarray, second: np.ndarray, kind: str) -> float:
     if kind == "kendall":
         return _kendall(first, second)
     a, b = (_centred(x if kind == "pearson" else _scores(x, kind)) for x in (first, second))
-    return a @ b / np.sqrt((a @ a) * (b @ b))
+    return float(a @ b / np.sqrt((a @ a) * (b @ b)))
 
 
 def _pearson(columns: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:

@@ -33,7 +33,11 @@ def cubic_rows(knots: Knots) -> np.ndarray:
     weight = (1 + width[1:] / (width[:-1] + width[1:])) / 3
     with np.errstate(over="ignore"):
         inner = 1 / (weight / secant[:-1] + (1 - weight) / secant[1:])
-    slopes = np.r_[secant[0], inner, secant[-1]]
+    outer = secant[[0, -1]]
+    if len(inner):
+        # Data often set off steeply from a point mass, so an end's slope continues the trend.
+        outer = outer * np.clip(outer / inner[[0, -1]], 0.5, 3**0.5) ** 2
+    slopes = np.r_[outer[0], inner, outer[1]]
     start, end = slopes[:-1] * width, slopes[1:] * width
     cubics = [knots.x[:-1], start, 3 * rise - 2 * start - end, start + end - 2 * rise]
     return pieces.rows(knots.z[:-1], knots.z[1:], np.stack(cubics, axis=1))

@@ -67,7 +67,7 @@ def smooth_table(data: Tally, masses: np.ndarray, bounds: tuple[float, float]) -
 
 def _yardstick(data: Tally) -> Yardstick:
     shares, span = data.counts / data.rows, data.values[-1] - data.values[0]
-    mean = shares @ data.values
+    mean = float(shares @ data.values)
     variance = shares @ ((data.values - mean) / span) ** 2 * data.rows / (data.rows - 1)
     # A sample lies about 0.9 / √n from its own source, so following it closer only adds noise.
     return Yardstick(0.15 / data.rows**0.5, mean, span * variance**0.5)

@@ -42,8 +42,7 @@ def read_column(column: Any, what: str) -> np.ndarray:
 
 
 def refuse_traced(data: Any, what: str) -> None:
-    # Flattening a long list is slow, and its first entry tells as much.
-    if is_traced(data[:1] if isinstance(data, list | tuple) else data):
+    if is_traced(data):
         raise TypeError(
             f"{what} is traced, but the fit is chosen from its values. Fit outside `jit`, `grad` "
             "and `vmap`, or use `fit_pwm` or `fit_percentiles`, which accept a traced sample."
