@@ -7,11 +7,14 @@ from typing import Any
 import numpy as np
 
 from jaxpoly._correlation.inputs import MOST_VARIABLES
-from jaxpoly._correlation.variables import KINDS
+from jaxpoly._correlation.target import position
+from jaxpoly._correlation.variables import KINDS, Names
 from jaxpoly._errors import warn
 from jaxpoly._fitting import association
 from jaxpoly._fitting.data import data_marginal
+from jaxpoly._fitting.likelihood import fit_family
 from jaxpoly._fitting.observations import read_column, refuse_traced
+from jaxpoly._marginals.base import Marginal
 from jaxpoly._numerics.checks import one_of
 from jaxpoly._vector.vector import RandomVector
 
@@ -20,7 +23,9 @@ Columns = dict[Hashable, np.ndarray]
 _MOST_LISTED = 6
 
 
-def fit(table: Any, *, kind: str = "pearson") -> RandomVector:
+def fit(
+    table: Any, *, kind: str = "pearson", families: Mapping[Any, type[Marginal]] | None = None
+) -> RandomVector:
     """The random vector with the marginals and the correlations of a table of data.
 
     Each column is fitted by `fit_data`. Missing values are dropped column by column and pair by
@@ -32,6 +37,8 @@ def fit(table: Any, *, kind: str = "pearson") -> RandomVector:
             observation, whose columns are named "x0", "x1", …
         kind: The correlation to measure and to match: `"pearson"`, `"spearman"`, `"kendall"`
             (tau-b), or `"normal"`, which takes that of the normal scores for R_Z.
+        families: Columns to fit by maximum likelihood instead, such as
+            `{"wind": jp.families.Weibull}`.
 
     Example:
         >>> import jaxpoly as jp, numpy as np
@@ -44,7 +51,14 @@ def fit(table: Any, *, kind: str = "pearson") -> RandomVector:
     """
     one_of(kind, "kind", KINDS)
     columns = _read_columns(table)
-    marginals = {name: data_marginal(column[~np.isnan(column)]) for name, column in columns.items()}
+    chosen = _read_families(families, tuple(columns))
+    marginals: dict[Hashable, Marginal] = {}
+    for name, column in columns.items():
+        values = column[~np.isnan(column)]
+        if name in chosen:
+            marginals[name] = fit_family(chosen[name], values, f"Column {name!r}")
+        else:
+            marginals[name] = data_marginal(values)
     _announce_missing(columns)
     return RandomVector(marginals, _target(columns, kind), kind=kind, repair=True)
 
@@ -95,6 +109,17 @@ def _split(table: Any) -> tuple[list[Hashable], Any]:
         )
     columns = {f"x{index}": column for index, column in enumerate(array.T)}
     return list(columns), columns
+
+
+def _read_families(families: Any, names: Names) -> dict[Hashable, Any]:
+    if families is None:
+        return {}
+    if not isinstance(families, Mapping):
+        raise TypeError(
+            "`families` must be a dict from column name to family, such as "
+            f"{{{names[0]!r}: jp.families.Weibull}}; got {families!r}."
+        )
+    return {names[position(key, names, "`families`")]: family for key, family in families.items()}
 
 
 def _announce_missing(columns: Columns) -> None:
