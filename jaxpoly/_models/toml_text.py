@@ -20,11 +20,13 @@ _STRING_OR_COMMENT = re.compile(
 )
 _LONG_KEY = re.compile(rf"\.(?:[\w \t-]++\.){{{MAX_NESTING - 1}}}")
 _HINTS = {
+    r"\xa0": "Type a plain space in place of the non-breaking one, \\xa0.",
     r"[“”„‘’]": 'Use straight quotation marks (").',
     r'"[^"]*\\': "In a path, write / in place of \\.",
     r"=\s*-?\d+,\d": "Write decimals with a point, and no thousands separator.",
     r"[=,\[]\s*-?\.\d": "Write 0.5 in place of .5.",
-    r"=\s*[A-Za-z]": 'Text needs quotation marks, as in dist = "norm".',
+    r"=\s*(?:True|False|TRUE|FALSE)": "Write true and false in lower case.",
+    r"=\s*(?!true|false|inf|nan)[A-Za-z]": 'Text needs quotation marks, as in dist = "norm".',
     r"^\s*[\w -]*(?:\w \w|[^\x00-\x7f])[\w -]*=": 'Quote such a name: "wind speed" = { ... }.',
     r"\{[^}]*$": "Keep { ... } on one line.",
 }

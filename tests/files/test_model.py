@@ -125,6 +125,8 @@ def test_a_bad_variable_is_named(load, entry, message):
         (TWO + "[correlation]\nmatrix = [[1, 0.3], [1]]", "for 'b' has 1 entries"),
         (TWO + "c = { dist = norm }", "line 4.*needs quotation marks"),
         (TWO + 'c = { dist = "norm", loc = 0,5 }', "decimals with a point"),
+        ("repair = True\n" + TWO, "lower case"),
+        ("repair =\xa0true\n" + TWO, "non-breaking"),
         (TWO + 'wind speed = { dist = "norm" }', "Quote such a name"),
         (TWO + r'c = { data = "C:\data.csv" }', "write /"),
     ],
