@@ -1,7 +1,7 @@
 """Pearson's and Spearman's correlation of one pair near ρz = ±1, where the series crawls.
 
 With ψ = g·√φ, E[g1 g2] is ψ1 against a Gaussian blur of ψ2, which an FFT gives at any ρz. Cell
-averages of ψ place each step to within δ², so ρz is off by at most δ² / 8 = 2e-6.
+averages of ψ place each step to within δ², so ρz is off by about δ² / 6 = 6e-7 at most.
 """
 
 from typing import NamedTuple
@@ -15,7 +15,7 @@ from jaxpoly._numerics.quadrature import panel_rule
 from jaxpoly._tables.series import damped, damped_ranks, rule
 from jaxpoly._tables.table import LEFT, Table
 
-_STEP, _CELLS = 1 / 256, 2**14
+_STEP, _CELLS = 1 / 512, 2**15
 _EDGES = (np.arange(_CELLS + 1) - _CELLS // 2) * _STEP
 
 

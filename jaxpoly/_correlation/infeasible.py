@@ -150,8 +150,9 @@ def _matrix_error(
         )
         least, involved = _worst_direction(normal, names)
     message = (
-        f"{opening} is not positive semidefinite (least eigenvalue {least:.6g}). The variables "
-        f"most involved are {', '.join(map(repr, involved))}. Weaken their correlations; or {_REPAIR}"
+        f"{opening} is not positive semidefinite (least eigenvalue {least:.6g}). "
+        f"The variables most involved are {', '.join(map(repr, involved))}. "
+        f"Weaken their correlations; or {_REPAIR}"
     )
     return InfeasibleCorrelationError(message, cause, involved, least_eigenvalue=least)
 

@@ -8,6 +8,7 @@ import numpy as np
 from jaxpoly._marginals.base import Marginal, table_of
 from jaxpoly._marginals.convert import marginal
 from jaxpoly._numerics.precision import Numbers, as_numbers, is_traced, namespace
+from jaxpoly._tables.affine import rescaled
 from jaxpoly._tables.table import Table
 
 Source = Table | Numbers
@@ -18,7 +19,7 @@ def read_source(source: Any) -> tuple[Source, Requirements]:
     """The source, and what remains to be checked if it is traced."""
     is_array = isinstance(source, list | tuple | range | jax.Array) or hasattr(source, "__array__")
     if isinstance(source, Marginal) or not is_array:
-        return table_of(marginal(source)), {}
+        return _fine_table(source), {}
     try:
         sample = as_numbers(source)
     except (TypeError, ValueError) as error:
@@ -38,6 +39,20 @@ def read_source(source: Any) -> tuple[Source, Requirements]:
     return namespace(sample).sort(sample), {
         f"The sample holds NaN or infinite values. {advice}": finite
     }
+
+
+def _fine_table(dist: Any) -> Table:
+    """A fit of degree 19 magnifies even a usual table's error of 1e-11, so SciPy is read finely."""
+    table = table_of(marginal(dist))
+    if isinstance(dist, Marginal) or table.has_atoms:
+        return table
+    from jaxpoly._marginals.scipy_laws.continuous import standard_table
+    from jaxpoly._marginals.scipy_laws.law import read
+
+    law = read(dist)
+    if law is None or not law.quick_cdf:
+        return table
+    return rescaled(standard_table(law, np.arange(-6, 6, 1 / 16)), law.loc, law.scale)
 
 
 def carries(values: Numbers, degree: int, what: str) -> Requirements:

@@ -44,7 +44,7 @@ def elementwise(
 
 
 def from_transform(f: Callable[[Scalar], Scalar]) -> Marginal:
-    """The marginal X = f(Z), for an increasing JAX function; gradients reach its closure.
+    """The marginal X = f(Z), f an increasing JAX function; gradients reach its closure.
 
     Example:
         >>> import jax, jax.numpy as jnp, jaxpoly as jp

@@ -10,10 +10,10 @@ from jax.sharding import Sharding
 from jaxtyping import Array, Float
 
 from jaxpoly._numerics.fusion import on_cpu
-from jaxpoly._numerics.polynomials import dot
 from jaxpoly._sampling.designs import Design, design, normals
 from jaxpoly._sampling.devices import Layout, check_memory, layout_of
 from jaxpoly._sampling.keys import Key, Words, advance, checked_key, key_words, words
+from jaxpoly._sampling.mixing import mix
 from jaxpoly._tables.stack import Block, Stack, map_body
 
 CPU_BLOCK = 2**18  # values
@@ -36,7 +36,7 @@ def block(sampler: Sampler, plan: Design, key: Array, first: Words, rows: int) -
     sampler = in_default_type(sampler)
     aligned = -(-rows // _ALIGNMENT) * _ALIGNMENT
     independent = normals(plan, key, first, aligned, len(sampler.factor))
-    return map_body(sampler.tables, dot(sampler.factor, independent))[:, :rows]
+    return map_body(sampler.tables, mix(sampler.factor, independent))[:, :rows]
 
 
 def in_default_type(sampler: Sampler) -> Sampler:

@@ -24,6 +24,7 @@ from jaxpoly._sampling.moments import Moments, merge, moments, moments_of
 _REPLICATES = 8  # few, since Sobol's error falls faster within one than across several
 _VALUES_PER_CALL = 2**25  # between updates of the progress bar
 _RESULTS_PER_BLOCK = 2**22
+_QUIET_SECONDS = 2  # before the progress bar appears
 
 
 class Estimate(NamedTuple):
@@ -166,7 +167,7 @@ def _run_with_progress(
         unit=" vectors",
         unit_scale=True,
         disable=None,
-        delay=2,
+        delay=_QUIET_SECONDS,
         leave=False,
     ) as bar:
         for replicate in range(replicates):

@@ -21,6 +21,7 @@ def tabulate(
     """The table of an increasing `quantile`, which may have kinks or jumps at the z in `knots`."""
     with np.errstate(all="ignore"):
         x = quantile(np.clip(GRID, -36, 36))
+        support = _reached_bounds(x, support)
         trusted = tails.trusted_range(GRID, x, support)
         if trusted[1] - trusted[0] < 2 or not x[trusted[1]] > x[trusted[0]]:
             raise ValueError(
@@ -30,6 +31,13 @@ def tabulate(
         ends = tails.choose_ends(GRID, x, support, trusted)
         edges = GRID if knots is None else np.union1d(GRID, knots[abs(knots) < 36])
         return assemble(fit_pieces(quantile, edges, ends, GRID[trusted]), ends, support)
+
+
+def _reached_bounds(x: np.ndarray, support: np.ndarray) -> np.ndarray:
+    """A tail that comes to a standstill has a bound, whatever the source says of its support."""
+    far, farther = x[np.isin(GRID, (-19, 19))], x[np.isin(GRID, (-36, 36))]
+    still = abs(farther - far) <= 1e-14 * abs(far)
+    return np.where(np.isinf(support) & np.isfinite(far) & still, farther, support)
 
 
 def fit_pieces(

@@ -25,6 +25,7 @@ from jaxpoly._tables.table import (
     to_lattice,
     unwarp,
 )
+from jaxpoly._tables.tails import wide_log
 
 Values = Float[Array, "*batch"]
 
@@ -58,7 +59,7 @@ def preimage(table: Table, x: Values) -> Preimage:
     outer, anchor, scale = region_at(ends, left)
     ratio = jnp.where(outer & jnp.isfinite(x), x - anchor, scale) / scale
     inside = (x > table.support[0]) & (x < table.support[1]) & (ratio > 0)
-    target = jnp.where(outer, jnp.log(jnp.where(inside, ratio, 1)), x)
+    target = jnp.where(outer, wide_log(jnp.where(inside, ratio, 1)), x)
 
     # Values that no point of the piece takes solve a harmless stand-in, which keeps NaN out of
     # the gradients.
@@ -95,12 +96,12 @@ def preimage(table: Table, x: Values) -> Preimage:
 
 def _cell(table: Table, x: Values) -> Preimage:
     """As `preimage`, but a lattice value stands for all that is rounded to it."""
-    point = preimage(table, x)
     if not table.has_atoms:
-        return point
+        return preimage(table, x)
     nearest = to_lattice(table.lattice, x)
     floor = jnp.where(nearest > x, nearest - 1, nearest)
-    around = preimage(table, jnp.stack([floor - 0.5, floor + 0.5])).high
+    found = preimage(table, jnp.stack([floor - 0.5, floor + 0.5, x]))
+    around, point = found.high, Preimage(*(field[2] for field in found))
     rounded = (table.lattice[0] > 0) & ~point.on_atom
     is_value = (nearest == x) & (x >= table.support[0]) & (x <= table.support[1])
     return Preimage(
@@ -153,7 +154,7 @@ def with_bounds(table: Table, x: Values, log_density: Values) -> Values:
 
 def _log_density_at_bound(table: Table, side: int) -> Float[Array, ""]:
     """The limit of the log density at a bound: finite if it has levelled off in the tail."""
-    z = jnp.array([6.0, 8.0]) * (2 * side - 1)
+    z = jnp.array([4.5, 6.0]) * (2 * side - 1)
     index = locate(table.pieces, z)
     value, slope = with_slope(lambda z: polynomial_at(table.pieces, index, z), z)
     outer, _, scale = region_at(table.ends, z)

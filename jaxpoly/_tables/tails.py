@@ -29,6 +29,12 @@ def _frozen(value: Numbers) -> Numbers:
     return value if namespace(value) is np else jax.lax.stop_gradient(value)
 
 
+def wide_log(x: Numbers) -> Numbers:
+    """log x, with second derivatives that do not overflow as 1 / x² does for a tiny x."""
+    xp, size = namespace(x), _frozen(x)
+    return np.log(x) if xp is np else xp.log(size) + xp.log1p((x - size) * (1 / size))
+
+
 def trusted_range(z: Numbers, x: Numbers, support: Numbers) -> Numbers:
     """Indices of the first and last probe of the sound stretch nearest the median.
 
@@ -110,7 +116,7 @@ def continuation(limits: Numbers, x: Numbers, ends: Ends) -> Continuation:
     xp = namespace(limits, x, ends)
     step, tiny = float(np.log(_RATIO)), np.finfo(x.dtype).tiny ** 0.25
     ratio = (x - ends.anchor) / ends.scale
-    logs = xp.log(xp.where(ratio > 0, ratio, 1))
+    logs = wide_log(xp.where(ratio > 0, ratio, 1))
     # The logarithm must go on falling towards a bound, and rising towards infinity.
     sides = _SIDES.astype(x.dtype)
     outward = xp.sign(ends.scale) * sides
@@ -129,7 +135,7 @@ def stored_values(z: Numbers, x: Numbers, left: Numbers, ends: Ends, tail: Conti
     """What the polynomials must equal at z, (pieces, points), given x at z clipped to `tail.z`."""
     xp = namespace(z, x, ends)
     outer, anchor, scale = region_at(ends, left[:, None])
-    values = xp.where(outer, xp.log(xp.where(outer, (x - anchor) / scale, 1)), x)
+    values = xp.where(outer, wide_log(xp.where(outer, (x - anchor) / scale, 1)), x)
     for side, sign in enumerate((-1, 1)):
         limit, by_score, start, slope, power = (field[side] for field in tail)
         beyond = sign * z > sign * limit

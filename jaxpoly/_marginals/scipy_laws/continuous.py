@@ -1,5 +1,7 @@
 """The table of a continuous SciPy distribution."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from jaxpoly._marginals.scipy_laws.law import Law
@@ -9,12 +11,12 @@ from jaxpoly._tables import adaptive
 from jaxpoly._tables.table import Table, evaluate
 
 
-def standard_table(law: Law) -> Table:
-    """The table before `loc` and `scale`."""
+def standard_table(law: Law, edges: Sequence[float] | np.ndarray = ()) -> Table:
+    """The table before `loc` and `scale`, with these `edges` among its own."""
     with np.errstate(all="ignore"):
         quantile = CheckedQuantile(law)
-        knots = None if law.kinks is None else normal.score(law.cdf(law.kinks), law.sf(law.kinks))
-        return adaptive.tabulate(quantile, law.support, knots)
+        kinks = () if law.kinks is None else normal.score(law.cdf(law.kinks), law.sf(law.kinks))
+        return adaptive.tabulate(quantile, law.support, np.r_[kinks, edges])
 
 
 def fit_error(law: Law, table: Table) -> float:

@@ -1,0 +1,31 @@
+"""Z = L U, with each row's rounding independent of how many rows are drawn with it."""
+
+import jax
+from jaxtyping import Array, Float
+
+from jaxpoly._numerics.fusion import on_cpu, own_loop
+from jaxpoly._numerics.polynomials import dot
+from jaxpoly._tables.stack import Block
+
+# Below this size XLA's CPU product picks a kernel, and so an order of summation, by the shape.
+_STEADY_PRODUCT = 64
+_CHAINS = 4
+
+
+@jax.custom_jvp
+def mix(factor: Float[Array, "d d"], independent: Block) -> Block:
+    if len(factor) >= _STEADY_PRODUCT:
+        return dot(factor, independent)
+    return on_cpu(lambda *args: own_loop(_term_by_term, *args), dot, factor, independent)
+
+
+@mix.defjvp
+def _mix_jvp(primals: tuple[Array, Block], tangents: tuple[Array, Block]) -> tuple[Block, Block]:
+    # The normals come from bits, and have no tangent.
+    return mix(*primals), dot(tangents[0], primals[1])
+
+
+def _term_by_term(factor: Float[Array, "d d"], independent: Block) -> Block:
+    terms = [factor[:, k, None] * independent[k] for k in range(len(factor))]
+    chains = [sum(terms[k + _CHAINS :: _CHAINS], terms[k]) for k in range(min(_CHAINS, len(terms)))]
+    return sum(chains[1:], chains[0])
