@@ -1,6 +1,5 @@
 """`nearest_corr` against statsmodels' `corr_nearest`, on one indefinite matrix of order 500."""
 
-import time
 import warnings
 
 import jax
@@ -8,7 +7,8 @@ import numpy as np
 from statsmodels.stats.correlation_tools import corr_nearest
 from statsmodels.tools.sm_exceptions import IterationLimitWarning
 
-from jaxpoly._correlation.nearest import nearest_corr
+from benchmarks.common import Row, once
+from jaxpoly import nearest_corr
 
 ORDER = 500
 # statsmodels allows itself 100 iterations a row by default, which can take most of an hour.
@@ -24,25 +24,19 @@ def noisy_correlations() -> np.ndarray:
     return np.clip(upper + upper.T, -1, 1) + np.eye(ORDER)
 
 
-def timed(solve, matrix: np.ndarray) -> tuple[float, np.ndarray]:
-    start = time.perf_counter()
-    result = np.asarray(solve(matrix))
-    return time.perf_counter() - start, result
-
-
-def run() -> list[tuple[str, str, str]]:
-    """Rows of what, measured and target."""
+def run() -> list[Row]:
     matrix = noisy_correlations()
     with jax.enable_x64(True):
-        first_seconds, _ = timed(nearest_corr, matrix)
-        seconds, ours = timed(nearest_corr, matrix)
+        first_seconds, _ = once(lambda: nearest_corr(matrix))
+        seconds, ours = once(lambda: nearest_corr(matrix))
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", IterationLimitWarning)
-        peer_seconds, theirs = timed(
-            lambda matrix: corr_nearest(matrix, n_fact=PEER_ITERATIONS // ORDER), matrix
-        )
+        peer_seconds, theirs = once(lambda: corr_nearest(matrix, n_fact=PEER_ITERATIONS // ORDER))
     peer = f"statsmodels' corr_nearest capped at {PEER_ITERATIONS} iterations"
-    distance, peer_distance = np.linalg.norm(ours - matrix), np.linalg.norm(theirs - matrix)
+    distance, peer_distance = (
+        np.linalg.norm(np.asarray(ours) - matrix),
+        np.linalg.norm(theirs - matrix),
+    )
     return [
         (
             f"nearest_corr at d = {ORDER}: speed against {peer}",
@@ -56,8 +50,3 @@ def run() -> list[tuple[str, str, str]]:
             "equal or smaller",
         ),
     ]
-
-
-if __name__ == "__main__":
-    for row in run():
-        print(" | ".join(row))

@@ -86,12 +86,12 @@ def quantile(log_density: LogDensity, edges: Edges, z: Array) -> Array:
     after = jnp.where(upper, above[panel], below[panel + 1])
     # Working in units of the wanted mass keeps far tails, and their derivatives, in range.
     unit = jax.lax.stop_gradient(wanted)
-    log_unit = peak + jnp.log(unit)
+    log_unit, shortfall = peak + jnp.log(unit), sign * (before - wanted) * (1 / unit)
 
     def excess(y: Array) -> Array:
         nodes, weights = panel_rule(origin, y)
         partial = jnp.sum(weights * jnp.exp(log_density(nodes) - log_unit[..., None]), axis=-1)
-        return partial + sign * (before - wanted) * (1 / unit)
+        return partial + shortfall
 
     def with_density(y: Array) -> tuple[Array, Array]:
         return jax.lax.stop_gradient((excess(y), jnp.exp(log_density(y) - log_unit)))
