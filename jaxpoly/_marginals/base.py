@@ -40,6 +40,9 @@ class Marginal(eqx.Module):
         2.7183 1.6487 0.5000
     """
 
+    # Equinox wraps each bound method in a pytree, which is slow over thousands of marginals.
+    __getattribute__ = object.__getattribute__
+
     @abc.abstractmethod
     def _tabulate(self) -> Table:
         """The map as a table: in NumPy float64 if this marginal is concrete."""

@@ -9,16 +9,18 @@ import jax.numpy as jnp
 from jax.sharding import Sharding
 from jaxtyping import Array, Float
 
-from jaxpoly._numerics.fusion import on_cpu
+from jaxpoly._numerics.fusion import on_cpu, own_loop
 from jaxpoly._sampling.designs import Design, design, normals
 from jaxpoly._sampling.devices import Layout, check_memory, layout_of
 from jaxpoly._sampling.keys import Key, Words, advance, checked_key, key_words, words
 from jaxpoly._sampling.mixing import mix
-from jaxpoly._tables.stack import Block, Stack, map_body
+from jaxpoly._tables.stack import Block, Stack, in_body, map_body
 
 CPU_BLOCK = 2**18  # values
 ACCELERATOR_BLOCK = 2**24
-_ALIGNMENT = 64  # rows; whole vector registers, so that no row takes a different code path
+# Waking a second thread takes longer than a small call does; XLA leaves blocks this small to one.
+_SMALL_CALL, _SMALL_BLOCK = 2**12, 640
+_ALIGNMENT = 16  # rows; whole vector registers, so that no row takes a different code path
 
 
 class Sampler(NamedTuple):
@@ -36,7 +38,7 @@ def block(sampler: Sampler, plan: Design, key: Array, first: Words, rows: int) -
     sampler = in_default_type(sampler)
     aligned = -(-rows // _ALIGNMENT) * _ALIGNMENT
     independent = normals(plan, key, first, aligned, len(sampler.factor))
-    return map_body(sampler.tables, mix(sampler.factor, independent))[:, :rows]
+    return map_body(sampler.tables, own_loop(in_body, mix(sampler.factor, independent)))[:, :rows]
 
 
 def in_default_type(sampler: Sampler) -> Sampler:
@@ -48,16 +50,21 @@ def in_default_type(sampler: Sampler) -> Sampler:
 
 def _fill(sampler: Sampler, plan: Design, key: Array, first: Words, n: int, values: int) -> Array:
     d = len(sampler.factor)
-    count = -(-n // block_rows(d, values))
-    if count == 1:
-        return block(sampler, plan, key, first, n).T
+    one_thread = n * d <= _SMALL_CALL
+    count = -(-n // (max(_SMALL_BLOCK // d, _ALIGNMENT) if one_thread else block_rows(d, values)))
     rows = -(-n // (count * _ALIGNMENT)) * _ALIGNMENT
+    if not one_thread:
+        rows |= _ALIGNMENT  # at an even stride, the variables of one row would share a cache set
+    if count == 1 or rows >= n:
+        return block(sampler, plan, key, first, n).T
 
     def write(index: Array, output: Array) -> Array:
         # The last block overlaps the one before it, so the output is never padded or copied.
         offset = jnp.minimum(index * rows, n - rows)
         drawn = block(sampler, plan, key, jnp.stack(advance(first, offset)), rows)
-        return jax.lax.dynamic_update_slice_in_dim(output, drawn.T, offset, axis=0)
+        # Flattening makes XLA really transpose here, and not in the write, which has one thread.
+        by_rows = own_loop(lambda drawn: drawn.T.ravel(), drawn).reshape(rows, d)
+        return jax.lax.dynamic_update_slice_in_dim(output, by_rows, offset, axis=0)
 
     return jax.lax.fori_loop(0, count, write, jnp.zeros((n, d)))
 

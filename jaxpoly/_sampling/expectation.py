@@ -24,6 +24,7 @@ from jaxpoly._sampling.moments import Moments, merge, moments, moments_of
 _REPLICATES = 8  # few, since Sobol's error falls faster within one than across several
 _VALUES_PER_CALL = 2**25  # between updates of the progress bar
 _RESULTS_PER_BLOCK = 2**22
+_MOST_CPU_ROWS = 2**13  # past this, XLA sums over the variables six times more slowly
 _QUIET_SECONDS = 2  # before the progress bar appears
 
 
@@ -92,9 +93,11 @@ def expect(
 
 def _block_rows(function: Integrand, d: int, length: int, batch_size: int | None) -> int:
     if batch_size is None:
-        on_cpu = jax.default_backend() == "cpu"
         results = sum(math.prod(shape.shape) for shape in function.shapes)
-        rows = engine.block_rows(d, engine.CPU_BLOCK if on_cpu else engine.ACCELERATOR_BLOCK)
+        if jax.default_backend() == "cpu":
+            rows = min(engine.block_rows(d, engine.CPU_BLOCK), _MOST_CPU_ROWS)
+        else:
+            rows = engine.block_rows(d, engine.ACCELERATOR_BLOCK)
         batch_size = min(rows, _RESULTS_PER_BLOCK // max(results, 1))
     return 1 << max(1, min(batch_size.bit_length() - 1, (length - 1).bit_length()))
 

@@ -98,50 +98,49 @@ def _guide(pieces: Numbers) -> tuple[Numbers, Numbers]:
     return xp.concatenate([xp.zeros_like(first[:1]), first]), xp.max(last - first[:-1])
 
 
+def in_body(z: Block) -> Block:
+    return _held(z, BODY * (1 - 2.0**-20))
+
+
 def map_body(tables: Stack, z: Block) -> Block:
-    """The marginal maps for drawn normals, which are held within ±BODY."""
-    limit = BODY * (1 - 2.0**-20)
-    return _map(tables, z, limit, tables.depth)
+    """The marginal maps, for z that has been through `in_body`."""
+    return _map(tables, z, tables.depth)
 
 
 def map_anywhere(tables: Stack, z: Block) -> Block:
     """The marginal maps for any z. Only an input that reaches the far tails pays for them."""
     full_depth = (tables.widest - 1).bit_length()
-    return _map(tables, z, REACH, jnp.where(jnp.all(jnp.abs(z) < BODY), tables.depth, full_depth))
+    x = _map(tables, _held(z, REACH), jnp.where(jnp.all(abs(z) < BODY), tables.depth, full_depth))
+    return confine(tables.support[..., None], z, x)
 
 
-def _map(tables: Stack, z: Block, limit: float, depth: Array) -> Block:
+def _held(z: Block, limit: float) -> Block:
+    return jnp.where(z > limit, limit, jnp.where(z < -limit, -limit, z))
+
+
+def _map(tables: Stack, z: Block, depth: Array) -> Block:
     cells = len(_CELL_EDGES) + 1
     half = len(_CELL_EDGES) // 2 + 1
 
-    def held(z: Block) -> Block:
-        return jnp.where(z > limit, limit, jnp.where(z < -limit, -limit, z))
-
-    def first_in_cell(z: Block) -> Array:
+    def cell_of(z: Block) -> Array:
         cell = jnp.floor(jnp.clip(z * _CELLS_PER_UNIT, -half, half - 1)).astype(jnp.int32)
-        variable = jax.lax.broadcasted_iota(jnp.int32, z.shape, 0)
-        return take(tables.guide, cell + half + cells * variable)
+        return cell + half + cells * jax.lax.broadcasted_iota(jnp.int32, z.shape, 0)
 
-    def direct(z: Block) -> Block:
-        return polynomial_at(tables.pieces, first_in_cell(held(z)), held(z))
-
-    def searched(z: Block) -> Block:
-        def narrow(step: Array, index: Array) -> Array:
-            further = jnp.minimum(index + (1 << (depth - 1 - step)), tables.span[1][:, None])
-            return jnp.where(take(lefts, further) <= held(frozen), further, index)
-
-        lefts, frozen = jax.lax.stop_gradient((tables.pieces[:, LEFT], z))
-        index = jax.lax.fori_loop(jnp.int32(0), depth, narrow, first_in_cell(held(frozen)))
-        return polynomial_at(tables.pieces, index, held(z))
+    def narrow(step: Array, index: Array) -> Array:
+        further = jnp.minimum(index + (1 << (depth - 1 - step)), tables.span[1][:, None])
+        return jnp.where(take(pieces, further, LEFT) <= frozen, further, index)
 
     def finish(z: Block, polynomial: Block) -> Block:
         ends, support, lattice = jax.tree.map(
             lambda field: field[..., None], (tables.ends, tables.support, tables.lattice)
         )
-        x = unwarp(ends, held(z), polynomial)
-        return confine(support, z, to_lattice(lattice, x) if tables.has_atoms else x)
+        x = unwarp(ends, z, polynomial)
+        return confine(support, 0.0, to_lattice(lattice, x) if tables.has_atoms else x)
 
-    return own_loop(finish, z, jax.lax.cond(depth == 0, direct, searched, z))
+    pieces, frozen = jax.lax.stop_gradient((tables.pieces, z))
+    first = take(tables.guide, own_loop(cell_of, frozen))
+    index = jax.lax.fori_loop(jnp.int32(0), depth, narrow, first)
+    return own_loop(finish, z, own_loop(polynomial_at, tables.pieces, index, z))
 
 
 def each_variable(tables: Stack, function: Callable[[Table, Array], _T], x: Block) -> _T:

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpoly._numerics import normal
+from jaxpoly._numerics.exponential import exp
 from jaxpoly._numerics.polynomials import estrin
 from jaxpoly._numerics.precision import Numbers, namespace
 
@@ -58,7 +59,7 @@ class Table:
     may_turn: bool = dataclasses.field(metadata={"static": True})  # a raw polynomial may
 
 
-def take(array: Numbers, index: Numbers) -> Numbers:
+def take(array: Numbers, *index: Numbers) -> Numbers:
     """`array[index]` for indices known to be valid, which spares XLA the checks."""
     if namespace(array, index) is np:
         return array[index]
@@ -78,7 +79,7 @@ def locate(pieces: Numbers, z: Numbers) -> Numbers:
 
 
 def polynomial_at(pieces: Numbers, index: Numbers, z: Numbers) -> Numbers:
-    left, inverse_width, *coefficients = (take(pieces[:, k], index) for k in range(COLUMNS))
+    left, inverse_width, *coefficients = (take(pieces, index, k) for k in range(COLUMNS))
     return estrin(coefficients, (z - left) * inverse_width)
 
 
@@ -94,7 +95,8 @@ def unwarp(ends: Ends, z: Numbers, polynomial: Numbers) -> Numbers:
     """x, from the polynomial's value at z."""
     xp = namespace(ends, z, polynomial)
     outer, anchor, scale = region_at(ends, z)
-    return xp.where(outer, anchor + scale * xp.exp(xp.where(outer, polynomial, 0)), polynomial)
+    growth = (np.exp if xp is np else exp)(xp.where(outer, polynomial, 0))
+    return xp.where(outer, anchor + scale * growth, polynomial)
 
 
 def to_lattice(lattice: Numbers, x: Numbers) -> Numbers:

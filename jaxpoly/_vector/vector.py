@@ -67,6 +67,9 @@ class RandomVector(eqx.Module):
     _copula: copula.Copula = eqx.field(repr=False)
     _throw: bool = eqx.field(static=True, repr=False)
 
+    # Equinox wraps each bound method in a pytree, which takes longer than drawing 100 vectors.
+    __getattribute__ = object.__getattribute__
+
     def __init__(
         self,
         marginals: Any,
