@@ -1,5 +1,7 @@
 """Solving for R_Z at scale."""
 
+import numpy as np
+
 import jaxpoly as jp
 from benchmarks.common import (
     Row,
@@ -15,7 +17,9 @@ from benchmarks.common import (
 
 def large_vector(d: int) -> tuple[float, int]:
     use_float64()
-    marginals, target = [jp.marginal(dist) for dist in mixed_marginals(d)], dense_target(d)
+    marginals = [jp.marginal(dist) for dist in mixed_marginals(d)]
+    # At this size an arbitrary target has no valid R_Z, so start from one that is valid.
+    target = np.asarray(jp.implied_corr(marginals, dense_target(d)))
     return once(lambda: jp.RandomVector(marginals, target).sample(0, 100))[0], peak_bytes()
 
 

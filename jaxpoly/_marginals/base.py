@@ -1,8 +1,10 @@
 """The `Marginal` base class: everything follows from a table of the map."""
 
 import abc
+import dataclasses
 import weakref
 from collections.abc import Sequence
+from operator import itemgetter
 from typing import Any, TypeVar
 
 import equinox as eqx
@@ -12,7 +14,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxpoly._numerics import normal
-from jaxpoly._numerics.checks import require, whole_number
+from jaxpoly._numerics.checks import require, require_each, whole_number
 from jaxpoly._numerics.precision import Numbers, as_result, is_traced, setup
 from jaxpoly._sampling.engine import Sampler, sample
 from jaxpoly._sampling.keys import Key
@@ -22,8 +24,6 @@ from jaxpoly._tables.table import Table, evaluate
 
 _T = TypeVar("_T")
 _evaluate = jax.jit(evaluate)
-_tabulate_one = jax.jit(lambda marginal: marginal._tabulate())
-_tabulate_each = jax.jit(jax.vmap(lambda marginal: marginal._tabulate()))
 _KNOWN_TABLES: dict[int, Table] = {}
 
 
@@ -46,6 +46,12 @@ class Marginal(eqx.Module):
     @abc.abstractmethod
     def _tabulate(self) -> Table:
         """The map as a table: in NumPy float64 if this marginal is concrete."""
+
+    @staticmethod
+    @jax.jit
+    def _tabulate_traced(batches: list[Any]) -> list[Table]:
+        """The tables of traced marginals; each batch is many of one structure, stacked."""
+        return [jax.vmap(lambda marginal: marginal._tabulate())(batch) for batch in batches]
 
     def _requirements(self) -> dict[str, Numbers]:
         """What must hold, by the message for when it does not.
@@ -135,11 +141,18 @@ def pending(requirements: dict[str, Numbers]) -> dict[str, Numbers]:
     }
 
 
-def checked(value: _T, marginal: Marginal, variable: str = "", *, throw: bool = True) -> _T:
-    """`value`, provided that the marginal's requirements hold. `variable` opens the message."""
-    for message, holds in marginal._requirements().items():
-        value = require(value, holds > 0, variable + message, throw=throw)
-    return value
+def checked(value: _T, marginal: Marginal) -> _T:
+    """`value`, provided that the marginal's requirements hold."""
+    return _require_all(value, list(marginal._requirements().items()), throw=True)
+
+
+def _require_all(value: _T, requirements: list[tuple[str, Numbers]], *, throw: bool) -> _T:
+    if not requirements:
+        return value
+    messages, holds = zip(*requirements, strict=True)
+    return require_each(
+        value, (jnp if is_traced(holds) else np).stack(holds) > 0, messages, throw=throw
+    )
 
 
 def table_of(marginal: Marginal) -> Table:
@@ -153,36 +166,50 @@ def _unchecked_table(marginal: Marginal) -> Table:
     ):
         return marginal._table
     if is_traced(marginal):
-        return _tabulate_one(marginal)
+        return _traced_tables([marginal])[id(marginal)]
     if id(marginal) not in _KNOWN_TABLES:
         _KNOWN_TABLES[id(marginal)] = setup(type(marginal)._tabulate)(marginal)
         weakref.finalize(marginal, _KNOWN_TABLES.pop, id(marginal), None)
     return _KNOWN_TABLES[id(marginal)]
 
 
+def _traced_tables(marginals: Sequence[Marginal]) -> dict[int, Table]:
+    """By the marginals' identity. They are built together, so the code does not grow with them."""
+    builders: dict[Any, dict[Any, dict[int, Marginal]]] = {}
+    for marginal in marginals:
+        leaves, structure = jax.tree.flatten(marginal)
+        alike = builders.setdefault(marginal._tabulate_traced, {})
+        alike.setdefault((structure, *map(jnp.shape, leaves)), {})[id(marginal)] = marginal
+    tables = {}
+    for build, alike in builders.items():
+        batches = [
+            jax.tree.map(lambda *x: jnp.asarray(x, float), *g.values()) for g in alike.values()
+        ]
+        for group, built in zip(alike.values(), build(batches), strict=True):
+            tables |= {key: jax.tree.map(itemgetter(i), built) for i, key in enumerate(group)}
+    return tables
+
+
 def tables_of(
     marginals: Sequence[Marginal], names: Sequence[Any], *, throw: bool = True
 ) -> list[Table]:
-    """The tables of many marginals. Traced ones of one kind are built, and compiled, together."""
-    tables: dict[int, Table] = {}
-    alike: dict[Any, dict[int, Marginal]] = {}
-    for marginal in marginals:
-        if isinstance(marginal, Tabulated) or not is_traced(marginal):
-            tables[id(marginal)] = _unchecked_table(marginal)
-        else:
-            leaves, structure = jax.tree.flatten(marginal)
-            kind = (structure, *map(jnp.shape, leaves))
-            alike.setdefault(kind, {})[id(marginal)] = marginal
-    for group in alike.values():
-        together = jax.tree.map(lambda *leaves: jnp.asarray(leaves, dtype=float), *group.values())
-        built = _tabulate_each(together)
-        for position, identity in enumerate(group):
-            tables[identity] = jax.tree.map(lambda leaf, at=position: leaf[at], built)
-    named = {
-        id(marginal): (marginal, name) for marginal, name in zip(marginals, names, strict=True)
-    }
-    for identity, (marginal, name) in named.items():
-        tables[identity] = checked(tables[identity], marginal, f"Variable {name!r}: ", throw=throw)
+    """The tables of many marginals, with one check of all their requirements."""
+    tables = _traced_tables([m for m in marginals if not isinstance(m, Tabulated) and is_traced(m)])
+    tables |= {id(m): _unchecked_table(m) for m in marginals if id(m) not in tables}
+    requirements, guarded = [], {}
+    for marginal, name in zip(marginals, names, strict=True):
+        own = marginal._requirements()
+        if id(marginal) not in guarded and own and (is_traced(own) or not all(own.values())):
+            requirements += [(f"Variable {name!r}: {text}", holds) for text, holds in own.items()]
+            guarded[id(marginal)] = (
+                tables[id(marginal)].pieces,
+                tables[id(marginal)].series.hermite,
+            )
+    # Whatever is computed from a table goes through one of these two.
+    for identity, (pieces, hermite) in _require_all(guarded, requirements, throw=throw).items():
+        table = tables[identity]
+        series = table.series._replace(hermite=hermite)
+        tables[identity] = dataclasses.replace(table, pieces=pieces, series=series)
     return [tables[id(marginal)] for marginal in marginals]
 
 

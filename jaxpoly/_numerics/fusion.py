@@ -18,6 +18,8 @@ def own_loop(function: Callable[..., _T], *args: Any) -> _T:
     better off with the fused loop, and gets it.
     """
 
+    function = jax.jit(function)  # traced once for its three uses
+
     def unreached(*args: Any) -> _T:
         shapes = jax.eval_shape(function, *args)
         return jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), shapes)

@@ -58,10 +58,15 @@ def _fill(sampler: Sampler, plan: Design, key: Array, first: Words, n: int, valu
     if count == 1 or rows >= n:
         return block(sampler, plan, key, first, n).T
 
+    # A backward pass draws each block again, which is quicker than storing all that went into it.
+    @functools.partial(jax.checkpoint, prevent_cse=False)
+    def from_row(offset: Array) -> Block:
+        return block(sampler, plan, key, jnp.stack(advance(first, offset)), rows)
+
     def write(index: Array, output: Array) -> Array:
         # The last block overlaps the one before it, so the output is never padded or copied.
         offset = jnp.minimum(index * rows, n - rows)
-        drawn = block(sampler, plan, key, jnp.stack(advance(first, offset)), rows)
+        drawn = from_row(offset)
         # Flattening makes XLA really transpose here, and not in the write, which has one thread.
         by_rows = own_loop(lambda drawn: drawn.T.ravel(), drawn).reshape(rows, d)
         return jax.lax.dynamic_update_slice_in_dim(output, by_rows, offset, axis=0)

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxpoly._numerics.fusion import own_loop
-from jaxpoly._numerics.precision import Numbers, as_result, compiled_if_traced, is_traced, namespace
+from jaxpoly._numerics.precision import Numbers, as_result, is_traced, namespace
 from jaxpoly._tables.assemble import padded
 from jaxpoly._tables.table import (
     BODY,
@@ -65,8 +65,11 @@ def stack(tables: Sequence[Table]) -> Stack:
     def per_variable(*leaves: Numbers) -> Numbers:
         return as_result(xp.stack(leaves, axis=-1)[..., which])
 
-    guides, crowding = zip(*(_guide(table.pieces) for table in distinct), strict=True)
-    guide = (xp.stack(guides) + firsts[:, None])[which]
+    if xp is np:
+        guides, crowding = map(np.stack, zip(*(_guide(t.pieces) for t in distinct), strict=True))
+    else:  # together, so that the code does not grow with their number
+        guides, crowding = _guides(jnp.stack([padded(t.pieces, sizes.max()) for t in distinct]))
+    guide = (guides + firsts[:, None])[which]
     pool = xp.concatenate([table.pieces for table in distinct])
     ends, support, lattice = jax.tree.map(
         per_variable, *((table.ends, table.support, table.lattice) for table in distinct)
@@ -74,7 +77,7 @@ def stack(tables: Sequence[Table]) -> Stack:
     integers = (
         guide.ravel(),
         np.stack([firsts, firsts + sizes - 1])[:, which],
-        xp.sum(xp.stack(crowding).max() >> np.arange(20) > 0),
+        xp.sum(crowding.max() >> np.arange(20) > 0),
     )
     return Stack(
         as_result(padded(pool, USUAL_SIZE * len(tables))),
@@ -88,7 +91,6 @@ def stack(tables: Sequence[Table]) -> Stack:
     )
 
 
-@compiled_if_traced
 def _guide(pieces: Numbers) -> tuple[Numbers, Numbers]:
     """The first piece of each cell, and the most further pieces that start in one cell."""
     xp = namespace(pieces)
@@ -96,6 +98,9 @@ def _guide(pieces: Numbers) -> tuple[Numbers, Numbers]:
     first = locate(pieces, edges)
     last = xp.searchsorted(pieces[:, LEFT], edges[1:], side="left") - 1
     return xp.concatenate([xp.zeros_like(first[:1]), first]), xp.max(last - first[:-1])
+
+
+_guides = jax.jit(jax.vmap(_guide))
 
 
 def in_body(z: Block) -> Block:

@@ -3,6 +3,7 @@
 import abc
 import dataclasses
 import functools
+from operator import itemgetter
 from typing import Any, ClassVar
 
 import equinox as eqx
@@ -43,8 +44,9 @@ class Family(Marginal):
     def _frame(self) -> tuple[Numbers, Numbers]:
         return getattr(self, "loc", 0.0), getattr(self, "scale", 1.0)
 
-    def _kink(self) -> Array | None:
-        return None
+    def _kink(self) -> Numbers:
+        """The z at which the map is not smooth; without one, any z that is an edge anyway."""
+        return 0.0
 
     def _relations(self) -> dict[str, Numbers]:
         """What must hold between the parameters."""
@@ -80,15 +82,33 @@ class Family(Marginal):
         )
         return f"{type(self).__name__}({', '.join(shown)})"
 
+    def _placed(self, standard: Table) -> Table:
+        return rescaled(standard, *self._frame())
+
     def _tabulate(self) -> Table:
-        if is_traced(self):
-            table = traced.tabulate(
-                self._quantile, jnp.asarray(self._bounds(), float), knot=self._kink()
-            )
-        else:
-            quantile = functools.partial(_compiled_quantile, self)
-            table = jax_quantile.tabulate(quantile, np.asarray(self._bounds()), self._kink())
-        return rescaled(table, *self._frame())
+        quantile = functools.partial(_compiled_quantile, self)
+        return self._placed(
+            jax_quantile.tabulate(quantile, np.asarray(self._bounds()), self._kink())
+        )
+
+    @staticmethod
+    @jax.jit
+    def _tabulate_traced(batches: list[Any]) -> list[Table]:
+        def outline(family: Family) -> Array:
+            return jnp.asarray([*family._bounds(), family._kink()], dtype=float)
+
+        outlines = [jax.vmap(outline)(batch) for batch in batches]
+        cuts = np.cumsum([0, *map(len, outlines)])
+        parts = [(batch, slice(*cuts[i : i + 2])) for i, batch in enumerate(batches)]
+
+        def quantiles(z: Array) -> Array:
+            each = jax.vmap(_compiled_quantile)
+            return jnp.concatenate([each(batch, z[rows]) for batch, rows in parts])
+
+        joined = jnp.concatenate(outlines)
+        tables = traced.tabulate_each(quantiles, joined[:, :2], joined[:, 2])
+        place = jax.vmap(lambda family, table: family._placed(table))
+        return [place(batch, jax.tree.map(itemgetter(rows), tables)) for batch, rows in parts]
 
 
 class OnInterval(Family):
@@ -109,9 +129,9 @@ class OnInterval(Family):
             relations["`mode` from `low` to `high`"] = (self.low <= mode) & (mode <= self.high)
         return relations
 
-    def _tabulate(self) -> Table:
+    def _placed(self, standard: Table) -> Table:
         # low + (high - low) can round to just past high.
-        table, support = super()._tabulate(), namespace(self).stack([self.low, self.high])
+        table, support = super()._placed(standard), namespace(self).stack([self.low, self.high])
         return dataclasses.replace(table, support=support, ends=table.ends._replace(anchor=support))
 
 

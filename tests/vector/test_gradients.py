@@ -100,7 +100,7 @@ def test_errors_under_jit_name_their_cause():
 
     assert np.isfinite(draw(1.0, 9.0, 0.2)).all()
     for arguments, message in [
-        ((-1.0, 9.0, 0.2), "'b': LogNormal needs `sigma` positive"),
+        ((-1.0, 9.0, 0.2), "'a': LogNormal needs `sigma` positive"),
         ((1.0, 1.5, 0.2), "'c' has no finite variance"),
         ((1.0, 9.0, 1.2), "'a' and 'b' have an entry.*outside"),
         ((1.0, 9.0, -0.4), "'a' and 'b' have a target correlation outside"),
