@@ -43,7 +43,7 @@ def run() -> list[Row]:
     )
     plain, mix, wide = (
         best(lambda rv=jp.RandomVector(v, target): rv.sample(0, 10**6)) for v in vectors
-    )  # noqa: B008
+    )
     compiles = [in_fresh_process(__name__, "compile_seconds", d) for d in (10, 100, 1000)]
     return [
         (

@@ -64,7 +64,7 @@ def as_printed(text):
 
 @pytest.mark.parametrize(
     ("degree", "determinant"),
-    list(enumerate("0.2821 0.0259 8.2291e-4 9.3220e-6 3.8458e-8 5.8600e-11 3.3321e-14".split(), 1)),
+    list(enumerate(["0.2821", "0.0259", "8.2291e-4", "9.3220e-6", "3.8458e-8", "5.8600e-11", "3.3321e-14"], 1)),
 )
 def test_table_1(degree, determinant):
     assert np.linalg.det(jp.pwm_matrix(degree)) == as_printed(determinant)
@@ -187,7 +187,7 @@ def test_table_6(degree, mean, largest):
     list(
         zip(
             [-0.3, -0.1, 0.1, 0.3, 0.5, 0.7, 0.9],
-            "-0.725 -0.189 0.159 0.416 0.620 0.790 0.935".split(),
+            ["-0.725", "-0.189", "0.159", "0.416", "0.620", "0.790", "0.935"],
             strict=True,
         )
     ),

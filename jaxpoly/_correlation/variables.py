@@ -57,19 +57,19 @@ def variables(
     if one_of(kind, "kind", KINDS) == "normal":
         return Variables(kind, tables, None), matrix
     if kind == "pearson":
-        fit = [table.series.std != np.inf for table in tables]
+        fit = _stack([table.series.std for table in tables]) != np.inf
         problem = (
             "has no finite variance, so it has no Pearson correlation. "
             'Use kind="spearman" or kind="kendall", which need none.'
         )
     else:
-        fit = [is_increasing(table) for table in tables]
+        fit = _stack([is_increasing(table) for table in tables])
         problem = (
             "is a polynomial that turns, so its ranks are not those of its normal score. "
             'Use kind="pearson", or an increasing marginal such as `fit_johnson` gives.'
         )
     messages = [f"Variable {name!r} {problem}" for name in names]
-    matrix = require_each(matrix, _stack(fit) | ~_linked(matrix), messages, throw=throw)
+    matrix = require_each(matrix, fit | ~_linked(matrix), messages, throw=throw)
     if kind != "pearson":
         if not any(table.has_atoms for table in tables):
             return Variables(kind, tables, None), matrix

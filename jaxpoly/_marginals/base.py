@@ -150,67 +150,67 @@ def _require_all(value: _T, requirements: list[tuple[str, Numbers]], *, throw: b
     if not requirements:
         return value
     messages, holds = zip(*requirements, strict=True)
-    return require_each(
-        value, (jnp if is_traced(holds) else np).stack(holds) > 0, messages, throw=throw
-    )
+    stacked = (jnp if is_traced(holds) else np).stack(holds)
+    return require_each(value, stacked > 0, messages, throw=throw)
 
 
 def table_of(marginal: Marginal) -> Table:
-    return checked(_unchecked_table(marginal), marginal)
-
-
-def _unchecked_table(marginal: Marginal) -> Table:
-    """That of a concrete marginal is built once, in float64."""
-    if isinstance(marginal, Tabulated) and (
-        isinstance(marginal._table.pieces, np.ndarray) or is_traced(marginal)
-    ):
-        return marginal._table
-    if is_traced(marginal):
-        return _traced_tables([marginal])[id(marginal)]
-    if id(marginal) not in _KNOWN_TABLES:
-        _KNOWN_TABLES[id(marginal)] = setup(type(marginal)._tabulate)(marginal)
-        weakref.finalize(marginal, _KNOWN_TABLES.pop, id(marginal), None)
-    return _KNOWN_TABLES[id(marginal)]
-
-
-def _traced_tables(marginals: Sequence[Marginal]) -> dict[int, Table]:
-    """By the marginals' identity. They are built together, so the code does not grow with them."""
-    builders: dict[Any, dict[Any, dict[int, Marginal]]] = {}
-    for marginal in marginals:
-        leaves, structure = jax.tree.flatten(marginal)
-        alike = builders.setdefault(marginal._tabulate_traced, {})
-        alike.setdefault((structure, *map(jnp.shape, leaves)), {})[id(marginal)] = marginal
-    tables = {}
-    for build, alike in builders.items():
-        batches = [
-            jax.tree.map(lambda *x: jnp.asarray(x, float), *g.values()) for g in alike.values()
-        ]
-        for group, built in zip(alike.values(), build(batches), strict=True):
-            tables |= {key: jax.tree.map(itemgetter(i), built) for i, key in enumerate(group)}
-    return tables
+    if not is_traced(marginal):
+        return checked(_concrete_table(marginal), marginal)
+    ((_, batch),) = _traced_batches([marginal])
+    return checked(jax.tree.map(itemgetter(0), batch), marginal)
 
 
 def tables_of(
     marginals: Sequence[Marginal], names: Sequence[Any], *, throw: bool = True
 ) -> list[Table]:
     """The tables of many marginals, with one check of all their requirements."""
-    tables = _traced_tables([m for m in marginals if not isinstance(m, Tabulated) and is_traced(m)])
-    tables |= {id(m): _unchecked_table(m) for m in marginals if id(m) not in tables}
-    requirements, guarded = [], {}
+    tables, traced, requirements = {}, {}, []
     for marginal, name in zip(marginals, names, strict=True):
-        own = marginal._requirements()
-        if id(marginal) not in guarded and own and (is_traced(own) or not all(own.values())):
-            requirements += [(f"Variable {name!r}: {text}", holds) for text, holds in own.items()]
-            guarded[id(marginal)] = (
-                tables[id(marginal)].pieces,
-                tables[id(marginal)].series.hermite,
-            )
-    # Whatever is computed from a table goes through one of these two.
-    for identity, (pieces, hermite) in _require_all(guarded, requirements, throw=throw).items():
-        table = tables[identity]
-        series = table.series._replace(hermite=hermite)
-        tables[identity] = dataclasses.replace(table, pieces=pieces, series=series)
+        if id(marginal) in tables or id(marginal) in traced:
+            continue
+        own = [(f"Variable {name!r}: {text}", ok) for text, ok in marginal._requirements().items()]
+        if is_traced(marginal):
+            traced[id(marginal)] = marginal
+            requirements += own
+        else:
+            tables[id(marginal)] = _require_all(_concrete_table(marginal), own, throw=throw)
+    batches = _traced_batches(list(traced.values()))
+    # Whatever is computed from a table goes through its pieces or its Hermite coefficients.
+    carriers = [(batch.pieces, batch.series.hermite) for _, batch in batches]
+    carriers = _require_all(carriers, requirements, throw=throw)
+    for (members, batch), (pieces, hermite) in zip(batches, carriers, strict=True):
+        batch = dataclasses.replace(
+            batch, pieces=pieces, series=batch.series._replace(hermite=hermite)
+        )
+        tables |= {id(m): jax.tree.map(itemgetter(i), batch) for i, m in enumerate(members)}
     return [tables[id(marginal)] for marginal in marginals]
+
+
+def _concrete_table(marginal: Marginal) -> Table:
+    """Built once, in float64."""
+    if isinstance(marginal, Tabulated) and isinstance(marginal._table.pieces, np.ndarray):
+        return marginal._table
+    if id(marginal) not in _KNOWN_TABLES:
+        _KNOWN_TABLES[id(marginal)] = setup(type(marginal)._tabulate)(marginal)
+        weakref.finalize(marginal, _KNOWN_TABLES.pop, id(marginal), None)
+    return _KNOWN_TABLES[id(marginal)]
+
+
+def _traced_batches(marginals: Sequence[Marginal]) -> list[tuple[list[Marginal], Table]]:
+    """Marginals of one structure, and their stacked tables; the code does not grow with them."""
+    builders: dict[Any, dict[Any, list[Marginal]]] = {}
+    for marginal in marginals:
+        leaves, structure = jax.tree.flatten(marginal)
+        alike = builders.setdefault(marginal._tabulate_traced, {})
+        alike.setdefault((structure, *map(jnp.shape, leaves)), []).append(marginal)
+    batches = []
+    for build, alike in builders.items():
+        stacked = [
+            jax.tree.map(lambda *x: jnp.asarray(x, float), *group) for group in alike.values()
+        ]
+        batches += zip(alike.values(), build(stacked), strict=True)
+    return batches
 
 
 def _for_jit(marginal: Marginal) -> Table:

@@ -74,16 +74,19 @@ def masses(log_density: LogDensity, edges: Edges) -> tuple[Array, Array]:
 def quantile(log_density: LogDensity, edges: Edges, z: Array) -> Array:
     """The point with probability Φ(z) below it. The density need not be normalised."""
     parts, peak = masses(log_density, edges)
-    below, above = jnp.cumsum(parts[:-1]), jnp.cumsum(parts[:0:-1])[::-1]
-    upper = z > 0
-    sign = jnp.where(upper, -1.0, 1.0)
-    wanted = normal.ndtr(sign * z) * (below[-1] + parts[-1])
-    panel = jnp.where(upper, jnp.searchsorted(-above, -wanted), jnp.searchsorted(below, wanted))
-    panel = jnp.clip(panel, 1, len(edges) - 1) - 1
-    low, high = edges[panel], edges[panel + 1]
-    origin = jnp.where(upper, high, low)
-    before = jnp.where(upper, above[panel + 1], below[panel])
-    after = jnp.where(upper, above[panel], below[panel + 1])
+    # Row 0 runs inward from the lower end, and row 1 from the upper: each tail keeps its digits.
+    beyond = jnp.cumsum(jnp.stack([parts, parts[::-1]]), axis=1)
+    inward = jnp.stack([edges, edges[::-1]])
+    side = (z > 0).astype(int)
+    sign = 1.0 - 2 * side
+    wanted = normal.ndtr(sign * z) * beyond[0, -1]
+    # One search serves both sides, since -1 / mass rises with the mass and is negative.
+    keys = jax.lax.stop_gradient(jnp.concatenate([-1 / beyond[0, :-1], beyond[1, :-1]]))
+    found = jnp.searchsorted(keys, jnp.where(side, wanted, -1 / wanted)) - side * len(edges)
+    panel = jnp.clip(found, 1, len(edges) - 1) - 1
+    origin, end = inward[side, panel], inward[side, panel + 1]
+    before, after = beyond[side, panel], beyond[side, panel + 1]
+    low, high = jnp.minimum(origin, end), jnp.maximum(origin, end)
     # Working in units of the wanted mass keeps far tails, and their derivatives, in range.
     unit = jax.lax.stop_gradient(wanted)
     log_unit, shortfall = peak + jnp.log(unit), sign * (before - wanted) * (1 / unit)
@@ -97,7 +100,7 @@ def quantile(log_density: LogDensity, edges: Edges, z: Array) -> Array:
         return jax.lax.stop_gradient((excess(y), jnp.exp(log_density(y) - log_unit)))
 
     share = jnp.nan_to_num(jnp.log(wanted / before) / jnp.log(after / before), nan=0.5).clip(0, 1)
-    start = jax.lax.stop_gradient(origin + sign * share * (high - low))
+    start = jax.lax.stop_gradient(origin + share * (end - origin))
     eps = jnp.finfo(start.dtype).eps
     tolerance = eps**0.5 * (high - low) + 4 * eps * jnp.abs(start)
     return implicit(excess, bracketed_newton(with_density, low, high, start, tolerance, steps=30))

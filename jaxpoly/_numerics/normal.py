@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import jax.scipy.special
 import scipy.special
 
+from jaxpoly._numerics.polynomials import horner
 from jaxpoly._numerics.precision import Numbers, namespace
 
 
@@ -16,7 +17,7 @@ def _special(x: Any) -> Any:
 
 
 def ndtr(z: Numbers) -> Numbers:
-    return _special(z).ndtr(z)
+    return _special(z).erfc(z * -math.sqrt(0.5)) / 2
 
 
 def ndtri(p: Numbers) -> Numbers:
@@ -24,11 +25,15 @@ def ndtri(p: Numbers) -> Numbers:
 
 
 def log_ndtr(z: Numbers) -> Numbers:
-    if isinstance(z, jax.Array):
-        # The default series is short, and 1 - Φ(-z) rounds too early in the upper tail.
-        lower = jax.scipy.special.log_ndtr(jnp.where(z < 0, z, -z), series_order=8)
-        return jnp.where(z < 0, lower, jnp.log1p(-jnp.exp(lower)))
-    return scipy.special.log_ndtr(z)
+    if not isinstance(z, jax.Array):
+        return scipy.special.log_ndtr(z)
+    # JAX's own has too short a series, and rounds 1 - Φ(-z) too early in the upper tail.
+    far = z < (-30 if z.dtype == jnp.float64 else -10)
+    tail = ndtr(jnp.where(far, 0, jnp.where(z < 0, z, -z)))
+    depth = jnp.where(far, -z, 10)
+    mills = horner([1, -1, 3, -15, 105, -945], 1 / depth**2) / depth
+    lower = jnp.log(jnp.where(far, mills, jnp.where(z < 0, tail, 1)))
+    return jnp.where(z < 0, lower + jnp.where(far, log_density(depth), 0), jnp.log1p(-tail))
 
 
 def log_density(z: Numbers) -> Numbers:

@@ -63,7 +63,7 @@ def stack(tables: Sequence[Table]) -> Stack:
     firsts = np.cumsum(sizes) - sizes
 
     def per_variable(*leaves: Numbers) -> Numbers:
-        return as_result(xp.stack(leaves, axis=-1)[..., which])
+        return as_result(xp.stack(leaves)[which].T)
 
     if xp is np:
         guides, crowding = map(np.stack, zip(*(_guide(t.pieces) for t in distinct), strict=True))

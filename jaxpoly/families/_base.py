@@ -94,19 +94,20 @@ class Family(Marginal):
     @staticmethod
     @jax.jit
     def _tabulate_traced(batches: list[Any]) -> list[Table]:
-        def outline(family: Family) -> Array:
-            return jnp.asarray([*family._bounds(), family._kink()], dtype=float)
+        def each(method: str) -> list[Array]:
+            read = jax.vmap(lambda family: jnp.asarray(getattr(family, method)(), dtype=float))
+            return [read(batch) for batch in batches]
 
-        outlines = [jax.vmap(outline)(batch) for batch in batches]
-        cuts = np.cumsum([0, *map(len, outlines)])
+        # Apart, so that a moving bound does not make every edge seem to move under `grad`.
+        supports, kinks = each("_bounds"), each("_kink")
+        cuts = np.cumsum([0, *map(len, kinks)])
         parts = [(batch, slice(*cuts[i : i + 2])) for i, batch in enumerate(batches)]
 
         def quantiles(z: Array) -> Array:
-            each = jax.vmap(_compiled_quantile)
-            return jnp.concatenate([each(batch, z[rows]) for batch, rows in parts])
+            by_row = jax.vmap(_compiled_quantile)
+            return jnp.concatenate([by_row(batch, z[rows]) for batch, rows in parts])
 
-        joined = jnp.concatenate(outlines)
-        tables = traced.tabulate_each(quantiles, joined[:, :2], joined[:, 2])
+        tables = traced.tabulate_each(quantiles, jnp.concatenate(supports), jnp.concatenate(kinks))
         place = jax.vmap(lambda family, table: family._placed(table))
         return [place(batch, jax.tree.map(itemgetter(rows), tables)) for batch, rows in parts]
 
