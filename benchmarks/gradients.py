@@ -40,7 +40,7 @@ def run() -> list[Row]:
     return [
         (
             "value and gradient ÷ value: 1e5 vectors, 15 shapes, 45 correlations",
-            f"{with_gradient / alone:.1f} ({with_gradient * 1e3:.0f} ms against {alone * 1e3:.0f} ms)",
+            f"{with_gradient / alone:.1f} (the value takes {alone * 1e3:.0f} ms)",
             "≤ 5",
         ),
         ("compiling that gradient", f"{compiling:.0f} s", "< 20 s"),

@@ -21,12 +21,16 @@ def compile_seconds(d: int) -> float:
     return once(lambda: rv.sample(0, 1000))[0] - best(lambda: rv.sample(0, 1000), 1)
 
 
+def sampling_seconds(rv: jp.RandomVector) -> float:
+    return best(lambda: rv.sample(0, 10**6))
+
+
 def run() -> list[Row]:
     use_float64()
     jp.marginal(stats.norm())
     usual = [*mixed_marginals(50), *(stats.poisson(mu) for mu in range(1, 11))]
     setups = [once(lambda dist=dist: jp.marginal(dist))[0] * 1e3 for dist in usual]
-    repeated = once(lambda: jp.RandomVector([stats.gamma(7)] * 1000))[0]
+    set_up = len({id(m) for m in jp.RandomVector([stats.gamma(7)] * 1000).marginals})
 
     rng = np.random.default_rng(0)
     rain = rng.gamma(0.8, 8, 5000) * (rng.random(5000) < 0.4)
@@ -41,9 +45,7 @@ def run() -> list[Row]:
         mixed_marginals(4) + others,
         [*mixed_marginals(3), stats.poisson(1e6), *others],
     )
-    plain, mix, wide = (
-        best(lambda rv=jp.RandomVector(v, target): rv.sample(0, 10**6)) for v in vectors
-    )
+    plain, mix, wide = (sampling_seconds(jp.RandomVector(v, target)) for v in vectors)
     compiles = [in_fresh_process(__name__, "compile_seconds", d) for d in (10, 100, 1000)]
     return [
         (
@@ -53,7 +55,7 @@ def run() -> list[Row]:
         ),
         (
             "a vector of one marginal given 1000 times",
-            f"{repeated:.2f} s, {len({id(m) for m in jp.RandomVector([stats.gamma(7)] * 1000).marginals})} set-up",
+            f"{set_up} set-up",
             "1 set-up",
         ),
         (

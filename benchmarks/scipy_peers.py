@@ -28,4 +28,5 @@ def through_quantiles(quantiles: list[Any], normal_corr: Any, n: int) -> Callabl
 
 
 def pinv(dists: list[Any]) -> list[Any]:
-    return [NumericalInversePolynomial(dist, center=dist.median()) for dist in dists]
+    with np.errstate(all="ignore"):  # it probes the densities far out
+        return [NumericalInversePolynomial(dist, center=dist.median()) for dist in dists]

@@ -41,7 +41,7 @@ def paper_example() -> None:
 def seattle_weather() -> None:
     data = local_data.seattle_weather()[["temp_max", "temp_min", "wind"]]
     print(f"\nSeattle, {len(data):,} days of 2012-2015 (NOAA), fitted by PWM: {N:,} new days")
-    rv = jp.RandomVector({name: jp.fit_pwm(data[name], 7) for name in data}, data.corr())
+    rv = jp.RandomVector({name: jp.fit_pwm(data[name], 5) for name in data}, data.corr())
     x = np.asarray(rv.sample(0, N))
     compare("mean", "data", list(zip(data, data.mean(), x.mean(axis=0), strict=True)))
     compare("deviation", "data", list(zip(data, data.std(), x.std(axis=0), strict=True)))
@@ -51,9 +51,7 @@ def seattle_weather() -> None:
     for seed in range(1, 11):
         rv.sample(seed, N).block_until_ready()
     rate = 10 * N / (time.perf_counter() - start)
-    print(
-        f"  {rate / 1e6:.0f} million vectors a second, in float64, on {jax.devices()[0].device_kind}"
-    )
+    print(f"  {rate / 1e6:.0f} million float64 vectors a second on {jax.devices()[0].device_kind}")
 
 
 if __name__ == "__main__":

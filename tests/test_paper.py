@@ -64,7 +64,12 @@ def as_printed(text):
 
 @pytest.mark.parametrize(
     ("degree", "determinant"),
-    list(enumerate(["0.2821", "0.0259", "8.2291e-4", "9.3220e-6", "3.8458e-8", "5.8600e-11", "3.3321e-14"], 1)),
+    list(
+        enumerate(
+            ["0.2821", "0.0259", "8.2291e-4", "9.3220e-6", "3.8458e-8", "5.8600e-11", "3.3321e-14"],
+            1,
+        )
+    ),
 )
 def test_table_1(degree, determinant):
     assert np.linalg.det(jp.pwm_matrix(degree)) == as_printed(determinant)

@@ -71,7 +71,7 @@ def _hard_pairs(
 
     for i, j in zip(*np.nonzero(hard), strict=True):
         if i < j:
-            key = (id(tables[i]), id(tables[j]), np.sign(signs[i, j]))
+            key = (id(tables[i]), id(tables[j]), float(np.sign(signs[i, j])))
             yield int(i), int(j), bound(*key), functools.partial(curve, *key)
 
 

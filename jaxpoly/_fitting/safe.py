@@ -144,7 +144,13 @@ def _plain_tails(
     bounded, junction = xp.isfinite(support), horner(a, switch)
     # The mean slope over the last stretch is steadier than the slope at its end.
     inner = switch - outward * xp.minimum(xp.maximum(abs(switch), _CORE), 1)
-    slope = (junction - horner(a, inner)) / (switch - inner)
+    own = (junction - horner(a, inner)) / (switch - inner)
+    # Where values lie past the junction, the slope that gives their mean excess counts for more.
+    chance = normal.ndtr(-abs(switch))
+    excess = xp.maximum(outward * (source[:, None] - junction), 0).mean(axis=0)
+    theirs = excess / (xp.exp(normal.log_density(switch)) - abs(switch) * chance)
+    weight = chance * len(source)
+    slope = (own + weight * theirs) / (1 + weight)
     scale = xp.where(bounded, junction, outward * slope)
     lower = z[:, :1] < 0
     depth = xp.maximum(xp.where(lower, switch[0] - z, z - switch[1]), 0)

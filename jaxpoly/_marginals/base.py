@@ -4,7 +4,7 @@ import abc
 import dataclasses
 import weakref
 from collections.abc import Sequence
-from operator import itemgetter
+from operator import itemgetter, methodcaller
 from typing import Any, TypeVar
 
 import equinox as eqx
@@ -192,7 +192,7 @@ def _concrete_table(marginal: Marginal) -> Table:
     if isinstance(marginal, Tabulated) and isinstance(marginal._table.pieces, np.ndarray):
         return marginal._table
     if id(marginal) not in _KNOWN_TABLES:
-        _KNOWN_TABLES[id(marginal)] = setup(type(marginal)._tabulate)(marginal)
+        _KNOWN_TABLES[id(marginal)] = setup(methodcaller("_tabulate"))(marginal)
         weakref.finalize(marginal, _KNOWN_TABLES.pop, id(marginal), None)
     return _KNOWN_TABLES[id(marginal)]
 

@@ -5,13 +5,14 @@ from collections.abc import Callable
 import numpy as np
 from jaxtyping import Array
 
+from jaxpoly._numerics.precision import Numbers
 from jaxpoly._tables import adaptive
 from jaxpoly._tables.table import Table
 
 _CHUNK = 1024  # one shape, so one compilation
 
 
-def in_chunks(quantile: Callable[[np.ndarray], Array]) -> Callable[[np.ndarray], np.ndarray]:
+def in_chunks(quantile: Callable[[Numbers], Array]) -> Callable[[np.ndarray], np.ndarray]:
     """A compiled elementwise function, for arrays of any shape."""
 
     def call(z: np.ndarray) -> np.ndarray:
@@ -23,7 +24,7 @@ def in_chunks(quantile: Callable[[np.ndarray], Array]) -> Callable[[np.ndarray],
 
 
 def tabulate(
-    quantile: Callable[[np.ndarray], Array], support: Array | np.ndarray, knots: Array | None = None
+    quantile: Callable[[Numbers], Array], support: Array | np.ndarray, knots: Array | None = None
 ) -> Table:
     """Call this under `eager_float64`."""
     known = None if knots is None else np.atleast_1d(knots)

@@ -53,4 +53,5 @@ def from_numpyro(dist: Any, variable: str) -> Marginal:
     with eager_float64():
         log_mass = jax_quantile.in_chunks(lambda x: jax.jit(_count_log_prob)(dist, x))
         ends = np.array([0, 1] if type(support).__name__ == "_Boolean" else bounds, np.float64)
-        return from_law(Law(name, None, 0.0, 1.0, ends, True, log_mass, *[unknown] * 4), variable)
+        law = Law(name, None, 0.0, 1.0, ends, True, log_mass, unknown, unknown, unknown, unknown)
+        return from_law(law, variable)

@@ -44,7 +44,7 @@ def elementwise(
 
 
 def from_transform(f: Callable[[Scalar], Scalar]) -> Marginal:
-    """The marginal X = f(Z), f an increasing JAX function; gradients reach its closure.
+    """The marginal X = f(Z) of an increasing JAX function. Gradients reach what `f` closes over.
 
     Example:
         >>> import jax, jax.numpy as jnp, jaxpoly as jp
@@ -66,8 +66,8 @@ def from_transform(f: Callable[[Scalar], Scalar]) -> Marginal:
         error = _error(table, on_host)
     if error > 1e-8:
         warn(
-            f"`from_transform` reproduces f to {error:.1e} in probability, not to 1e-08: f is noisy "
-            "or has flat stretches. Compute it in the type of its argument, and make it rise."
+            f"`from_transform` reproduces f to {error:.1e} in probability, not to 1e-08: f is "
+            "noisy or has flat stretches. Compute it in the type of its argument, and make it rise."
         )
     return Tabulated(table, np.asarray(error))
 

@@ -53,7 +53,8 @@ def cdf_and_density(a: Coefficients, x: Values) -> tuple[Values, Values]:
         sign > 0, normal.ndtr(z) - normal.ndtr(low), normal.ndtr(high) - normal.ndtr(z)
     )
     density = jnp.where(crosses, jnp.exp(normal.log_density(z)) / with_slope(excess, z)[1], 0)
-    return tuple(jnp.where(jnp.isnan(x), x, part.sum(axis=-1)) for part in (below, density))
+    missing = jnp.where(jnp.isnan(x), x, 0)
+    return below.sum(axis=-1) + missing, density.sum(axis=-1) + missing
 
 
 @jax.jit

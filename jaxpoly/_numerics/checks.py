@@ -101,12 +101,11 @@ def whole_number(value: Any, name: str, *, least: int = 0, most: int | None = No
     """`value` as a Python integer; `1e6` is one, `2.5` and `True` are not."""
     if is_traced(value):
         raise TypeError(f"`{name}` sets an array's size, so it cannot be traced: make it static.")
-    if isinstance(value, float) and value.is_integer():
-        value = int(value)
+    given: Any = int(value) if isinstance(value, float) and value.is_integer() else value
     try:
         if isinstance(value, bool):
             raise TypeError
-        number = operator.index(value)
+        number = operator.index(given)
     except TypeError:
         raise TypeError(f"`{name}` must be a whole number, not {value!r}.") from None
     if number < least:

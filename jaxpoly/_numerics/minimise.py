@@ -19,7 +19,7 @@ def minimise(loss: Callable[[Array], Array], start: Array, tolerance: Any, steps
     import optax  # slow to import, and needed only to repair and to fit
 
     solver = optax.lbfgs()
-    value_and_grad = optax.value_and_grad_from_state(loss)
+    value_and_grad: Any = optax.value_and_grad_from_state(loss)
 
     def step(state: Any) -> Any:
         point, memory, best, _, count = state

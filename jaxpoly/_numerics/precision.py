@@ -8,7 +8,7 @@ because `jax.enable_x64` does not carry through an outer `vmap` or `grad`.
 import contextlib
 import functools
 from collections.abc import Callable, Iterator
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeVar, cast
 
 import equinox as eqx
 import jax
@@ -72,7 +72,7 @@ def setup(function: Callable[_P, _T]) -> Callable[_P, _T]:
             return function(*args, **kwargs)
         wide_args, wide_kwargs = jax.tree.map(widen, (args, kwargs))
         with eager_float64():
-            return to_host(function(*wide_args, **wide_kwargs))
+            return to_host(cast(Any, function)(*wide_args, **wide_kwargs))
 
     return run
 

@@ -6,6 +6,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxpoly._numerics.precision import Numbers
+
 Elementwise = Callable[[Float[Array, "*batch"]], Float[Array, "*batch"]]
 
 
@@ -18,7 +20,7 @@ def bracketed_newton(
     low: Array,
     high: Array,
     start: Array,
-    tolerance: float | Array,
+    tolerance: Numbers,
     steps: int = 60,
 ) -> Array:
     """Where an increasing function crosses zero in [low, high], or the end nearest to that.
@@ -59,7 +61,7 @@ def implicit(function: Elementwise, root: Array) -> Array:
 
 
 def solve(
-    function: Elementwise, low: Array, high: Array, start: Array, tolerance: float | Array
+    function: Elementwise, low: Array, high: Array, start: Array, tolerance: Numbers
 ) -> Array:
     """The differentiable zero of an increasing `function` in [low, high]."""
     low, high, start, tolerance = jax.lax.stop_gradient((low, high, start, tolerance))

@@ -17,7 +17,7 @@ class Layout(NamedTuple):
     axes: tuple[str, ...]
 
     @property
-    def count(self) -> int:
+    def shares(self) -> int:
         return math.prod(self.mesh.shape[axis] for axis in self.axes)
 
     def position(self) -> jax.Array:
@@ -57,7 +57,7 @@ def check_memory(n: int, d: int, layout: Layout | None) -> None:
     if size < 2**28:
         return
     devices = layout.mesh.local_devices if layout else jax.local_devices()[:1]
-    share = size / (layout.count if layout else 1)
+    share = size / (layout.shares if layout else 1)
     limit = (devices[0].memory_stats() or {}).get("bytes_limit")
     needed, room = (share, limit) if limit else (share * len(devices), _host_memory())
     if needed > room or n >= 2**31:

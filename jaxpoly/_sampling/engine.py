@@ -83,7 +83,7 @@ def draw(
         return jnp.zeros((0, len(sampler.factor)))
 
     def share(sampler: Sampler, key: Array, first: Words) -> Array:
-        rows = n // layout.count if layout else n
+        rows = n // layout.shares if layout else n
         if layout:
             first = jnp.stack(advance(first, layout.position() * rows))
         fill = functools.partial(_fill, sampler, plan, key, first, rows)
@@ -99,10 +99,10 @@ def sample(
     sampler: Sampler, key: Key, n: int, method: str = "random", sharding: Sharding | None = None
 ) -> Float[Array, "n d"]:
     layout = layout_of(sharding)
-    if layout and n % layout.count:
+    if layout and n % layout.shares:
         raise ValueError(
-            f"n = {n:,} rows cannot be split evenly over {layout.count} devices. Ask for "
-            f"{n + -n % layout.count:,}: a longer run starts with the shorter one."
+            f"n = {n:,} rows cannot be split evenly over {layout.shares} devices. Ask for "
+            f"{n + -n % layout.shares:,}: a longer run starts with the shorter one."
         )
     check_memory(n, len(sampler.factor), layout)
     return draw(sampler, checked_key(key), words(0), plan=design(method, n), n=n, layout=layout)

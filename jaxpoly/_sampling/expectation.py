@@ -13,7 +13,7 @@ from jaxtyping import Array, PyTree
 from tqdm import tqdm
 
 from jaxpoly._errors import warn
-from jaxpoly._numerics.precision import is_traced
+from jaxpoly._numerics.precision import Numbers, is_traced
 from jaxpoly._sampling import engine
 from jaxpoly._sampling.designs import Design, derived_key, design
 from jaxpoly._sampling.devices import Layout, layout_of
@@ -61,7 +61,7 @@ def expect(
     sharding: Sharding | None,
 ) -> Estimate:
     d, layout = len(sampler.factor), layout_of(sharding)
-    devices = layout.count if layout else 1
+    devices = layout.shares if layout else 1
     function, checked = Integrand(f, d), checked_key(key)
     replicates = _REPLICATES if method in ("sobol", "lhs") else 1
     unit = 2 if method == "antithetic" else replicates
@@ -109,10 +109,10 @@ def _empty(function: Integrand) -> list[Moments]:
 
 def _accumulate(
     sampler: engine.Sampler,
-    key: Array,
+    key: Numbers,
     replicate: Array,
     first_block: Array | int,
-    extent: Array,
+    extent: Numbers,
     total: list[Moments],
     job: _Job,
 ) -> list[Moments]:
@@ -151,7 +151,7 @@ def _accumulate(
         key = derived_key(key, replicate)
     run = layout.spread(share, by_rows=False) if layout else share
     shares = run(sampler, key, jnp.asarray(first_block), extent)
-    for device in range(layout.count if layout else 1):
+    for device in range(layout.shares if layout else 1):
         total = list(map(merge, total, jax.tree.map(lambda leaf, at=device: leaf[at], shares)))
     return total
 
@@ -162,7 +162,7 @@ _accumulate_compiled = jax.jit(_accumulate, static_argnames="job")
 def _run_with_progress(
     sampler: engine.Sampler, key: Any, replicates: int, length: int, extent: Any, job: _Job
 ) -> list[tuple[Array, Array]]:
-    stride = job.blocks * (job.layout.count if job.layout else 1)
+    stride = job.blocks * (job.layout.shares if job.layout else 1)
     runs = []
     # `disable=None` shows the bar on a terminal only.
     with tqdm(
@@ -194,7 +194,7 @@ def _estimate(runs: Moments) -> tuple[Array, Array]:
     """The mean and its standard error, from moments with a leading axis of replicates."""
     means, count = runs.mean.value, len(runs.mean.value)
     if count == 1:
-        rows = runs.count.value[0]
+        rows = runs.size.value[0]
         variance = runs.squares.value[0] / (rows - 1) / rows
     else:
         # Dividing by count - 3, not count - 1, gives error / stderr the unit variance that

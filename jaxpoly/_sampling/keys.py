@@ -30,7 +30,7 @@ def checked_key(key: Key) -> Array | np.ndarray:
             raise ValueError(f"A seed must fit in 64 bits; got {key}.")
         return words(int(key))
     if isinstance(key, jax.Array | np.ndarray):
-        is_key = jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key)
+        is_key = jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
         is_seed = not is_key and key.dtype.kind in "iu"
         if ((is_key or is_seed) and key.shape == ()) or (is_seed and key.shape == (2,)):
             return key
@@ -42,7 +42,7 @@ def checked_key(key: Key) -> Array | np.ndarray:
 
 def key_words(key: Array) -> Array:
     """The Threefry key of a checked key. A seed gives that of `jax.random.key(seed)`."""
-    if not jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key):
+    if not jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
         if key.shape == (2,):
             return key.astype(jnp.uint32)
         key = jax.random.key(key, impl="threefry2x32")

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxpoly._numerics.precision import namespace
+from jaxpoly._numerics.precision import Numbers, namespace
 
 
 class Sum(NamedTuple):
@@ -21,12 +21,12 @@ class Sum(NamedTuple):
 
 
 class Moments(NamedTuple):
-    count: Sum
+    size: Sum
     mean: Sum
     squares: Sum  # of deviations from the mean
 
 
-def moments(count: Array, mean: Array, squares: Array) -> Moments:
+def moments(count: Numbers, mean: Numbers, squares: Numbers) -> Moments:
     return Moments(
         *(Sum(part, namespace(part).zeros_like(part)) for part in (count, mean, squares))
     )
@@ -44,10 +44,10 @@ def moments_of(values: Float[Array, "*shape rows"], counted: Bool[Array, " rows"
 
 def merge(a: Moments, b: Moments) -> Moments:
     """The moments of two samples together (Chan, Golub and LeVeque)."""
-    count = a.count.plus(b.count.value)
-    weight = b.count.value / jnp.maximum(count.value, 1)
+    count = a.size.plus(b.size.value)
+    weight = b.size.value / jnp.maximum(count.value, 1)
     difference = (b.mean.value - a.mean.value) + (b.mean.lost - a.mean.lost)
-    between = difference * (a.count.value * weight) * difference
+    between = difference * (a.size.value * weight) * difference
     return Moments(
         count, a.mean.plus(difference * weight), a.squares.plus(b.squares.value + between)
     )

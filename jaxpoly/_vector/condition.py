@@ -49,7 +49,7 @@ def conditioned(
     tables = [shifted(tables[i], centre[k], spread[k]) for k, i in enumerate(free)]
     prepared, normal = variables(tables, names, kind, normal, throw=throw)
     corr = matching.implied(prepared, names, normal, throw=throw)
-    result = {
+    result: dict[Hashable, Marginal] = {
         name: Tabulated(table, marginals[i]._fit_error())
         for name, table, i in zip(names, tables, free, strict=True)
     }
@@ -75,7 +75,7 @@ def _conditional_normal(
     normal: Numbers, fixed: np.ndarray, free: np.ndarray, scores: Numbers, throw: bool
 ) -> tuple[Numbers, Numbers, Numbers]:
     """The means, deviations and correlations of the free normals."""
-    xp = jnp if is_traced(normal) else np
+    xp: Any = jnp if is_traced(normal) else np
     eps = np.finfo(normal.dtype).eps
     among, across = normal[np.ix_(fixed, fixed)], normal[np.ix_(free, fixed)]
     inverse_among = xp.linalg.pinv(xp.nan_to_num(among), rtol=eps**0.7) if len(fixed) else among

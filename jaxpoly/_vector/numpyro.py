@@ -70,8 +70,8 @@ class NatafDistribution(Distribution):
         self.vector = vector
         super().__init__(batch_shape=(), event_shape=(len(vector.names),))
 
-    @constraints.dependent_property(is_discrete=False, event_dim=1)
-    def support(self) -> Any:
+    @property
+    def support(self) -> Any:  # pyright: ignore[reportIncompatibleMethodOverride]
         return _Support(self.vector)
 
     @property

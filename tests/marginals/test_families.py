@@ -25,15 +25,21 @@ CASES = {
     "ChiSquared": (stats.chi2, [(3,)]),
     "Rayleigh": (lambda s: stats.rayleigh(scale=s), [(2,)]),
     "Exponential": (lambda s: stats.expon(scale=s), [(2,)]),
-    "Triangular": (lambda a, m, b: stats.triang((m - a) / (b - a), a, b - a), [(1, 2, 5), (0, 1, 2), (0, 0, 1), (0, 1, 1)]),
-    "PERT": (lambda a, m, b: stats.beta(1 + 4 * (m - a) / (b - a), 1 + 4 * (b - m) / (b - a), a, b - a), [(1, 2, 5), (0, 0, 1)]),
+    "Triangular": (
+        lambda a, m, b: stats.triang((m - a) / (b - a), a, b - a),
+        [(1, 2, 5), (0, 1, 2), (0, 0, 1), (0, 1, 1)],
+    ),
+    "PERT": (
+        lambda a, m, b: stats.beta(1 + 4 * (m - a) / (b - a), 1 + 4 * (b - m) / (b - a), a, b - a),
+        [(1, 2, 5), (0, 0, 1)],
+    ),
     "TruncatedNormal": (
         lambda m, s, a, b: stats.truncnorm((a - m) / s, (b - m) / s, m, s),
         [(1, 2, 0, 4), (0, 1, 0, np.inf), (0, 1, 10, 12), (0, 1, -np.inf, np.inf)],
     ),
     "GEV": (lambda c, m, s: stats.genextreme(-c, m, s), [(0, 1, 2), (0.2, 1, 2), (-0.4, 0, 1)]),
     "Pareto": (lambda b, s: stats.pareto(b, scale=s), [(4, 2), (0.7, 1)]),
-}  # fmt: skip
+}
 Z = np.linspace(-8, 8, 801) + 1e-3
 POINTS = np.array([-4.1, -1.3, -0.05, 0.6, 2.2, 5.0])
 

@@ -28,7 +28,8 @@ rv = jp.RandomVector([stats.gamma(2), stats.poisson(3), stats.t(4)], 0.3)
 VIRTUAL_DEVICES = PREAMBLE.format(start='jax.config.update("jax_num_cpu_devices", 4)') + """
 import pytest
 n = 400_000
-for shape, spec, method in [((4,), P("a"), "random"), ((2, 2), P(("a", "b")), "lhs"), ((2, 2), P("b", None), "sobol")]:
+cases = [((4,), P("a"), "random"), ((2, 2), P(("a", "b")), "lhs"), ((2, 2), P("b", None), "sobol")]
+for shape, spec, method in cases:
     sharding = NamedSharding(jax.make_mesh(shape, ("a", "b")[: len(shape)]), spec)
     x = rv.sample(0, n, method=method, sharding=sharding)
     assert x.sharding.is_equivalent_to(sharding, 2)
@@ -48,7 +49,7 @@ with pytest.raises(ValueError, match="Only rows"):
 
 ONE_OF_TWO_PROCESSES = PREAMBLE.format(start="""
 address, rank, output = sys.argv[1], int(sys.argv[2]), sys.argv[3]
-jax.distributed.initialize(address, 2, rank, coordinator_bind_address=address, initialization_timeout=120)
+jax.distributed.initialize(address, 2, rank, coordinator_bind_address=address)
 """) + """
 sharding = NamedSharding(jax.make_mesh((2,), ("rows",)), P("rows"))
 (shard,) = rv.sample(jax.random.key(0), 1000, sharding=sharding).addressable_shards

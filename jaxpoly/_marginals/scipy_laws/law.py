@@ -1,5 +1,6 @@
 """One face for SciPy's frozen distributions and its newer classes."""
 
+import re
 import warnings
 from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
@@ -60,7 +61,7 @@ def read(dist: Any) -> Law | None:
 
 
 def shape_names(family: Any) -> list[str]:
-    return (family.shapes or "").replace(",", " ").split()
+    return re.findall(r"\w+", family.shapes or "")
 
 
 def _read_classic(family: Any, args: tuple[Any, ...], kwds: dict[str, Any]) -> Law:
@@ -80,7 +81,7 @@ def _read_classic(family: Any, args: tuple[Any, ...], kwds: dict[str, Any]) -> L
     def is_own(hook: str) -> bool:
         return getattr(type(family), hook) is not getattr(stats.rv_continuous, hook)
 
-    stock = getattr(stats, family.name or "", None)
+    stock: Any = getattr(stats, family.name or "", None)
     is_stock = type(stock) is type(family) and (stock.a, stock.b) == (family.a, family.b)
     values = tuple(tuple(shape.ravel().tolist()) for shape in shapes)
     discrete = isinstance(family, stats.rv_discrete)

@@ -1,6 +1,5 @@
 """SciPy's families by name, from their own parameters or from a mean and a standard deviation."""
 
-import numbers
 import warnings
 from typing import Any
 
@@ -41,7 +40,7 @@ def frozen(name: str, parameters: dict[str, Any]) -> Any:
 
 def _from_moments(family: Any, given: dict[str, Any], mean: Any, std: Any) -> dict[str, Any]:
     asked = f"{family.name} with mean {mean}" + ("" if std is None else f" and std {std}")
-    if not isinstance(mean, numbers.Real | np.ndarray) or not np.isfinite(mean):
+    if mean is None or not np.isfinite(mean):
         raise ValueError(f"{asked}: give a finite mean.")
     if std is not None and not 0 < std < np.inf:
         raise ValueError(f"{asked}: the std must be positive and finite.")
