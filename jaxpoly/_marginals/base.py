@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxpoly._numerics import normal
-from jaxpoly._numerics.checks import require, require_each, whole_number
+from jaxpoly._numerics.checks import require, require_each, show, whole_number
 from jaxpoly._numerics.precision import Numbers, as_result, is_traced, setup
 from jaxpoly._sampling.engine import Sampler, sample
 from jaxpoly._sampling.keys import Key
@@ -129,6 +129,13 @@ class Tabulated(Marginal):
 
     def _fit_error(self) -> Numbers:
         return self._error
+
+    def __repr__(self) -> str:
+        series, support = self._table.series, self._table.support
+        if not isinstance(series.mean, np.ndarray) or series.mean.ndim:
+            return f"{type(self).__name__}(…)"
+        moments = f"mean={show(series.mean)}, std={show(series.std)}"
+        return f"{type(self).__name__}({moments}, support={show(support)})"
 
 
 def pending(requirements: dict[str, Numbers]) -> dict[str, Numbers]:

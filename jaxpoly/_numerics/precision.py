@@ -40,12 +40,12 @@ def as_numbers(value: Any) -> Numbers:
     return np.asarray(value, dtype=np.float64)
 
 
-def as_result(value: Any, dtype: Any = float) -> Array:
-    """The final cast: a JAX array, by default of the default float type."""
+def as_result(value: Any) -> Array:
+    """The final cast: a JAX array of the default float type."""
     if is_traced(value) or isinstance(value, jax.Array):
-        return jnp.asarray(value, dtype=dtype)
+        return jnp.asarray(value, dtype=float)
     with np.errstate(over="ignore"), jax.core.eval_context():
-        return jax.device_put(np.asarray(value, dtype=jax.dtypes.canonicalize_dtype(dtype)))
+        return jax.device_put(np.asarray(value, dtype=jax.dtypes.canonicalize_dtype(float)))
 
 
 @contextlib.contextmanager

@@ -39,11 +39,14 @@ _CELL_EDGES = np.arange(-BODY * _CELLS_PER_UNIT, BODY * _CELLS_PER_UNIT + 1) / _
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Stack:
-    """Fields that belong to a variable have it on their last axis."""
+    """Fields that belong to a variable have it on their last axis.
+
+    Indices are held as floats, exact in float32, since `grad` refuses a pytree with integers.
+    """
 
     pieces: Numbers  # of each distinct table, end to end
-    guide: Numbers  # the first piece in each cell of z, variable after variable
-    span: Numbers  # (2, d): a table's first and last row
+    guide: Numbers  # (cells, d): the first piece in each cell of z, within its table
+    span: Numbers  # (2, d): a table's first row, and the one after its last
     depth: Numbers  # search steps that resolve the most crowded cell of the body
     ends: Ends
     support: Numbers
@@ -69,19 +72,18 @@ def stack(tables: Sequence[Table]) -> Stack:
         guides, crowding = map(np.stack, zip(*(_guide(t.pieces) for t in distinct), strict=True))
     else:  # together, so that the code does not grow with their number
         guides, crowding = _guides(jnp.stack([padded(t.pieces, sizes.max()) for t in distinct]))
-    guide = (guides + firsts[:, None])[which]
     pool = xp.concatenate([table.pieces for table in distinct])
     ends, support, lattice = jax.tree.map(
         per_variable, *((table.ends, table.support, table.lattice) for table in distinct)
     )
-    integers = (
-        guide.ravel(),
-        np.stack([firsts, firsts + sizes - 1])[:, which],
+    indices = (
+        guides[which].T,
+        np.stack([firsts, firsts + sizes])[:, which],
         xp.sum(crowding.max() >> np.arange(20) > 0),
     )
     return Stack(
         as_result(padded(pool, USUAL_SIZE * len(tables))),
-        *(as_result(array, np.int32) for array in integers),
+        *map(as_result, indices),
         ends=ends,
         support=support,
         lattice=lattice,
@@ -132,7 +134,7 @@ def _map(tables: Stack, z: Block, depth: Array) -> Block:
         return cell + half + cells * jax.lax.broadcasted_iota(jnp.int32, z.shape, 0)
 
     def narrow(step: Array, index: Array) -> Array:
-        further = jnp.minimum(index + (1 << (depth - 1 - step)), tables.span[1][:, None])
+        further = jnp.minimum(index + (1 << (depth - 1 - step)), end - 1)
         return jnp.where(take(pieces, further, LEFT) <= frozen, further, index)
 
     def finish(z: Block, polynomial: Block) -> Block:
@@ -143,7 +145,8 @@ def _map(tables: Stack, z: Block, depth: Array) -> Block:
         return confine(support, 0.0, to_lattice(lattice, x) if tables.has_atoms else x)
 
     pieces, frozen = jax.lax.stop_gradient((tables.pieces, z))
-    first = take(tables.guide, own_loop(cell_of, frozen))
+    (start, end), depth = tables.span.astype(jnp.int32)[..., None], depth.astype(jnp.int32)
+    first = take((tables.guide.T.astype(jnp.int32) + start).ravel(), own_loop(cell_of, frozen))
     index = jax.lax.fori_loop(jnp.int32(0), depth, narrow, first)
     return own_loop(finish, z, own_loop(polynomial_at, tables.pieces, index, z))
 
@@ -153,9 +156,10 @@ def each_variable(tables: Stack, function: Callable[[Table, Array], _T], x: Bloc
 
     def apply(arguments: tuple[Array, Ends, Array, Array, Array]) -> _T:
         span, ends, support, lattice, values = arguments
-        index = span[0] + jnp.arange(tables.widest)
-        pieces = take(tables.pieces, jnp.minimum(index, span[1]))
-        pieces = pieces.at[:, LEFT].set(jnp.where(index > span[1], UNUSED, pieces[:, LEFT]))
+        start, end = span.astype(jnp.int32)
+        index = start + jnp.arange(tables.widest)
+        pieces = take(tables.pieces, jnp.minimum(index, end - 1))
+        pieces = pieces.at[:, LEFT].set(jnp.where(index >= end, UNUSED, pieces[:, LEFT]))
         unused = Series(None, None, None)
         return function(
             Table(pieces, ends, support, lattice, unused, tables.has_atoms, tables.may_turn), values

@@ -35,6 +35,12 @@ def wide_log(x: Numbers) -> Numbers:
     return np.log(x) if xp is np else xp.log(size) + xp.log1p((x - size) * (1 / size))
 
 
+def resolution(x: Numbers) -> Numbers:
+    """The least distance from x to a bound that floats give with digits to spare."""
+    info = np.finfo(x.dtype)
+    return namespace(x).maximum(info.eps**0.6 * abs(x), info.tiny**0.9)
+
+
 def trusted_range(z: Numbers, x: Numbers, support: Numbers) -> Numbers:
     """Indices of the first and last probe of the sound stretch nearest the median.
 
@@ -42,8 +48,7 @@ def trusted_range(z: Numbers, x: Numbers, support: Numbers) -> Numbers:
     """
     xp = namespace(z, x, support)
     info = np.finfo(x.dtype)
-    resolution = xp.maximum(info.eps**0.6 * abs(x), info.tiny**0.9)
-    clear = (x - support[0] > resolution) & (support[1] - x > resolution)
+    clear = xp.minimum(x - support[0], support[1] - x) > resolution(x)
     sound = clear & (abs(x) < info.max**0.9) & (abs(z) <= trusted_reach(x.dtype))
     position = xp.arange(len(z))
     seed = xp.argmin(xp.where(sound, abs(z), np.inf))

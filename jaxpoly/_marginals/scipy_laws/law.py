@@ -10,13 +10,14 @@ from scipy import stats
 
 Function = Callable[[np.ndarray], np.ndarray]
 
-# Families whose every function is a numerical integral or a long sum, and how many values of the
+# Families whose `cdf` is a numerical integral or a long sum, and how many values of the
 # density we can afford from each.
 _COSTLY = {
     "genhyperbolic": 20_000,
     "geninvgauss": 20_000,
     "ksone": 2500,
     "levy_stable": 2500,
+    "skewnorm": 20_000,
     "studentized_range": 520,
 }
 _AFFORDABLE = 20_000

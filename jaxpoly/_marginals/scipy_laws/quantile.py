@@ -9,8 +9,10 @@ from jaxpoly._marginals.scipy_laws.density import Density
 from jaxpoly._marginals.scipy_laws.law import Law
 from jaxpoly._numerics import normal
 from jaxpoly._numerics.warp import warp_onto
+from jaxpoly._tables import tails
 
 _PROBES = np.concatenate([np.arange(3.0, 8.5, 0.5), [9.5, 11, 13.5, 16, 19, 22, 26, 32, 36]])
+_ENOUGH = 16.0  # a tail known this far (p = 1e-57) is continued, not searched
 _FAR = 40.0  # a finite stand-in for an infinite score
 
 
@@ -24,25 +26,32 @@ class CheckedQuantile:
         if not np.isfinite(self._bulk).all():
             raise ValueError(f"{law.name} has no finite quartiles: check its parameters.")
         self._warp = warp_onto(law.support, self._bulk.mean(), np.ptp(self._bulk) / 2)
-        self._range = np.array([np.inf, -np.inf])  # of z in which the probabilities are sound
-        self._guess_range = np.array([-np.inf, np.inf]) if law.quick_ppf else self._range
-        if law.quick_cdf:
-            z = np.stack([-_PROBES, _PROBES])
-            x = self._guess(z)
-            right = self._is_right(x, z)
-            self._guess_range = _sound_range(right) if law.quick_ppf else self._range
-            x[~right] = self._search(z[~right])
-            self._range = _sound_range(right if right.all() else self._is_right(x, z))
+        # The z within which the quantiles, and the probabilities, are sound; and anything is asked.
+        nowhere, everywhere = np.array([np.inf, -np.inf]), np.array([-np.inf, np.inf])
+        self._guess_range = everywhere if law.quick_ppf else nowhere
+        self._range, self._asked = nowhere, everywhere
+        if not law.quick_cdf:
+            return
+        z = np.stack([-_PROBES, _PROBES])
+        x = self._guess(z)
+        right = self._is_right(x, z)
+        if law.quick_ppf:
+            self._guess_range = _sound_range(right)
+            self._asked = np.where(abs(self._guess_range) >= _ENOUGH, self._guess_range, everywhere)
+            right |= ~_within(z, self._asked)
+        if not right.all():
+            right[~right] = self._is_right(self._search(z[~right]), z[~right])
+        self._range = _sound_range(right)
 
     def __call__(self, z: np.ndarray) -> np.ndarray:
-        x = np.empty(z.shape)
-        direct = (z >= self._range[0]) & (z <= self._range[1])
+        x, asked = np.full(z.shape, np.nan), _within(z, self._asked)
+        direct = asked & _within(z, self._range)
         found = self._guess(z[direct])
         wrong = ~self._is_right(found, z[direct])
         found[wrong] = self._search(z[direct][wrong])
         x[direct] = found
-        if not direct.all():
-            x[~direct] = self._density.quantile(z[~direct])
+        if np.any(rest := asked & ~direct):
+            x[rest] = self._density.quantile(z[rest])
         return x
 
     def score(self, x: np.ndarray, upper: np.ndarray) -> np.ndarray:
@@ -54,7 +63,7 @@ class CheckedQuantile:
 
     def _guess(self, z: np.ndarray) -> np.ndarray:
         x = np.full(z.shape, np.nan)
-        usable = (z >= self._guess_range[0]) & (z <= self._guess_range[1])
+        usable = _within(z, self._guess_range)
         lower, upper = usable & (z <= 0), usable & (z > 0)
         x[lower] = self._law.ppf(normal.ndtr(z[lower]))
         x[upper] = self._law.isf(normal.ndtr(-z[upper]))
@@ -70,9 +79,9 @@ class CheckedQuantile:
         if doubtful.any():
             value, score = x[doubtful], z[doubtful]
             slope = np.exp(self._law.log_density(value) - normal.log_density(score))
-            rounding = 16 * np.spacing(abs(value))
+            rounding = 64 * np.spacing(abs(value))
             gap = abs(value[:, None] - self._law.support).min(axis=1)
-            at_bound = gap <= np.maximum(64 * rounding, 1e-290)
+            at_bound = gap <= tails.resolution(value)  # and so not used
             right[doubtful] = at_bound | (miss[doubtful] <= slope * rounding)
         return right
 
@@ -97,18 +106,26 @@ class CheckedQuantile:
         inner = np.clip(rung, 1, len(y) - 1)
 
         def excess(y: np.ndarray, z: np.ndarray) -> np.ndarray:
-            found = self.score(self._warp.to_support(y), z > 0)
-            return np.where(np.isnan(found), np.sign(z) * _FAR, found) - z
+            x = self._warp.to_support(y)
+            found = self.score(x, z > 0)
+            miss = np.where(np.isnan(found), np.sign(z) * _FAR, found) - z
+            # Next to a bound, a few steps between floats move the score by about this much.
+            rounding = 8 * np.spacing(abs(x)) / abs(x[..., None] - self._law.support).min(axis=-1)
+            return np.where(abs(miss) < np.minimum(rounding, 1e-4), 0, miss / (1 + z * z / 2))
 
         bracket = (y[np.maximum(inner - 2, 0)], y[np.minimum(inner + 1, len(y) - 1)])
-        tolerances = {"fatol": 2e-12, "xatol": 1e-16}
-        root = elementwise.find_root(excess, bracket, args=(z,), tolerances=tolerances, maxiter=60)
+        tolerances = {"fatol": 4e-12, "xatol": 1e-16}
+        root = elementwise.find_root(excess, bracket, args=(z,), tolerances=tolerances, maxiter=40)
         outside = self._law.support[(rung > 0).astype(int)]
         return np.where(rung == inner, self._warp.to_support(root.x), outside)
 
     @functools.cached_property
     def _density(self) -> Density:
         return Density(self._law.log_density, self._warp, self._bulk, self._law.budget)
+
+
+def _within(z: np.ndarray, limits: np.ndarray) -> np.ndarray:
+    return (z >= limits[0]) & (z <= limits[1])
 
 
 def _sound_range(right: np.ndarray) -> np.ndarray:
