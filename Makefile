@@ -1,6 +1,7 @@
 # Each target sets up what it needs in .venv. Choose the interpreter with PYTHON=python3.13.
 PYTHON ?= python3
 BIN := .venv/bin
+PYTEST := $(BIN)/python -m pytest -q -n auto --maxprocesses 8 --dist worksteal
 
 .PHONY: demo test lint bench api
 
@@ -8,7 +9,8 @@ demo: .venv/with-demo
 	$(BIN)/python notebooks/demo.py
 
 test: .venv/with-test
-	$(BIN)/python -m pytest -q -n auto --maxprocesses 8 --dist worksteal
+	$(PYTEST) -m compile_bound --quick-compile
+	$(PYTEST) -m "not compile_bound"
 
 lint: .venv/with-test .venv/with-lint
 	$(BIN)/ruff check .

@@ -23,6 +23,7 @@ from jaxpoly._sampling.moments import Moments, merge, moments, moments_of
 
 _REPLICATES = 8  # few, since Sobol's error falls faster within one than across several
 _VALUES_PER_CALL = 2**25  # between updates of the progress bar
+_BLOCKS_PER_CHECKPOINT = 2**12  # a backward pass keeps a few numbers for each of so many
 _RESULTS_PER_BLOCK = 2**22
 _MOST_CPU_ROWS = 2**13  # past this, XLA sums over the variables six times more slowly
 _QUIET_SECONDS = 2  # before the progress bar appears
@@ -49,6 +50,11 @@ class _Job(NamedTuple):
     rows: int  # in a block; a power of two
     blocks: int  # for each device in one call
     layout: Layout | None
+
+    @property
+    def stride(self) -> int:
+        """The blocks of one call, on all devices."""
+        return self.blocks * (self.layout.shares if self.layout else 1)
 
 
 def expect(
@@ -77,12 +83,9 @@ def expect(
     extent = extent.astype(np.int32)
 
     if function.closes_over_tracers or is_traced(sampler, checked, jax.lax.add(0, 0)):
-        job = _Job(function, plan, rows, blocks, layout)
-        runs = jax.lax.map(
-            lambda number: _accumulate(sampler, checked, number, 0, extent, _empty(function), job),
-            jnp.arange(replicates),
-        )
-        estimates = [_estimate(run) for run in runs]
+        calls = -(-blocks // _BLOCKS_PER_CHECKPOINT)
+        job = _Job(function, plan, rows, -(-blocks // calls), layout)
+        estimates = _run_traced(sampler, checked, replicates, calls, extent, job)
     else:
         calls = -(-blocks * rows * d // _VALUES_PER_CALL)
         job = _Job(function, plan, rows, -(-blocks // calls), layout)
@@ -159,10 +162,22 @@ def _accumulate(
 _accumulate_compiled = jax.jit(_accumulate, static_argnames="job")
 
 
+def _run_traced(
+    sampler: engine.Sampler, key: Any, replicates: int, calls: int, extent: Any, job: _Job
+) -> list[tuple[Array, Array]]:
+    def run(replicate: Array) -> list[Moments]:
+        def call(total: list[Moments], first: Array) -> tuple[list[Moments], None]:
+            return _accumulate(sampler, key, replicate, first, extent, total, job), None
+
+        step = jax.checkpoint(call, prevent_cse=False) if calls > 1 else call
+        return jax.lax.scan(step, _empty(job.function), job.stride * jnp.arange(calls))[0]
+
+    return [_estimate(runs) for runs in jax.lax.map(run, jnp.arange(replicates))]
+
+
 def _run_with_progress(
     sampler: engine.Sampler, key: Any, replicates: int, length: int, extent: Any, job: _Job
 ) -> list[tuple[Array, Array]]:
-    stride = job.blocks * (job.layout.shares if job.layout else 1)
     runs = []
     # `disable=None` shows the bar on a terminal only.
     with tqdm(
@@ -175,10 +190,10 @@ def _run_with_progress(
     ) as bar:
         for replicate in range(replicates):
             total = _empty(job.function)
-            for first in range(0, -(-length // job.rows), stride):
+            for first in range(0, -(-length // job.rows), job.stride):
                 total = _accumulate_compiled(sampler, key, replicate, first, extent, total, job=job)
                 total = jax.device_get(total)
-                bar.update(min(stride * job.rows, length - first * job.rows))
+                bar.update(min(job.stride * job.rows, length - first * job.rows))
             runs.append(total)
     estimates = [_estimate(run) for run in jax.tree.map(lambda *leaves: np.stack(leaves), *runs)]
     if not all(np.isfinite(mean).all() for mean, _ in estimates):

@@ -35,8 +35,8 @@ def tabulate(
 
 def _reached_bounds(x: np.ndarray, support: np.ndarray) -> np.ndarray:
     """A tail that comes to a standstill has a bound, whatever the source says of its support."""
-    far, farther = x[np.isin(GRID, (-19, 19))], x[np.isin(GRID, (-36, 36))]
-    still = abs(farther - far) <= 1e-14 * abs(far)
+    near, far, farther = (x[abs(GRID) == depth] for depth in (8, 19, 36))
+    still = (abs(farther - far) <= 1e-14 * abs(far)) & (abs(far - near) < 1e-3 * np.ptp(near))
     return np.where(np.isinf(support) & np.isfinite(far) & still, farther, support)
 
 

@@ -71,7 +71,7 @@ def choose_ends(z: Numbers, x: Numbers, support: Numbers, trusted: Numbers) -> E
     switches, anchors = [], []
     for side, sign in enumerate((-1, 1)):
         bounded = xp.isfinite(support[side])
-        close = known & (gaps[side] < spread) & (gaps[side] <= gaps[1 - side])
+        close = known & (gaps[side] < 1.5 * spread) & (gaps[side] <= gaps[1 - side])
         innermost = -sign * xp.max(xp.where(close, -sign * position, -sign * trusted[side]))
         steep = abs(x[nearest(sign * BODY)] - median) > 30 * abs(x[nearest(sign * 2)] - median)
         unbounded = nearest(sign * xp.where(steep, 2, BODY))

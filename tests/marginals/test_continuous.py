@@ -118,6 +118,12 @@ def test_far_tails_where_scipys_own_quantile_fails(z):
     assert_allclose(jp.marginal(stats.fisk(3)).from_normal(z), (1 / tail - 1) ** (1 / 3), rtol=2e-6)
 
 
+def test_a_density_that_overflows_far_out_does_not_spoil_the_tails():
+    # This tail falls as x^-8, and SciPy's formula for it squares x.
+    near, far = jp.marginal(stats.jf_skew_t(8, 4)).from_normal([9.0, 20.0])
+    assert_allclose(far / near, (ndtr(-9) / ndtr(-20)) ** (1 / 8), rtol=1e-3)
+
+
 def test_tails_go_on_past_the_range_of_probabilities():
     assert_allclose(jp.marginal(stats.norm()).from_normal([-200, 50]), [-200, 50], rtol=1e-6)
     assert_allclose(jp.marginal(stats.expon()).log_prob(5000.0), -5000, rtol=1e-6)

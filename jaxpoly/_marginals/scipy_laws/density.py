@@ -10,6 +10,7 @@ from jaxpoly._numerics.warp import Warp
 
 _POINTS = chebyshev.chebpts2(13)
 _TO_CHEBYSHEV = np.linalg.inv(chebyshev.chebvander(_POINTS, len(_POINTS) - 1)).T
+_FARTHEST = 330.0  # in log |x|: further out, formulae that square x overflow into nonsense
 _NOTHING = -720.0  # a log density that stands for zero
 
 
@@ -30,7 +31,8 @@ class Density:
             self._integrate()
 
     def _read(self, log_density: Function, bulk: np.ndarray, budget: int) -> None:
-        warp, extent = self._warp, self._warp.extent(np.dtype(float))
+        warp, extent = self._warp, np.array(self._warp.extent(np.dtype(float)))
+        extent = np.where(warp.bounded, extent, extent.clip(-_FARTHEST, _FARTHEST))
 
         def read(left: np.ndarray, right: np.ndarray) -> np.ndarray:
             y = (left + right)[:, None] / 2 + (right - left)[:, None] / 2 * _POINTS
@@ -112,7 +114,9 @@ class Density:
         self.mass = float(self._below[-1] + rest[1])
 
     def quantile(self, z: np.ndarray) -> np.ndarray:
-        return self.beyond(normal.ndtr(-abs(z)) * self.mass, z > 0)
+        """Of a normalised density; NaN throughout if what was read is plainly not one."""
+        x = self.beyond(normal.ndtr(-abs(z)) * self.mass, z > 0)
+        return x if abs(self.mass - 1) < 0.05 else np.full(z.shape, np.nan)
 
     def beyond(self, mass: np.ndarray, upper: np.ndarray) -> np.ndarray:
         """The x with this mass below it, or above it where `upper`; NaN where that is not known."""
