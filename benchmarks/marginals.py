@@ -29,7 +29,9 @@ def run() -> list[Row]:
     use_float64()
     jp.marginal(stats.norm())
     usual = [*mixed_marginals(50), *(stats.poisson(mu) for mu in range(1, 11))]
+    usual += [stats.f(5, 9), stats.triang(0.3), stats.truncnorm(-1, 2), stats.nbinom(3, 0.2)]
     setups = [once(lambda dist=dist: jp.marginal(dist))[0] * 1e3 for dist in usual]
+    slow = [f"{d.dist.name} {ms:.0f} ms" for d, ms in zip(usual, setups, strict=True) if ms >= 20]
     set_up = len({id(m) for m in jp.RandomVector([stats.gamma(7)] * 1000).marginals})
 
     rng = np.random.default_rng(0)
@@ -49,8 +51,8 @@ def run() -> list[Row]:
     compiles = [in_fresh_process(__name__, "compile_seconds", d) for d in (10, 100, 1000)]
     return [
         (
-            "set-up of a usual SciPy marginal, 60 of them",
-            f"median {np.median(setups):.0f} ms, slowest {max(setups):.0f} ms",
+            "set-up of a usual SciPy marginal, 64 of them",
+            f"median {np.median(setups):.0f} ms, slower than 20 ms: {', '.join(slow) or 'none'}",
             "< 20 ms",
         ),
         (

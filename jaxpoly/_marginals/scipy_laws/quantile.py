@@ -39,8 +39,10 @@ class CheckedQuantile:
             self._guess_range = _sound_range(right)
             self._asked = np.where(abs(self._guess_range) >= _ENOUGH, self._guess_range, everywhere)
             right |= ~_within(z, self._asked)
-        if not right.all():
-            right[~right] = self._is_right(self._search(z[~right]), z[~right])
+        sought = ~right
+        if np.all(law.sf(x[1, sought[1]]) * 2.0**53 % 1 == 0):
+            sought[1] = False  # `sf` is only 1 - cdf, so a search on it could do no better
+        right[sought] = self._is_right(self._search(z[sought]), z[sought])
         self._range = _sound_range(right)
 
     def __call__(self, z: np.ndarray) -> np.ndarray:
