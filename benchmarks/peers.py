@@ -87,7 +87,7 @@ def plot(results: dict[str, tuple[float, ...]]) -> None:
     titles = {
         1: "Sampling, ns a value",
         0: "Set-up, s",
-        3: "Largest miss of the target, 1e6 vectors",
+        3: "Largest miss in correlation",
     }
     for axes, (column, title) in zip(
         figure.subplots(1, 3, sharey=True), titles.items(), strict=True

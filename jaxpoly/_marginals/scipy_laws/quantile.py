@@ -12,7 +12,8 @@ from jaxpoly._numerics.warp import warp_onto
 from jaxpoly._tables import tails
 
 _PROBES = np.concatenate([np.arange(3.0, 8.5, 0.5), [9.5, 11, 13.5, 16, 19, 22, 26, 32, 36]])
-_ENOUGH = 16.0  # a tail known this far (p = 1e-57) is continued, not searched
+# A tail known this far is continued, not searched; next to a bound it is a pure power sooner.
+_ENOUGH, _ENOUGH_BY_A_BOUND = 16.0, 9.5
 _FAR = 40.0  # a finite stand-in for an infinite score
 
 
@@ -37,7 +38,8 @@ class CheckedQuantile:
         right = self._is_right(x, z)
         if law.quick_ppf:
             self._guess_range = _sound_range(right)
-            self._asked = np.where(abs(self._guess_range) >= _ENOUGH, self._guess_range, everywhere)
+            enough = np.where(self._warp.bounded, _ENOUGH_BY_A_BOUND, _ENOUGH)
+            self._asked = np.where(abs(self._guess_range) >= enough, self._guess_range, everywhere)
             right |= ~_within(z, self._asked)
         sought = ~right
         if np.all(law.sf(x[1, sought[1]]) * 2.0**53 % 1 == 0):
