@@ -20,15 +20,15 @@ from jaxpoly._tables.table import Table, edges_of, is_atom, locate
 
 _FAR = 9.0  # stands for infinity
 _NARROW = 1 / 128  # ties inside a narrower point mass move ρz by under 5e-6
-_CUTS = np.arange(-128, 129) / 32
+_CUTS = np.arange(-256, 257) / 64
+_FINE_ANGLE = 0.15  # nearer the bound than this, the finest cuts are needed
 _MOST_EDGES = 1800
 
 
 class Ties(NamedTuple):
     low: Numbers  # of each piece
     high: Numbers  # equal to `low` unless the piece is a point mass
-    fine: Numbers  # edges of the rectangles, padded with _FAR
-    coarse: Numbers
+    edges: tuple[Numbers, ...]  # of the rectangles, from fine to coarse, padded with _FAR
     has_wide: Numbers
     is_cut: Numbers
     untied: Numbers  # the chance that two draws differ
@@ -81,25 +81,30 @@ def ties(table: Table) -> Ties:
         size = 32 if len(points) <= 32 else -(-len(points) // 144) * 144
         return np.pad(points, (0, size - len(points)), constant_values=_FAR)
 
-    return Ties(low, high, rectangles(1), rectangles(2), wide.any(), free.any(), _untied(table))
+    return Ties(
+        low, high, tuple(map(rectangles, (1, 2, 4))), wide.any(), free.any(), _untied(table)
+    )
 
 
 def least_angle(pair: Pair) -> Array:
     """Below this the joint density is narrower than the cuts."""
     first, second = pair
-    return jnp.where(first.has_wide & second.has_wide & (first.is_cut | second.is_cut), 0.06, 3e-4)
+    return jnp.where(first.has_wide & second.has_wide & (first.is_cut | second.is_cut), 0.03, 3e-4)
 
 
 def correlation(pair: Pair, side: Array, angle: Array) -> Array:
     """At ρz = side · cos(angle)."""
     first, second = pair
 
-    def by_rectangles() -> Array:
+    def from_level(level: int) -> Array:
         fine, coarse = (
             _rectangles(a, jnp.where(side > 0, b, -b[::-1]), angle)
-            for a, b in ((first.fine, second.fine), (first.coarse, second.coarse))
+            for a, b in zip(first.edges[level:][:2], second.edges[level:][:2], strict=True)
         )
         return (4 * fine - coarse) / 3
+
+    def by_rectangles() -> Array:
+        return jax.lax.cond(angle < _FINE_ANGLE, lambda: from_level(0), lambda: from_level(1))
 
     def by_ties() -> Array:
         return 1 - 2 * angle / jnp.pi - _inside(first, angle) - _inside(second, angle)

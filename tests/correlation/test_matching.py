@@ -194,6 +194,24 @@ def test_a_step_against_a_continuous_variable(rho):
     assert rho_z(COIN, N, pearson * math.sqrt(2 / 3), "kendall") == pytest.approx(rho, abs=1e-6)
 
 
+@pytest.mark.parametrize("rho", [-0.99, 0.5, 0.997, 0.9995])
+def test_kendall_with_a_point_mass_and_a_continuous_part_in_both(rho):
+    shares = (0.6, 0.57)
+    wet = np.random.default_rng(0).gamma(2, size=1000)
+    x, y = (jp.fit_data(np.where(np.arange(1000) < round(1000 * p), 0, wet)) for p in shares)
+
+    def concordance(width):
+        """With the continuous parts cut into cells, whose ties cost a multiple of width²."""
+        edges = [np.r_[-9, special.ndtri(p) + np.arange(0, 4, width), 9] for p in shares]
+        joint = joint_cdf(edges[0][:, None], edges[1], rho)
+        corners = joint[1:, 1:] + joint[1:, :-1] + joint[:-1, 1:] + joint[:-1, :-1]
+        return np.sum(np.diff(np.diff(joint, axis=0), axis=1) * corners) - 1
+
+    exact = (4 * concordance(1 / 256) - concordance(1 / 128)) / 3
+    target = exact / math.sqrt(math.prod(1 - p**2 for p in shares))
+    assert rho_z(x, y, target, "kendall") == pytest.approx(rho, abs=1e-5)
+
+
 @pytest.mark.parametrize("kind", ["pearson", "spearman", "kendall"])
 def test_samples_have_the_correlation_that_scipy_measures(kind):
     rng = np.random.default_rng(0)
