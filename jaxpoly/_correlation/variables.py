@@ -4,11 +4,10 @@ import dataclasses
 from collections.abc import Hashable, Sequence
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 
 from jaxpoly._numerics.checks import one_of, require_each
-from jaxpoly._numerics.precision import Numbers, compiled_if_traced, is_traced, namespace
+from jaxpoly._numerics.precision import Numbers, compiled_if_traced, namespace, stacked
 from jaxpoly._tables.series import rank_series
 from jaxpoly._tables.table import Table, is_increasing
 
@@ -57,13 +56,13 @@ def variables(
     if one_of(kind, "kind", KINDS) == "normal":
         return Variables(kind, tables, None), matrix
     if kind == "pearson":
-        fit = _stack([table.series.std for table in tables]) != np.inf
+        fit = stacked([table.series.std for table in tables]) != np.inf
         problem = (
             "has no finite variance, so it has no Pearson correlation. "
             'Use kind="spearman" or kind="kendall", which need none.'
         )
     else:
-        fit = _stack([is_increasing(table) for table in tables])
+        fit = stacked([is_increasing(table) for table in tables])
         problem = (
             "is a polynomial that turns, so its ranks are not those of its normal score. "
             'Use kind="pearson", or an increasing marginal such as `fit_johnson` gives.'
@@ -76,11 +75,7 @@ def variables(
         distinct = {id(table): table for table in tables}
         ranked = {key: _with_rank_series(table) for key, table in distinct.items()}
         tables = [ranked[id(table)] for table in tables]
-    return Variables(kind, tables, _stack([t.series.hermite for t in tables]).T), matrix
-
-
-def _stack(leaves: list[Numbers]) -> Numbers:
-    return (jnp if is_traced(leaves) else np).stack(leaves)
+    return Variables(kind, tables, stacked([t.series.hermite for t in tables]).T), matrix
 
 
 def _linked(matrix: Numbers) -> Numbers:

@@ -15,7 +15,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxpoly._numerics import normal
 from jaxpoly._numerics.checks import require, require_each, show, whole_number
-from jaxpoly._numerics.precision import Numbers, as_result, is_traced, setup
+from jaxpoly._numerics.precision import Numbers, as_result, is_traced, setup, stacked
 from jaxpoly._sampling.engine import Sampler, sample
 from jaxpoly._sampling.keys import Key
 from jaxpoly._tables import inverse
@@ -157,8 +157,7 @@ def _require_all(value: _T, requirements: list[tuple[str, Numbers]], *, throw: b
     if not requirements:
         return value
     messages, holds = zip(*requirements, strict=True)
-    stacked = (jnp if is_traced(holds) else np).stack(holds)
-    return require_each(value, stacked > 0, messages, throw=throw)
+    return require_each(value, stacked(holds) > 0, messages, throw=throw)
 
 
 def table_of(marginal: Marginal) -> Table:
@@ -213,10 +212,10 @@ def _traced_batches(marginals: Sequence[Marginal]) -> list[tuple[list[Marginal],
         alike.setdefault((structure, *map(jnp.shape, leaves)), []).append(marginal)
     batches = []
     for build, alike in builders.items():
-        stacked = [
+        groups = [
             jax.tree.map(lambda *x: jnp.asarray(x, float), *group) for group in alike.values()
         ]
-        batches += zip(alike.values(), build(stacked), strict=True)
+        batches += zip(alike.values(), build(groups), strict=True)
     return batches
 
 

@@ -7,7 +7,7 @@ because `jax.enable_x64` does not carry through an outer `vmap` or `grad`.
 
 import contextlib
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, ParamSpec, TypeVar, cast
 
 import equinox as eqx
@@ -38,6 +38,11 @@ def as_numbers(value: Any) -> Numbers:
     if is_traced(value):
         return jnp.asarray(value, dtype=float)
     return np.asarray(value, dtype=np.float64)
+
+
+def stacked(leaves: Sequence[Numbers]) -> Numbers:
+    """One array of `leaves`: NumPy unless one is traced."""
+    return (jnp if is_traced(leaves) else np).stack(leaves)
 
 
 def as_result(value: Any) -> Array:

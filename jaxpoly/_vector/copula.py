@@ -13,7 +13,7 @@ from jaxpoly._correlation.inputs import Inputs
 from jaxpoly._correlation.repair import repaired
 from jaxpoly._correlation.variables import Names
 from jaxpoly._numerics.checks import require
-from jaxpoly._numerics.precision import Numbers, as_result, is_traced
+from jaxpoly._numerics.precision import Numbers, as_numbers, as_result, is_traced
 from jaxpoly._sampling.engine import Sampler
 from jaxpoly._tables.stack import stack
 from jaxpoly._tables.table import Table, evaluate, is_increasing
@@ -56,10 +56,7 @@ def ready(
 ) -> Copula:
     _check_range(tables, names)
     smooth = [is_increasing(table) & (not table.has_atoms) for table in tables]
-    flags = [
-        jnp.asarray(flag, dtype=float) if is_traced(flag) else np.asarray(flag, dtype=float)
-        for flag in (factor.singular, smooth)
-    ]
+    flags = as_numbers(factor.singular), as_numbers(smooth)
     return Copula(target, corr, normal, Sampler(stack(tables), as_result(factor.matrix)), *flags)
 
 
