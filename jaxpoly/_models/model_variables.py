@@ -11,9 +11,9 @@ import numpy as np
 from jaxpoly._correlation.inputs import MOST_VARIABLES
 from jaxpoly._errors import JaxpolyWarning, suggestion, warn
 from jaxpoly._files.tables import read_table
-from jaxpoly._fitting.data import fit_data
-from jaxpoly._fitting.moments import fit_moments
-from jaxpoly._fitting.quantiles import fit_quantiles
+from jaxpoly._fitting.data.fit import fit_data
+from jaxpoly._fitting.moments.fit import fit_moments
+from jaxpoly._fitting.quantiles.fit import fit_quantiles
 from jaxpoly._marginals.base import Marginal
 from jaxpoly._marginals.convert import marginal
 from jaxpoly._models.fields import Fields, fields, located, number, numbers, text, wrong

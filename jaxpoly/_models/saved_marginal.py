@@ -7,8 +7,8 @@ import jax
 import numpy as np
 
 from jaxpoly import families
-from jaxpoly._fitting.johnson import Johnson
-from jaxpoly._fitting.safe import SafePolynomial
+from jaxpoly._fitting.moments.johnson import Johnson
+from jaxpoly._fitting.polynomials.safe_tails import SafePolynomial
 from jaxpoly._marginals.base import Marginal, Tabulated, table_of
 from jaxpoly._marginals.polynomial import MOST_DEGREE, Polynomial
 from jaxpoly._models.fields import Fields, choice, fields, located, number, numbers, wrong

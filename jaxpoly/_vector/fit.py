@@ -10,10 +10,10 @@ from jaxpoly._correlation.inputs import MOST_VARIABLES
 from jaxpoly._correlation.target import position
 from jaxpoly._correlation.variables import KINDS, Names
 from jaxpoly._errors import warn
-from jaxpoly._fitting import association
-from jaxpoly._fitting.data import data_marginal
-from jaxpoly._fitting.likelihood import fit_family
-from jaxpoly._fitting.observations import read_column, refuse_traced
+from jaxpoly._fitting.data import correlation
+from jaxpoly._fitting.data.columns import read_column, refuse_traced
+from jaxpoly._fitting.data.fit import data_marginal
+from jaxpoly._fitting.likelihood.fit import fit_family
 from jaxpoly._marginals.base import Marginal
 from jaxpoly._numerics.checks import one_of
 from jaxpoly._vector.vector import RandomVector
@@ -139,7 +139,7 @@ def _target(columns: Columns, kind: str) -> np.ndarray:
     target = np.eye(len(names))
     if varies.sum() > 1:
         varying = [columns[names[index]] for index in np.flatnonzero(varies)]
-        target[np.ix_(varies, varies)] = association.correlation(varying, kind)
+        target[np.ix_(varies, varies)] = correlation.correlation(varying, kind)
     if len(names) > 1 and not varies.all():
         constant = [repr(names[index]) for index in np.flatnonzero(~varies)]
         warn(f"A constant column stays constant, with correlations of 0: {_listed(constant)}.")
@@ -147,7 +147,7 @@ def _target(columns: Columns, kind: str) -> np.ndarray:
     if len(unknown):
         pairs = [f"{names[i]!r} and {names[j]!r}" for i, j in unknown]
         warn(
-            f"The correlation is taken as 0 for pairs that share under {association.FEWEST_ROWS} "
+            f"The correlation is taken as 0 for pairs that share under {correlation.FEWEST_ROWS} "
             f"rows, or only rows in which one of them is constant: {_listed(pairs)}."
         )
     return np.nan_to_num(target)

@@ -8,8 +8,8 @@ import pytest
 from scipy import optimize, stats
 
 import jaxpoly as jp
-from jaxpoly._fitting import estimators
-from jaxpoly._fitting.likelihood import fit_family
+from jaxpoly._fitting.likelihood import estimators
+from jaxpoly._fitting.likelihood.fit import fit_family
 
 ROWS = 400  # the same everywhere, so that each descent is compiled once
 

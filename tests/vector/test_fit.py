@@ -13,7 +13,7 @@ from statsmodels.datasets import randhie
 from vega_datasets import local_data
 
 import jaxpoly as jp
-from jaxpoly._fitting.association import correlation
+from jaxpoly._fitting.data.correlation import correlation
 
 DRAWS = 1_000_000
 

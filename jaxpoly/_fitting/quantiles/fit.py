@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxpoly._fitting import monotone_spline
+from jaxpoly._fitting.quantiles import monotone_spline
 from jaxpoly._marginals.base import Tabulated, pending
 from jaxpoly._marginals.logpdf import read_support
 from jaxpoly._numerics import normal

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxpoly._fitting import safe
-from jaxpoly._fitting.source import carries, continuous, read_source
+from jaxpoly._fitting.polynomials import safe_tails
+from jaxpoly._fitting.polynomials.sample_or_table import carries, continuous, read_source
 from jaxpoly._marginals.base import Marginal
 from jaxpoly._marginals.polynomial import MOST_DEGREE
 from jaxpoly._numerics import normal
@@ -37,7 +37,7 @@ def fit_percentiles(
     """
     degree, tails = (
         whole_number(degree, "degree", least=1, most=MOST_DEGREE),
-        one_of(tails, "tails", safe.TAILS),
+        one_of(tails, "tails", safe_tails.TAILS),
     )
     points = _points(alpha, probs)
     carries_degree = carries(points, degree, "`probs`")
@@ -62,7 +62,7 @@ def fit_percentiles(
         dot(to_powers, dot(solver, x - middle))
         + middle * namespace(x).eye(1, degree + 1, dtype=x.dtype)[0]
     )
-    return safe.finish(a, data, fitted, tails, carries_degree | requirements)
+    return safe_tails.finish(a, data, fitted, tails, carries_degree | requirements)
 
 
 def _points(alpha: float, probs: Any) -> np.ndarray:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxpoly import families
-from jaxpoly._fitting import estimators
+from jaxpoly._fitting.likelihood import estimators
 from jaxpoly._marginals.base import Marginal
 
 _WAY_OUT = "Choose another family, or leave the column out of `families` to follow its data."

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from jaxpoly._fitting.attainable import cumulant_range
-from jaxpoly._fitting.cumulants import read_moments
-from jaxpoly._fitting.power_method import standard_coefficients
-from jaxpoly._fitting.turns import warn_if_turning
+from jaxpoly._fitting.moments.attainable import cumulant_range
+from jaxpoly._fitting.moments.cumulants import read_moments
+from jaxpoly._fitting.moments.power_method import standard_coefficients
+from jaxpoly._fitting.polynomials.turn_warning import warn_if_turning
 from jaxpoly._marginals.base import pending
 from jaxpoly._marginals.polynomial import Polynomial
 from jaxpoly._numerics.precision import is_traced, namespace

@@ -11,7 +11,7 @@ import math
 import numpy as np
 import scipy.special
 
-from jaxpoly._fitting.source import Source
+from jaxpoly._fitting.polynomials.sample_or_table import Source
 from jaxpoly._numerics import normal
 from jaxpoly._numerics.polynomials import dot, hermite_basis, hermite_to_power
 from jaxpoly._numerics.precision import Numbers, compiled_if_traced, namespace

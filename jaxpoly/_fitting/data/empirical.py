@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxpoly._fitting.curve import PER_UNIT, Knots, Yardstick, cubic_rows, follow
-from jaxpoly._fitting.ties import Tally
+from jaxpoly._fitting.data.curve import PER_UNIT, Knots, Yardstick, cubic_rows, follow
+from jaxpoly._fitting.data.ties import Tally
 from jaxpoly._numerics import normal
 from jaxpoly._tables import pieces, steps
 from jaxpoly._tables.assemble import assemble

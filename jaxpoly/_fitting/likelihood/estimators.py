@@ -12,7 +12,7 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from jaxpoly._fitting import losses
+from jaxpoly._fitting.likelihood import losses
 from jaxpoly._numerics.minimise import Minimum, minimise
 from jaxpoly._numerics.precision import setup
 from jaxpoly._numerics.quadrature import panel_rule

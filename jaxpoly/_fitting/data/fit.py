@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from jaxpoly._errors import warn
-from jaxpoly._fitting import empirical, ties
-from jaxpoly._fitting.observations import read_column
+from jaxpoly._fitting.data import empirical, ties
+from jaxpoly._fitting.data.columns import read_column
 from jaxpoly._marginals.base import Marginal, Tabulated
 from jaxpoly._marginals.logpdf import read_support
 from jaxpoly._numerics.precision import is_traced

@@ -7,8 +7,8 @@ import numpy as np
 from jaxtyping import Array, Float
 from scipy.special import log_expit
 
-from jaxpoly._fitting.cumulants import read_moments
-from jaxpoly._fitting.johnson_shape import Shape, shape_with
+from jaxpoly._fitting.moments.cumulants import read_moments
+from jaxpoly._fitting.moments.johnson_shape import Shape, shape_with
 from jaxpoly._marginals.base import Tabulated, pending
 from jaxpoly._numerics import normal
 from jaxpoly._numerics.polynomials import hermite_basis

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxpoly._errors import warn
-from jaxpoly._fitting.source import Requirements, Source
+from jaxpoly._fitting.polynomials.sample_or_table import Requirements, Source
 from jaxpoly._marginals.base import Tabulated, checked, pending
 from jaxpoly._marginals.polynomial import GRID, Polynomial
 from jaxpoly._numerics import normal

@@ -5,9 +5,20 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxpoly._fitting import safe
-from jaxpoly._fitting.lmoment_basis import MOST_DEGREE, coefficients_of, gauss_hermite, lmoments_of
-from jaxpoly._fitting.source import Requirements, Source, carries, continuous, read_source
+from jaxpoly._fitting.polynomials import safe_tails
+from jaxpoly._fitting.polynomials.lmoment_basis import (
+    MOST_DEGREE,
+    coefficients_of,
+    gauss_hermite,
+    lmoments_of,
+)
+from jaxpoly._fitting.polynomials.sample_or_table import (
+    Requirements,
+    Source,
+    carries,
+    continuous,
+    read_source,
+)
 from jaxpoly._marginals.base import Marginal
 from jaxpoly._numerics import normal
 from jaxpoly._numerics.checks import one_of, require, whole_number
@@ -80,7 +91,7 @@ def fit_pwm(source: Any, degree: int, *, tails: str = "safe") -> Marginal:
     """
     degree, tails = (
         whole_number(degree, "degree", least=1, most=MOST_DEGREE),
-        one_of(tails, "tails", safe.TAILS),
+        one_of(tails, "tails", safe_tails.TAILS),
     )
     data, requirements = read_source(source)
     if isinstance(data, Table):
@@ -89,7 +100,7 @@ def fit_pwm(source: Any, degree: int, *, tails: str = "safe") -> Marginal:
         requirements |= carries(data, degree, "the sample")
         reach = -normal.ndtri(0.5 / len(data))
     a = coefficients_of(lmoments_of(data, degree + 1))
-    return safe.finish(a, data, np.array([-reach, reach]), tails, requirements)
+    return safe_tails.finish(a, data, np.array([-reach, reach]), tails, requirements)
 
 
 def _has_mean(source: Source) -> Requirements:

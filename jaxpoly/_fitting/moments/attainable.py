@@ -4,7 +4,12 @@ import numpy as np
 import scipy.optimize
 from jaxtyping import Float
 
-from jaxpoly._fitting.power_method import moments_and_slopes, moments_from, on_sphere, starts
+from jaxpoly._fitting.moments.power_method import (
+    moments_and_slopes,
+    moments_from,
+    on_sphere,
+    starts,
+)
 
 _POLISHED = 4  # how many of the most extreme points are followed to a local extreme
 

@@ -7,9 +7,9 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxpoly._errors import warn
-from jaxpoly._fitting import lmoment_range
-from jaxpoly._fitting.lmoment_basis import MOST_DEGREE, coefficients_of
-from jaxpoly._fitting.turns import warn_if_turning
+from jaxpoly._fitting.polynomials import lmoment_range
+from jaxpoly._fitting.polynomials.lmoment_basis import MOST_DEGREE, coefficients_of
+from jaxpoly._fitting.polynomials.turn_warning import warn_if_turning
 from jaxpoly._marginals.base import pending
 from jaxpoly._marginals.polynomial import Polynomial
 from jaxpoly._numerics.checks import show

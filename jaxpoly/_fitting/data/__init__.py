@@ -1,0 +1,1 @@
+"""Marginals and correlations of raw data, with no family assumed."""

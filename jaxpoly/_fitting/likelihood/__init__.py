@@ -1,0 +1,1 @@
+"""Families fitted to data by maximum likelihood."""

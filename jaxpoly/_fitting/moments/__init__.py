@@ -1,0 +1,1 @@
+"""Marginals with a stated mean, deviation, skewness and kurtosis."""

@@ -1,0 +1,1 @@
+"""Polynomials in a normal, fitted by L-moments or by percentiles."""

@@ -1,0 +1,1 @@
+"""Marginals through stated quantiles."""
