@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from pathlib import Path
 
-from jaxpoly._files.output import is_stream
+from jaxpoly._files.write.atomic import is_stream
 
 
 def check_destination(output: Path, inputs: Iterable[Path], suffixes: tuple[str, ...]) -> None:

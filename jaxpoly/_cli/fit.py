@@ -3,7 +3,7 @@
 import argparse
 
 from jaxpoly._cli.messages import say
-from jaxpoly._files.tables import read_table
+from jaxpoly._files.read.tables import read_table
 from jaxpoly._models.fields import located
 from jaxpoly._vector.fit import fit
 

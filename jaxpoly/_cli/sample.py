@@ -8,7 +8,7 @@ import numpy as np
 from tqdm import tqdm
 
 from jaxpoly._cli.destination import protect
-from jaxpoly._files.samples import write_samples
+from jaxpoly._files.write.samples import write_samples
 from jaxpoly._marginals.base import Marginal, table_of
 from jaxpoly._models.load import load_with_sources
 from jaxpoly._sampling.engine import CPU_BLOCK, block_rows

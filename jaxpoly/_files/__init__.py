@@ -1,1 +1,1 @@
-"""Reading and writing tables, matrices and models."""
+"""Reading tables and matrices, and writing samples. Nothing here imports JAX."""

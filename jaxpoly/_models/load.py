@@ -3,11 +3,11 @@
 import os
 from pathlib import Path
 
-from jaxpoly._files.decoding import detect_encoding
 from jaxpoly._files.limits import MIB, check_file
+from jaxpoly._files.read.encoding import detect_encoding
 from jaxpoly._models.fields import located
-from jaxpoly._models.model import read_model
 from jaxpoly._models.saved import MAX_SAVED_BYTES, read_saved
+from jaxpoly._models.toml_model import read_model
 from jaxpoly._models.toml_text import MAX_MODEL_BYTES
 from jaxpoly._vector.vector import RandomVector
 

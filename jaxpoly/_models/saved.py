@@ -15,7 +15,7 @@ from jaxpoly._correlation.factor import factorise, tolerance
 from jaxpoly._correlation.inputs import MOST_VARIABLES
 from jaxpoly._correlation.variables import KINDS
 from jaxpoly._files.limits import MIB
-from jaxpoly._files.output import atomic_output
+from jaxpoly._files.write.atomic import atomic_output
 from jaxpoly._marginals.base import Marginal, tables_of
 from jaxpoly._models.fields import Fields, choice, fields, items, located, numbers, wrong
 from jaxpoly._models.json_text import json_pieces

@@ -10,7 +10,7 @@ from numpy import nan
 from numpy.testing import assert_equal
 
 from jaxpoly._errors import JaxpolyWarning
-from jaxpoly._files.tables import read_table
+from jaxpoly._files.read.tables import read_table
 
 DAY = datetime.date(2012, 1, 1)
 

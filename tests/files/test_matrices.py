@@ -4,7 +4,7 @@ import pytest
 from numpy import nan
 from numpy.testing import assert_equal
 
-from jaxpoly._files.matrices import read_matrix
+from jaxpoly._files.read.matrices import read_matrix
 
 NAMES = ["wind", "load", "price"]
 MATRIX = [[1, 0.3, -0.2], [0.3, 1, 0.6], [-0.2, 0.6, 1]]

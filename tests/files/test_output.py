@@ -6,7 +6,7 @@ import stat
 
 import pytest
 
-from jaxpoly._files.output import atomic_output
+from jaxpoly._files.write.atomic import atomic_output
 
 posix_only = pytest.mark.skipif(os.name != "posix", reason="needs POSIX files and signals")
 

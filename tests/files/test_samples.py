@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_equal
 
-from jaxpoly._files.samples import write_samples
-from jaxpoly._files.tables import read_table
+from jaxpoly._files.read.tables import read_table
+from jaxpoly._files.write.samples import write_samples
 
 
 def test_csv_on_stdout(capfd):
@@ -86,7 +86,8 @@ def test_memory_does_not_grow_with_rows(tmp_path, suffix):
 def test_no_heavy_library_is_imported(tmp_path):
     script = """
 import sys, numpy as np
-from jaxpoly._files import matrices, samples, tables
+from jaxpoly._files.read import matrices, tables
+from jaxpoly._files.write import samples
 for name, absent in [("x.csv", {"pyarrow", "openpyxl"}), ("x.parquet", set())]:
     samples.write_samples(name, ["a"], [np.ones((2, 1))], rows=2, whole=[True])
     tables.read_table(name)

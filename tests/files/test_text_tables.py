@@ -6,7 +6,7 @@ from numpy import nan
 from numpy.testing import assert_equal
 
 from jaxpoly._errors import JaxpolyWarning
-from jaxpoly._files.tables import read_table
+from jaxpoly._files.read.tables import read_table
 
 AB = {"a": [1.5, 3.0], "b": [-2.0, 4.25]}
 

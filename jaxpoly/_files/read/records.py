@@ -7,7 +7,7 @@ from itertools import islice
 from jaxpoly._errors import warn
 from jaxpoly._files.cells import is_missing, kind_of, show
 from jaxpoly._files.limits import check_shape
-from jaxpoly._files.rows import Origin, Row, cell_at, filled
+from jaxpoly._files.read.rows import Origin, Row, cell_at, filled
 
 _BLOCK_CELLS = 20_000
 _FOOTER_ROWS = 20

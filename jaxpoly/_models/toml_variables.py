@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxpoly._correlation.inputs import MOST_VARIABLES
 from jaxpoly._errors import JaxpolyWarning, suggestion, warn
-from jaxpoly._files.tables import read_table
+from jaxpoly._files.read.tables import read_table
 from jaxpoly._fitting.data.fit import fit_data
 from jaxpoly._fitting.moments.fit import fit_moments
 from jaxpoly._fitting.quantiles.fit import fit_quantiles

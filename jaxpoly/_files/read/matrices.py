@@ -9,10 +9,10 @@ import numpy as np
 
 from jaxpoly._files.cells import is_missing, kind_of, parse_number, show, tidy
 from jaxpoly._files.limits import MAX_MATRIX_BYTES, check_file
-from jaxpoly._files.matrix_layout import Label, find_layout
 from jaxpoly._files.names import NameIndex, name_in
-from jaxpoly._files.rows import Origin, cell_at
-from jaxpoly._files.sheets import open_sheet
+from jaxpoly._files.read.matrix_layout import Label, find_layout
+from jaxpoly._files.read.rows import Origin, cell_at
+from jaxpoly._files.read.sheets import open_sheet
 
 # Enough to get past titles and notes, and to tell that a file is a table of data instead.
 _SPARE_ROWS = 1000

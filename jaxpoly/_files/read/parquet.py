@@ -9,9 +9,9 @@ import numpy as np
 
 from jaxpoly._errors import import_extra
 from jaxpoly._files.cells import show
-from jaxpoly._files.columns import TextColumn
 from jaxpoly._files.limits import MAX_FILE_BYTES, MIB, check_shape
-from jaxpoly._files.rows import Origin
+from jaxpoly._files.read.columns import TextColumn
+from jaxpoly._files.read.rows import Origin
 
 _PURPOSE = "Reading .parquet files"
 

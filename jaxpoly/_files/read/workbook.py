@@ -11,7 +11,7 @@ from typing import Any
 from jaxpoly._errors import import_extra, warn
 from jaxpoly._files.cells import parse_number
 from jaxpoly._files.limits import MAX_SHEET_CELLS, MAX_SHEET_ROWS, check_archive, check_shape
-from jaxpoly._files.rows import Origin, Row, Sheet
+from jaxpoly._files.read.rows import Origin, Row, Sheet
 
 _PEEKED_ROWS = 200
 

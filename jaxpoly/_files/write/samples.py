@@ -10,8 +10,8 @@ from typing import BinaryIO
 import numpy as np
 
 from jaxpoly._errors import import_extra
-from jaxpoly._files.csv_text import format_header, format_rows
-from jaxpoly._files.output import atomic_output, is_stream
+from jaxpoly._files.write.atomic import atomic_output, is_stream
+from jaxpoly._files.write.csv_text import format_header, format_rows
 
 # Text takes several times the memory of the numbers, so it is made in small pieces.
 _CSV_BLOCK_CELLS = 2**16

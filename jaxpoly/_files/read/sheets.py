@@ -3,9 +3,9 @@
 from contextlib import AbstractContextManager
 from pathlib import Path
 
-from jaxpoly._files.delimited import open_delimited
-from jaxpoly._files.rows import Sheet
-from jaxpoly._files.workbook import open_workbook
+from jaxpoly._files.read.delimited import open_delimited
+from jaxpoly._files.read.rows import Sheet
+from jaxpoly._files.read.workbook import open_workbook
 
 
 def open_sheet(path: Path) -> AbstractContextManager[Sheet]:

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from jaxpoly._files.cells import is_missing, kind_of, show
 from jaxpoly._files.names import NameIndex, name_in
-from jaxpoly._files.rows import Origin, Row, cell_at, filled
+from jaxpoly._files.read.rows import Origin, Row, cell_at, filled
 
 # The line number and the cell.
 Label = tuple[int, str]

@@ -8,7 +8,7 @@ import numpy as np
 from jaxpoly._correlation.infeasible import InfeasibleCorrelationError
 from jaxpoly._correlation.variables import KINDS
 from jaxpoly._errors import suggestion
-from jaxpoly._files.matrices import read_matrix
+from jaxpoly._files.read.matrices import read_matrix
 from jaxpoly._models.fields import (
     choice,
     fields,
@@ -20,8 +20,8 @@ from jaxpoly._models.fields import (
     text,
     wrong,
 )
-from jaxpoly._models.model_variables import read_variables, readable
 from jaxpoly._models.toml_text import parse_toml
+from jaxpoly._models.toml_variables import read_variables, readable
 from jaxpoly._vector.vector import RandomVector
 
 _SETTINGS = ("kind", "repair")

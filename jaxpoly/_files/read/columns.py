@@ -20,7 +20,7 @@ from jaxpoly._files.cells import (
     show,
     tidy,
 )
-from jaxpoly._files.rows import Origin
+from jaxpoly._files.read.rows import Origin
 
 # `float` alone is too liberal: it takes 1_000 and infinity.
 _PLAIN_CHARACTERS = re.compile(r"[-+0-9eE.,\n ]*")

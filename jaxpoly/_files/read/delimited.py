@@ -10,10 +10,10 @@ from pathlib import Path
 from typing import TextIO
 
 from jaxpoly._files.cells import parse_number
-from jaxpoly._files.decoding import detect_encoding
-from jaxpoly._files.delimiters import sniff_delimiter
 from jaxpoly._files.limits import MAX_COLUMNS, MAX_LINE_CHARACTERS
-from jaxpoly._files.rows import Origin, Row, Sheet
+from jaxpoly._files.read.delimiters import sniff_delimiter
+from jaxpoly._files.read.encoding import detect_encoding
+from jaxpoly._files.read.rows import Origin, Row, Sheet
 
 _SNIFFED_LINES = 200
 _SNIFFED_CHARACTERS = 2**16

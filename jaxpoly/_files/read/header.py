@@ -5,7 +5,7 @@ from itertools import pairwise
 from statistics import median_low
 
 from jaxpoly._files.cells import Kind, kind_of, show
-from jaxpoly._files.rows import Origin, Row, cell_at, filled
+from jaxpoly._files.read.rows import Origin, Row, cell_at, filled
 
 _YEAR = re.compile(r"(?:19|20)\d\d")
 

@@ -10,15 +10,15 @@ from pathlib import Path
 import numpy as np
 
 from jaxpoly._errors import warn
-from jaxpoly._files.body import body_blocks
 from jaxpoly._files.cells import DecimalMark, show
-from jaxpoly._files.columns import TextColumn
-from jaxpoly._files.header import find_header
 from jaxpoly._files.limits import check_file, check_shape
 from jaxpoly._files.names import NameIndex, name_in
-from jaxpoly._files.parquet import open_parquet
-from jaxpoly._files.rows import Sheet
-from jaxpoly._files.sheets import open_sheet
+from jaxpoly._files.read.columns import TextColumn
+from jaxpoly._files.read.header import find_header
+from jaxpoly._files.read.parquet import open_parquet
+from jaxpoly._files.read.records import body_blocks
+from jaxpoly._files.read.rows import Sheet
+from jaxpoly._files.read.sheets import open_sheet
 
 _HEAD_ROWS = 200
 _HEAD_CELLS = 50_000

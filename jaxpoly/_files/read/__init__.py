@@ -1,0 +1,1 @@
+"""Tables of data and correlation matrices, from text files, workbooks and Parquet."""
