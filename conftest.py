@@ -1,6 +1,7 @@
 """Settings that the tests and the docstring examples share."""
 
 import os
+import runpy
 from pathlib import Path
 
 import jax
@@ -24,9 +25,18 @@ def pytest_addoption(parser):
         action="store_true",
         help="compile without optimising: for the tests marked compile_bound, four times as fast",
     )
+    parser.addoption("--check-shapes", action="store_true", help="check jaxtyping annotations")
+    parser.addoption("--strict-promotion", action="store_true", help="JAX's strict promotion rules")
 
 
 def pytest_configure(config):
+    if config.getoption("--check-shapes"):
+        runpy.run_path(str(Path(__file__).parent / "tests" / "shape_checks.py"))["install"](
+            "jaxpoly"
+        )
+    if config.getoption("--strict-promotion"):
+        jax.config.update("jax_numpy_rank_promotion", "raise")
+        jax.config.update("jax_numpy_dtype_promotion", "strict")
     if config.getoption("--quick-compile"):
         flags = ["--xla_backend_optimization_level=0"]
         if jaxlib.version.__version__.startswith("0.10."):  # later versions abort on this flag

@@ -4,8 +4,9 @@ import difflib
 import importlib
 import inspect
 import warnings
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from types import ModuleType
+from typing import Any
 
 _OWN_FRAMES = ("jaxpoly.", "equinox.", "contextlib")
 
@@ -45,3 +46,10 @@ def suggestion(word: object, known: Iterable[object]) -> str:
     by_lower = {str(name).lower(): name for name in known}
     nearest = difflib.get_close_matches(str(word).lower(), by_lower, n=1, cutoff=0.5)
     return f" Did you mean {by_lower[nearest[0]]!r}?" if nearest else ""
+
+
+def listed(items: Iterable[object], most: int = 6, show: Callable[[Any], str] = repr) -> str:
+    """The first few items, and how many more there are."""
+    items = list(items)
+    more = f" and {len(items) - most:,} more" if len(items) > most else ""
+    return ", ".join(map(show, items[:most])) + more

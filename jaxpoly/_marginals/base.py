@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from jaxpoly._dependence.independent import Independent
 from jaxpoly._numerics import normal
 from jaxpoly._numerics.checks import require, require_each, show, whole_number
 from jaxpoly._numerics.precision import Numbers, as_result, is_traced, setup, stacked
@@ -110,7 +111,7 @@ class Marginal(eqx.Module):
 
     def sample(self, key: Key, n: int) -> Float[Array, " n"]:
         """Draw `n` values of this marginal alone. `key` is a JAX key or an integer seed."""
-        sampler = Sampler(stack([table_of(self)]), as_result([[1.0]]))
+        sampler = Sampler(stack([table_of(self)]), Independent(1))
         return sample(sampler, key, whole_number(n, "n"))[:, 0]
 
 

@@ -83,6 +83,11 @@ def _guard_jvp(message: str, throw: bool, primals: Any, tangents: Any) -> Any:
     return _guard(value, wrt, where, message, throw), jax.tree.map(gated, tangents[0])
 
 
+def refuse_traced(value: Any, message: str) -> None:
+    if is_traced(value):
+        raise TypeError(message)
+
+
 def scalar(value: Any, name: str) -> Numbers:
     """`value` as one float, traced or not."""
     try:
@@ -99,8 +104,7 @@ def scalar(value: Any, name: str) -> Numbers:
 
 def whole_number(value: Any, name: str, *, least: int = 0, most: int | None = None) -> int:
     """`value` as a Python integer; `1e6` is one, `2.5` and `True` are not."""
-    if is_traced(value):
-        raise TypeError(f"`{name}` sets an array's size, so it cannot be traced: make it static.")
+    refuse_traced(value, f"`{name}` sets an array's size, so it cannot be traced: make it static.")
     given: Any = int(value) if isinstance(value, float) and value.is_integer() else value
     try:
         if isinstance(value, bool):

@@ -33,6 +33,27 @@ def namespace(*trees: Any) -> Any:
     return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(trees)) else np
 
 
+def if_concrete(function: Callable[..., _T], *values: Any, otherwise: _T) -> _T:
+    """`function(*values)` where the values are known now: numbers for a message, or a shortcut."""
+    return otherwise if is_traced(values) else function(*values)
+
+
+def frozen(tree: _T) -> _T:
+    """Without its derivatives. Concrete leaves stay as they are."""
+    return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if is_traced(x) else x, tree)
+
+
+def standard_promotion(function: Callable[_P, _T]) -> Callable[_P, _T]:
+    """For entry points: our code is NumPy's too, so it broadcasts whatever the user's settings."""
+
+    @functools.wraps(function)
+    def run(*args: _P.args, **kwargs: _P.kwargs) -> _T:
+        with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+            return function(*args, **kwargs)
+
+    return run
+
+
 def as_numbers(value: Any) -> Numbers:
     """A float array of `value`: NumPy float64 unless it holds a tracer."""
     if is_traced(value):

@@ -1,12 +1,16 @@
 """Elementwise root finding in JAX, differentiated implicitly."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
-from jaxpoly._numerics.precision import Numbers
+from jaxpoly._numerics.arrays import Reals
+from jaxpoly._numerics.loops import while_loop
+from jaxpoly._numerics.precision import namespace
 
 Elementwise = Callable[[Float[Array, "*batch"]], Float[Array, "*batch"]]
 
@@ -16,36 +20,33 @@ def with_slope(function: Elementwise, x: Array) -> tuple[Array, Array]:
 
 
 def bracketed_newton(
-    value_and_slope: Callable[[Array], tuple[Array, Array]],
-    low: Array,
-    high: Array,
-    start: Array,
-    tolerance: Numbers,
+    value_and_slope: Callable[[Any], tuple[Reals, Reals]],
+    low: Reals,
+    high: Reals,
+    start: Reals,
+    tolerance: Reals | float,
     steps: int = 60,
-) -> Array:
+) -> Any:
     """Where an increasing function crosses zero in [low, high], or the end nearest to that.
 
     A Newton step that leaves the bracket is replaced by a bisection. Stops when every step is
-    below `tolerance`. Not differentiable: see `implicit`.
+    below `tolerance`. Runs in NumPy if the bracket and the start are NumPy's. Not differentiable:
+    see `implicit`.
     """
+    xp = namespace(low, high, start)
 
-    def advance(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def advance(state: tuple[Any, ...]) -> tuple[Any, ...]:
         x, low, high, _, count = state
         value, slope = value_and_slope(x)
-        low, high = jnp.where(value < 0, x, low), jnp.where(value > 0, x, high)
-        newton = jnp.where(value == 0, x, x - value / slope)
-        new = jnp.where((newton >= low) & (newton <= high), newton, (low + high) / 2)
-        return new, low, high, jnp.any(jnp.abs(new - x) > tolerance), count + 1
+        low, high = xp.where(value < 0, x, low), xp.where(value > 0, x, high)
+        newton = xp.where(value == 0, x, x - value / slope)
+        new = xp.where((newton >= low) & (newton <= high), newton, (low + high) / 2)
+        return new, low, high, xp.any(abs(new - x) > tolerance), count + 1
 
-    start, low, high = jnp.broadcast_arrays(start, low, high)
-    state = (
-        start,
-        low.astype(start.dtype),
-        high.astype(start.dtype),
-        jnp.array(True),
-        jnp.array(0),
-    )
-    return jax.lax.while_loop(lambda s: s[3] & (s[4] < steps), advance, state)[0]
+    x, low, high = xp.broadcast_arrays(start, low, high)
+    state = (x, low.astype(x.dtype), high.astype(x.dtype), xp.array(True), xp.array(0))
+    with np.errstate(all="ignore"):
+        return while_loop(lambda s: s[3] & (s[4] < steps), advance, state)[0]
 
 
 def implicit(function: Elementwise, root: Array) -> Array:
@@ -61,7 +62,7 @@ def implicit(function: Elementwise, root: Array) -> Array:
 
 
 def solve(
-    function: Elementwise, low: Array, high: Array, start: Array, tolerance: Numbers
+    function: Elementwise, low: Array, high: Array, start: Array, tolerance: Reals | float
 ) -> Array:
     """The differentiable zero of an increasing `function` in [low, high]."""
     low, high, start, tolerance = jax.lax.stop_gradient((low, high, start, tolerance))

@@ -9,11 +9,11 @@ import jax.numpy as jnp
 from jax.sharding import Sharding
 from jaxtyping import Array, Float
 
+from jaxpoly._dependence.base import Dependence
 from jaxpoly._numerics.fusion import on_cpu, own_loop
 from jaxpoly._sampling.designs import Design, design, normals
 from jaxpoly._sampling.devices import Layout, check_memory, layout_of
 from jaxpoly._sampling.keys import Key, Words, advance, checked_key, key_words, words
-from jaxpoly._sampling.mixing import mix
 from jaxpoly._tables.stack import Block, Stack, in_body, map_body
 
 CPU_BLOCK = 2**18  # values
@@ -25,7 +25,7 @@ _ALIGNMENT = 16  # rows; whole vector registers, so that no row takes a differen
 
 class Sampler(NamedTuple):
     tables: Stack
-    factor: Float[Array, "d d"]  # Z = factor @ U
+    dependence: Dependence
 
 
 def block_rows(d: int, values: int) -> int:
@@ -37,8 +37,10 @@ def block(sampler: Sampler, plan: Design, key: Array, first: Words, rows: int) -
     """Rows `first` … `first + rows - 1` of the run that `key` and `plan` define."""
     sampler = in_default_type(sampler)
     aligned = -(-rows // _ALIGNMENT) * _ALIGNMENT
-    independent = normals(plan, key, first, aligned, len(sampler.factor))
-    return map_body(sampler.tables, own_loop(in_body, mix(sampler.factor, independent)))[:, :rows]
+    independent = normals(plan, key, first, aligned, sampler.dependence.width)
+    return map_body(sampler.tables, own_loop(in_body, sampler.dependence.mix(independent)))[
+        :, :rows
+    ]
 
 
 def in_default_type(sampler: Sampler) -> Sampler:
@@ -49,7 +51,7 @@ def in_default_type(sampler: Sampler) -> Sampler:
 
 
 def _fill(sampler: Sampler, plan: Design, key: Array, first: Words, n: int, values: int) -> Array:
-    d = len(sampler.factor)
+    d = sampler.dependence.size
     one_thread = n * d <= _SMALL_CALL
     count = -(-n // (max(_SMALL_BLOCK // d, _ALIGNMENT) if one_thread else block_rows(d, values)))
     rows = -(-n // (count * _ALIGNMENT)) * _ALIGNMENT
@@ -80,14 +82,14 @@ def draw(
 ) -> Float[Array, "n d"]:
     """`n` rows from row `first` on."""
     if n == 0:
-        return jnp.zeros((0, len(sampler.factor)))
+        return jnp.zeros((0, sampler.dependence.size))
 
     def share(sampler: Sampler, key: Array, first: Words) -> Array:
         rows = n // layout.shares if layout else n
         if layout:
             first = jnp.stack(advance(first, layout.position() * rows))
         fill = functools.partial(_fill, sampler, plan, key, first, rows)
-        if rows <= block_rows(len(sampler.factor), CPU_BLOCK):
+        if rows <= block_rows(sampler.dependence.size, CPU_BLOCK):
             return fill(CPU_BLOCK)
         return on_cpu(lambda: fill(CPU_BLOCK), lambda: fill(ACCELERATOR_BLOCK))
 
@@ -104,7 +106,7 @@ def sample(
             f"n = {n:,} rows cannot be split evenly over {layout.shares} devices. Ask for "
             f"{n + -n % layout.shares:,}: a longer run starts with the shorter one."
         )
-    check_memory(n, len(sampler.factor), layout)
+    check_memory(n, sampler.dependence.size, layout)
     return draw(sampler, checked_key(key), words(0), plan=design(method, n), n=n, layout=layout)
 
 
@@ -112,7 +114,7 @@ def batches(
     sampler: Sampler, key: Key, n: int, batch_size: int, method: str, start: int
 ) -> Iterator[Float[Array, "rows d"]]:
     size = min(batch_size, max(n - start, 1))
-    check_memory(size, len(sampler.factor), None)
+    check_memory(size, sampler.dependence.size, None)
     checked, plan = checked_key(key), design(method, n)
 
     def batch(first: int) -> Array:

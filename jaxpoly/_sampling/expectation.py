@@ -66,7 +66,7 @@ def expect(
     method: str,
     sharding: Sharding | None,
 ) -> Estimate:
-    d, layout = len(sampler.factor), layout_of(sharding)
+    d, layout = sampler.dependence.size, layout_of(sharding)
     devices = layout.shares if layout else 1
     function, checked = Integrand(f, d), checked_key(key)
     replicates = _REPLICATES if method in ("sobol", "lhs") else 1

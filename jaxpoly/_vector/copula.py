@@ -12,6 +12,7 @@ from jaxpoly._correlation.infeasible import require_met, require_valid
 from jaxpoly._correlation.inputs import Inputs
 from jaxpoly._correlation.repair import repaired
 from jaxpoly._correlation.variables import Names
+from jaxpoly._dependence.dense import Dense
 from jaxpoly._numerics.checks import require
 from jaxpoly._numerics.precision import Numbers, as_numbers, as_result, is_traced
 from jaxpoly._sampling.engine import Sampler
@@ -57,7 +58,9 @@ def ready(
     _check_range(tables, names)
     smooth = [is_increasing(table) & (not table.has_atoms) for table in tables]
     flags = as_numbers(factor.singular), as_numbers(smooth)
-    return Copula(target, corr, normal, Sampler(stack(tables), as_result(factor.matrix)), *flags)
+    return Copula(
+        target, corr, normal, Sampler(stack(tables), Dense(as_result(factor.matrix))), *flags
+    )
 
 
 def _check_range(tables: Sequence[Table], names: Names) -> None:

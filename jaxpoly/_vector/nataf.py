@@ -26,7 +26,8 @@ def _by_variable(x: Vectors) -> Float[Array, "d rows"]:
 
 @jax.jit
 def from_normal(sampler: Sampler, u: Vectors) -> Vectors:
-    tables, factor = in_default_type(sampler)
+    tables, dependence = in_default_type(sampler)
+    factor = dependence.factor
     return map_anywhere(tables, dot(factor, _by_variable(u))).T.reshape(u.shape)
 
 
@@ -36,7 +37,8 @@ def to_normal(sampler: Sampler, singular: Numbers, x: Vectors) -> Vectors:
 
 @jax.jit(static_argnames="invertible")
 def _to_normal(sampler: Sampler, x: Vectors, *, invertible: bool) -> Vectors:
-    tables, factor = in_default_type(sampler)
+    tables, dependence = in_default_type(sampler)
+    factor = dependence.factor
     z = each_variable(tables, inverse.to_normal, _by_variable(x))
     whiten = jnp.linalg.inv(factor) if invertible else jnp.linalg.pinv(factor)
     # A value on a bound has an infinite score, which must reach only the normals that depend on it.
@@ -69,7 +71,8 @@ def log_prob(sampler: Sampler, x: Vectors) -> Float[Array, "*batch"]:
         found = inverse.preimage(table, values)
         return found.high, inverse.with_bounds(table, values, found.log_density)
 
-    tables, factor = in_default_type(sampler)
+    tables, dependence = in_default_type(sampler)
+    factor = dependence.factor
     z, margins = each_variable(tables, score_and_density, _by_variable(x))
     # On a bound the score is infinite, and the copula's density vanishes unless it is flat there.
     linked = (jnp.abs(dot(factor, factor.T)) > 1e-12).sum(axis=0)[:, None] > 1

@@ -1,0 +1,1 @@
+"""How independent normals become correlated scores: one file for each way."""
