@@ -1,27 +1,35 @@
 # Each target sets up what it needs in .venv. Choose the interpreter with PYTHON=python3.13.
 PYTHON ?= python3
 BIN := .venv/bin
-PYTEST := $(BIN)/python -m pytest -q -n auto --maxprocesses 8 --dist worksteal
+PYTEST := -m pytest -q -n auto --maxprocesses 8 --dist worksteal
 
-.PHONY: demo test lint bench api
+.PHONY: demo test test-manual test-lowest test-newest lint site bench
 
 demo: .venv/with-demo
 	$(BIN)/python notebooks/demo.py
 
 test: .venv/with-test
-	$(PYTEST) -m compile_bound --quick-compile
-	$(PYTEST) -m "not compile_bound"
+	$(BIN)/python $(PYTEST) -m "compile_bound and not manual" --quick-compile
+	$(BIN)/python $(PYTEST) -m "not compile_bound and not manual"
+
+test-manual: .venv/with-test .venv/with-docs
+	$(BIN)/python $(PYTEST) -m manual
+
+test-lowest test-newest: test-%: .venv/with-versions
+	PATH="$(CURDIR)/$(BIN):$$PATH" .ci/environment $* build/$*
+	build/$*/bin/python $(PYTEST) --quick-compile -W error::DeprecationWarning \
+		-W error::FutureWarning tests/test_tour.py tests/test_release.py
 
 lint: .venv/with-test .venv/with-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/pyright --pythonpath $(BIN)/python
 
+site: .venv/with-docs
+	$(BIN)/python -m sphinx --fail-on-warning --conf-dir docs . build/site
+
 bench: .venv/with-bench
 	$(BIN)/python -m benchmarks
-
-api: .venv/with-plot
-	$(BIN)/python docs/make_api.py
 
 .venv/pyvenv.cfg:
 	$(PYTHON) -m venv .venv

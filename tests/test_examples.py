@@ -1,22 +1,49 @@
-"""The manual's examples, the notebooks and the demo all run."""
+"""The manual's examples, the notebooks and the demo run, and the site builds."""
 
 import re
 import runpy
+import subprocess
+import sys
 from pathlib import Path
 
 import jax
-import nbclient
-import nbformat
 import pytest
 
+import jaxpoly as jp
+
 ROOT = Path(__file__).resolve().parent.parent
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/*.md"))]
 
 
 def python_blocks(page):
     return re.findall(r"^```python\n(.*?)^```", page.read_text("utf-8"), re.DOTALL | re.MULTILINE)
 
 
+def run_module(*arguments):
+    done = subprocess.run(
+        [sys.executable, "-m", *map(str, arguments)], cwd=ROOT, capture_output=True, text=True
+    )
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+@pytest.mark.manual
+def test_the_site_builds_strictly_with_its_notebooks_and_every_public_name(tmp_path):
+    """One test, since building the site is what runs the notebooks."""
+    site = tmp_path / "site"
+    run_module("sphinx", "--fail-on-warning", "--conf-dir", "docs", ".", site)
+
+    assert "troubleshooting" in (site / "searchindex.js").read_text("utf-8")
+    reference = (site / "docs" / "api.html").read_text("utf-8")
+    for module in (jp, jp.families, jp.plot):
+        for name in set(module.__all__) - {"families", "plot"}:
+            assert f'id="{module.__name__}.{name}"' in reference
+    for notebook in ROOT.glob("notebooks/*.ipynb"):
+        page = (site / "notebooks" / f"{notebook.stem}.html").read_text("utf-8")
+        assert page.count('src="../_images/') >= notebook.read_text("utf-8").count("jp.plot.")
+
+
+@pytest.mark.manual
 @pytest.mark.float32
 @pytest.mark.parametrize("page", [*filter(python_blocks, PAGES)], ids=lambda page: page.name)
 def test_pages_run(page, tmp_path, monkeypatch):
@@ -33,23 +60,7 @@ def test_links_lead_somewhere(page):
         assert (page.parent / link).exists(), link
 
 
-def test_the_api_reference_is_current():
-    made = runpy.run_path(str(ROOT / "docs" / "make_api.py"))["reference"]()
-    assert (ROOT / "docs" / "api.md").read_text("utf-8") == made, "run `make api`"
-
-
-@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
-def test_notebooks_run(path, tmp_path):
-    notebook = nbformat.read(path, as_version=4)
-    nbformat.validate(notebook)
-    nbclient.NotebookClient(
-        notebook, timeout=400, resources={"metadata": {"path": tmp_path}}
-    ).execute()
-    for cell in notebook.cells:
-        if "jp.plot." in cell.source:
-            assert any("image/png" in output.get("data", {}) for output in cell.outputs)
-
-
+@pytest.mark.manual
 def test_the_demo_meets_its_correlations(capsys):
     runpy.run_path(str(ROOT / "notebooks" / "demo.py"), run_name="__main__")
     printed = capsys.readouterr().out

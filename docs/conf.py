@@ -1,0 +1,55 @@
+"""Settings of the manual's site, which `make site` builds in build/site.
+
+The source folder is the repository itself, so the pages' links work on the site and as Markdown.
+"""
+
+import re
+import shutil
+from importlib import metadata
+from pathlib import Path
+
+project = "jaxpoly"
+release = metadata.version(project)
+
+extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
+root_doc = "README"
+include_patterns = ["README.md", "CONTRIBUTING.md", "docs/*.md", "notebooks/*.ipynb"]
+
+myst_enable_extensions = ["dollarmath"]
+myst_dmath_allow_space = myst_dmath_allow_digits = False  # so that "$5 or $6" stays as it is
+myst_heading_anchors = 4
+
+nb_execution_mode = "force"
+nb_execution_in_temp = True
+nb_execution_raise_on_error = True
+nb_execution_timeout = 400
+
+default_role = "code"  # docstrings use Markdown's single backticks
+autodoc_default_options = {"members": True, "imported-members": True}
+autodoc_member_order = "groupwise"
+autodoc_typehints = "description"
+napoleon_use_ivar = True
+python_use_unqualified_type_names = True
+toc_object_entries_show_parents = "hide"
+
+html_theme = "furo"
+html_title = project
+html_show_copyright = html_copy_source = False
+
+
+def add_navigation(app, page, source):
+    """The sidebar lists what the README's table of pages links to, in that order."""
+    if page == root_doc:
+        contents = source[0].partition("## Documentation")[2]
+        pages = dict.fromkeys(re.findall(r"\]\(([\w/-]+)\.(?:md|ipynb)\)", contents))
+        source[0] += "\n".join(["", "```{toctree}", ":hidden:", *pages, "```", ""])
+
+
+def open_on_the_readme(app, error):
+    if error is None:
+        shutil.copy(Path(app.outdir, f"{root_doc}.html"), Path(app.outdir, "index.html"))
+
+
+def setup(app):
+    app.connect("source-read", add_navigation)
+    app.connect("build-finished", open_on_the_readme)
