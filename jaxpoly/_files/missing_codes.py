@@ -55,7 +55,7 @@ def _is_code(value: float, count: int, others: np.ndarray) -> bool:
         if is_only_negative:
             return count > 1 or value <= -99
         # A single one needs more evidence: it may be the largest of a long tail.
-        return spread > 0 and gap > (1 if count > 1 else 5) * spread and count + len(others) > 3
+        return spread > 0 and gap > (1 if count > 1 else 2) * spread and count + len(others) > 3
     # A true mass lies at 0, or at a cap, which is a round number.
     is_cap = 0 <= value < _FILL_VALUE and value == float(f"{value:.1e}")
     return count > 1 and not is_cap and len(others) > 3 and gap > 10 * spread
