@@ -2,15 +2,16 @@
 
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
+from jaxpoly._numerics.arrays import AnyArray
 from jaxpoly._numerics.fusion import own_loop
-from jaxpoly._numerics.precision import Numbers, as_result, is_traced, namespace
+from jaxpoly._numerics.precision import as_numbers, as_result, namespace
 from jaxpoly._tables.assemble import padded
 from jaxpoly._tables.table import (
     BODY,
@@ -22,6 +23,7 @@ from jaxpoly._tables.table import (
     Series,
     Table,
     confine,
+    evaluate,
     locate,
     polynomial_at,
     take,
@@ -32,6 +34,7 @@ from jaxpoly._tables.table import (
 _T = TypeVar("_T")
 Block = Float[Array, "d rows"]  # variables first, so that the long axis is the one vectorised
 
+_FEW = 16  # tables
 _CELLS_PER_UNIT = 32
 _CELL_EDGES = np.arange(-BODY * _CELLS_PER_UNIT, BODY * _CELLS_PER_UNIT + 1) / _CELLS_PER_UNIT
 
@@ -39,61 +42,75 @@ _CELL_EDGES = np.arange(-BODY * _CELLS_PER_UNIT, BODY * _CELLS_PER_UNIT + 1) / _
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Stack:
-    """Fields that belong to a variable have it on their last axis.
+    """Distinct tables, and which of them each variable has.
 
-    Indices are held as floats, exact in float32, since `grad` refuses a pytree with integers.
+    Indices are held as floats, since `grad` refuses a pytree with integers. A span counts pages of
+    `USUAL_SIZE` pieces, which keeps it exact in float32.
     """
 
-    pieces: Numbers  # of each distinct table, end to end
-    guide: Numbers  # (cells, d): the first piece in each cell of z, within its table
-    span: Numbers  # (2, d): a table's first row, and the one after its last
-    depth: Numbers  # search steps that resolve the most crowded cell of the body
-    ends: Ends
-    support: Numbers
-    lattice: Numbers
+    which: Float[Array, " d"]
+    pieces: Float[Array, "pool 8"]  # of each table, end to end
+    guide: Float[Array, "tables cells"]  # the first piece in each cell of z, within its table
+    span: Float[Array, "tables 2"]  # a table's first page, and the one after its last
+    depth: Float[Array, ""]  # search steps that resolve the most crowded cell of the body
+    ends: Ends  # each field is (tables, 2)
+    support: Float[Array, "tables 2"]
+    lattice: Float[Array, "tables 2"]
     widest: int = dataclasses.field(metadata={"static": True})
     has_atoms: bool = dataclasses.field(metadata={"static": True})
+    has_jumps: bool = dataclasses.field(metadata={"static": True})  # atoms, or gaps in a support
     may_turn: bool = dataclasses.field(metadata={"static": True})
 
 
-def stack(tables: Sequence[Table]) -> Stack:
-    """Gather tables, one for each variable. One that is given many times is stored once."""
-    xp = jnp if is_traced(tables) else np
-    distinct = list({id(table): table for table in tables}.values())
-    position = {id(table): index for index, table in enumerate(distinct)}
-    which = np.array([position[id(table)] for table in tables])
-    sizes = np.array([len(table.pieces) for table in distinct])
-    firsts = np.cumsum(sizes) - sizes
+def stack(tables: Sequence[Table], which: Sequence[int] | np.ndarray | None = None) -> Stack:
+    """Gather distinct tables, of which variable i has `tables[which[i]]`; by default the ith."""
+    which = np.arange(len(tables)) if which is None else np.asarray(which)
+    # Spare slots let vectors of one length share compiled code, however many tables they have.
+    slots = max(min(len(which), max(_FEW, 1 << (len(tables) - 1).bit_length())), len(tables))
+    in_slot = np.minimum(np.arange(slots), len(tables) - 1)
 
-    def per_variable(*leaves: Numbers) -> Numbers:
-        return as_result(xp.stack(leaves)[which].T)
+    def by_slot(*leaves: AnyArray) -> Array:
+        return as_result(namespace(leaves).stack(leaves)[in_slot])
 
+    pieces = [padded(as_numbers(table.pieces)) for table in tables]
+    pages = np.array([len(rows) // USUAL_SIZE for rows in pieces])
+    widest = int(pages.max()) * USUAL_SIZE
+    xp = namespace(pieces)
     if xp is np:
-        guides, crowding = map(np.stack, zip(*(_guide(t.pieces) for t in distinct), strict=True))
+        guides, crowding = map(np.stack, zip(*map(_guide, pieces), strict=True))
     else:  # together, so that the code does not grow with their number
-        guides, crowding = _guides(jnp.stack([padded(t.pieces, sizes.max()) for t in distinct]))
-    pool = xp.concatenate([table.pieces for table in distinct])
+        guides, crowding = _guides(jnp.stack([padded(rows, widest) for rows in pieces]))
     ends, support, lattice = jax.tree.map(
-        per_variable, *((table.ends, table.support, table.lattice) for table in distinct)
-    )
-    indices = (
-        guides[which].T,
-        np.stack([firsts, firsts + sizes])[:, which],
-        xp.sum(crowding.max() >> np.arange(20) > 0),
+        by_slot, *((table.ends, table.support, table.lattice) for table in tables)
     )
     return Stack(
-        as_result(padded(pool, USUAL_SIZE * len(tables))),
-        *map(as_result, indices),
+        which=as_result(which),
+        pieces=as_result(padded(xp.concatenate(pieces), USUAL_SIZE * slots)),
+        guide=as_result(guides[in_slot]),
+        span=as_result(np.c_[pages.cumsum() - pages, pages.cumsum()][in_slot]),
+        depth=as_result(xp.sum(crowding.max() >> np.arange(24, dtype=np.int32) > 0)),
         ends=ends,
         support=support,
         lattice=lattice,
-        widest=int(sizes.max()),
-        has_atoms=any(table.has_atoms for table in distinct),
-        may_turn=any(table.may_turn for table in distinct),
+        widest=widest,
+        has_atoms=any(table.has_atoms for table in tables),
+        has_jumps=any(table.has_atoms or _has_gap(table) for table in tables),
+        may_turn=any(table.may_turn for table in tables),
     )
 
 
-def _guide(pieces: Numbers) -> tuple[Numbers, Numbers]:
+def _has_gap(table: Table) -> bool:
+    """Whether the map leaps at the edge of a piece. One that is being traced is taken as smooth."""
+    if namespace(table) is not np:
+        return False
+    edges = np.asarray(table.pieces[:, LEFT])
+    with np.errstate(all="ignore"):
+        x = evaluate(table, edges[abs(edges) < 5] + np.array([[-1e-2], [-1e-5], [1e-5], [1e-2]]))
+        leap, rise, whole = x[2] - x[1], x[3] - x[0], np.diff(evaluate(table, np.array([-2.0, 2])))
+        return bool(np.any((leap > 0.1 * abs(rise)) & (leap > 1e-4 * abs(whole))))
+
+
+def _guide(pieces: Float[AnyArray, "pieces 8"]) -> tuple[Int[AnyArray, " cells"], Any]:
     """The first piece of each cell, and the most further pieces that start in one cell."""
     xp = namespace(pieces)
     edges = _CELL_EDGES.astype(pieces.dtype)
@@ -118,35 +135,40 @@ def map_anywhere(tables: Stack, z: Block) -> Block:
     """The marginal maps for any z. Only an input that reaches the far tails pays for them."""
     full_depth = (tables.widest - 1).bit_length()
     x = _map(tables, _held(z, REACH), jnp.where(jnp.all(abs(z) < BODY), tables.depth, full_depth))
-    return confine(tables.support[..., None], z, x)
+    return confine(_columns(tables, tables.support), z, x)
 
 
 def _held(z: Block, limit: float) -> Block:
     return jnp.where(z > limit, limit, jnp.where(z < -limit, -limit, z))
 
 
+def _columns(tables: Stack, field: Float[Array, "tables 2"]) -> Float[Array, "2 d 1"]:
+    """Each variable's own entries, shaped to broadcast against a block."""
+    return take(field, tables.which.astype(jnp.int32)).T[..., None]
+
+
 def _map(tables: Stack, z: Block, depth: Array) -> Block:
-    cells = len(_CELL_EDGES) + 1
     half = len(_CELL_EDGES) // 2 + 1
 
     def cell_of(z: Block) -> Array:
-        cell = jnp.floor(jnp.clip(z * _CELLS_PER_UNIT, -half, half - 1)).astype(jnp.int32)
-        return cell + half + cells * jax.lax.broadcasted_iota(jnp.int32, z.shape, 0)
+        return jnp.floor(jnp.clip(z * _CELLS_PER_UNIT, -half, half - 1)).astype(jnp.int32) + half
 
     def narrow(step: Array, index: Array) -> Array:
         further = jnp.minimum(index + (1 << (depth - 1 - step)), end - 1)
         return jnp.where(take(pieces, further, LEFT) <= frozen, further, index)
 
     def finish(z: Block, polynomial: Block) -> Block:
-        ends, support, lattice = jax.tree.map(
-            lambda field: field[..., None], (tables.ends, tables.support, tables.lattice)
-        )
         x = unwarp(ends, z, polynomial)
         return confine(support, 0.0, to_lattice(lattice, x) if tables.has_atoms else x)
 
     pieces, frozen = jax.lax.stop_gradient((tables.pieces, z))
-    (start, end), depth = tables.span.astype(jnp.int32)[..., None], depth.astype(jnp.int32)
-    first = take((tables.guide.T.astype(jnp.int32) + start).ravel(), own_loop(cell_of, frozen))
+    ends, support, lattice, span = jax.tree.map(
+        lambda field: _columns(tables, field),
+        (tables.ends, tables.support, tables.lattice, tables.span),
+    )
+    (start, end), depth = span.astype(jnp.int32) * USUAL_SIZE, depth.astype(jnp.int32)
+    cell = own_loop(cell_of, frozen) + 2 * half * tables.which.astype(jnp.int32)[:, None]
+    first = start + take(tables.guide.ravel(), cell).astype(jnp.int32)
     index = jax.lax.fori_loop(jnp.int32(0), depth, narrow, first)
     return own_loop(finish, z, own_loop(polynomial_at, tables.pieces, index, z))
 
@@ -154,18 +176,22 @@ def _map(tables: Stack, z: Block, depth: Array) -> Block:
 def each_variable(tables: Stack, function: Callable[[Table, Array], _T], x: Block) -> _T:
     """`function(table, values)` for each variable's table and row of `x`."""
 
-    def apply(arguments: tuple[Array, Ends, Array, Array, Array]) -> _T:
-        span, ends, support, lattice, values = arguments
-        start, end = span.astype(jnp.int32)
-        index = start + jnp.arange(tables.widest)
+    def apply(arguments: tuple[Array, Array]) -> _T:
+        slot, values = arguments
+        span, ends, support, lattice = jax.tree.map(
+            lambda field: take(field, slot),
+            (tables.span, tables.ends, tables.support, tables.lattice),
+        )
+        start, end = span.astype(jnp.int32) * USUAL_SIZE
+        index = start + jnp.arange(tables.widest, dtype=jnp.int32)
         pieces = take(tables.pieces, jnp.minimum(index, end - 1))
         pieces = pieces.at[:, LEFT].set(jnp.where(index >= end, UNUSED, pieces[:, LEFT]))
-        unused = Series(None, None, None)
+        unused = Series(*(jnp.zeros(shape) for shape in ((), (), (0,))))
         return function(
             Table(pieces, ends, support, lattice, unused, tables.has_atoms, tables.may_turn), values
         )
 
-    fields = jax.tree.map(jnp.transpose, (tables.span, tables.ends, tables.support, tables.lattice))
+    arguments = tables.which.astype(jnp.int32), x
     if len(x) * tables.widest <= 2**20:
-        return jax.vmap(apply)((*fields, x))
-    return jax.lax.map(apply, (*fields, x))
+        return jax.vmap(apply)(arguments)
+    return jax.lax.map(apply, arguments)
