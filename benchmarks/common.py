@@ -1,4 +1,4 @@
-"""Timing, memory, and the problems that the benchmarks share."""
+"""Timing, fresh processes, Markdown tables, and the problems that the benchmarks share."""
 
 import json
 import os
@@ -6,16 +6,21 @@ import resource
 import subprocess
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from scipy import stats
 
-Row = tuple[str, str, str]  # what, measured, target
+ROOT = Path(__file__).resolve().parent.parent
+SMOKE = "JAXPOLY_BENCHMARK_SMOKE"  # an environment variable, so that child processes inherit it
 
-RESULTS = Path(__file__).parent / "results"
+T = TypeVar("T")
+
+
+def size(full: T, smoke: T) -> T:
+    return smoke if os.environ.get(SMOKE) else full
 
 
 def use_float64(on: bool = True) -> None:
@@ -46,17 +51,23 @@ def dense_target(d: int) -> np.ndarray:
     return target
 
 
-def once(work: Callable[[], Any]) -> tuple[float, Any]:
-    import jax
+def once(work: Callable[[], T], clock: Callable[[], float] = time.perf_counter) -> tuple[float, T]:
+    """The seconds that one run takes, and its result."""
+    start = clock()
+    result = work()
+    if jax := sys.modules.get("jax"):  # a peer's process does without it
+        jax.block_until_ready(result)
+    return clock() - start, result
 
-    start = time.perf_counter()
-    result = jax.block_until_ready(work())
-    return time.perf_counter() - start, result
+
+def best_of_each(*works: Callable[[], Any], repeats: int = 5) -> list[float]:
+    """The shortest warm time of each. They take turns, so that a busy spell slows all alike."""
+    rounds = [[once(work)[0] for work in works] for _ in range(1 + size(repeats, 1))]
+    return np.min(rounds[1:], axis=0).tolist()
 
 
-def best(work: Callable[[], Any], repeats: int = 7) -> float:
-    """The shortest of several runs, after one to warm up."""
-    return min([once(work)[0] for _ in range(repeats + 1)][1:])
+def best(work: Callable[[], Any], repeats: int = 5) -> float:
+    return best_of_each(work, repeats=repeats)[0]
 
 
 def peak_bytes() -> int:
@@ -65,18 +76,66 @@ def peak_bytes() -> int:
 
     if device := jax.local_devices()[0].memory_stats():
         return device["peak_bytes_in_use"]
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return peak if sys.platform == "darwin" else peak * 1024
+    if (status := Path("/proc/self/status")).exists():  # Linux's rusage includes the parent's peak
+        return 1024 * int(status.read_text().partition("VmHWM:")[2].split()[0])
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 
 
-def in_fresh_process(module: str, function: str, *args: Any) -> Any:
-    """For figures that depend on nothing having been compiled or allocated yet."""
-    code = f"import json, {module} as m; print(json.dumps(m.{function}(*{args!r})))"
+def core_count() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def core_choices() -> list[int]:
+    """One core and all; only all where the system cannot hold a process to one."""
+    return sorted({1, core_count()}) if hasattr(os, "sched_setaffinity") else [core_count()]
+
+
+def cold_environment(**settings: str) -> dict[str, str]:
+    """The environment, less any cache of compiled code and any limit on threads."""
+    dropped = ("JAX_COMPILATION_CACHE_DIR", "OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS")
+    kept = {name: value for name, value in os.environ.items() if name not in dropped}
+    return {"XLA_PYTHON_CLIENT_PREALLOCATE": "false", **kept, **settings}
+
+
+def in_fresh_process(
+    function: Callable[..., T], *args: Any, cores: int | None = None, **settings: str
+) -> T:
+    """Call `function` where nothing is compiled yet, with these environment variables.
+
+    The process is held to its cores before any import, since libraries size their pools of threads
+    as they load.
+    """
+    module = sys.modules[function.__module__].__spec__.name
+    code = f"import json, {module} as m; print(json.dumps(m.{function.__name__}(*{args!r})))"
+    if cores is not None and cores < core_count():
+        chosen = sorted(os.sched_getaffinity(0))[:cores]
+        code = f"import os; os.sched_setaffinity(0, {chosen}); {code}"
     done = subprocess.run(
         [sys.executable, "-c", code],
         check=True,
         stdout=subprocess.PIPE,
-        cwd=RESULTS.parent.parent,
-        env={"XLA_PYTHON_CLIENT_PREALLOCATE": "false", **os.environ},
+        cwd=ROOT,
+        env=cold_environment(**settings),
     )
     return json.loads(done.stdout.splitlines()[-1])
+
+
+def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
+    first, *others = (f"| {' | '.join(map(str, row))} |" for row in (header, *rows))
+    return "\n".join([first, "|---" * len(header) + "|", *others])
+
+
+def rounded(value: float) -> str:
+    """Two significant digits, which is all that a timing can bear."""
+    return f"{float(f'{value:.2g}'):,g}"
+
+
+def duration(seconds: float) -> str:
+    for unit, scale in (("s", 1), ("ms", 1e-3), ("µs", 1e-6)):
+        if seconds >= scale:
+            return f"{rounded(seconds / scale)} {unit}"
+    return f"{rounded(seconds * 1e9)} ns"
+
+
+def on_cores(count: int) -> str:
+    return "1 core" if count == 1 else f"{count} cores"

@@ -4,71 +4,60 @@ import numpy as np
 from scipy import stats
 
 import jaxpoly as jp
+from benchmarks import samplers
 from benchmarks.common import (
-    Row,
-    best,
+    best_of_each,
     dense_target,
-    in_fresh_process,
+    duration,
     mixed_marginals,
     once,
+    rounded,
+    size,
+    table,
     use_float64,
 )
 
-
-def compile_seconds(d: int) -> float:
-    use_float64()
-    rv = jp.RandomVector([stats.gamma(2)] * d, 0.2)
-    return once(lambda: rv.sample(0, 1000))[0] - best(lambda: rv.sample(0, 1000), 1)
+COUNT, ROWS = size((50, 10**6), (5, 1000))
 
 
-def sampling_seconds(rv: jp.RandomVector) -> float:
-    return best(lambda: rv.sample(0, 10**6))
+def set_up() -> str:
+    def row(label: str, build, dists: list) -> list[str]:
+        times = [once(lambda dist=dist: build(dist))[0] for dist in dists]
+        return [label, duration(float(np.median(times))), duration(max(times))]
+
+    jp.marginal(stats.norm())  # pays for the imports
+    usual = mixed_marginals(COUNT)
+    counts = [stats.poisson(mu) for mu in range(1, 10)] + [stats.nbinom(3, 0.2)]
+    rows = [
+        row(f"jaxpoly, {COUNT} continuous", jp.marginal, usual),
+        row("SciPy's PINV, the same", lambda dist: samplers.with_pinv([dist], np.eye(1)), usual),
+        row(f"jaxpoly, {len(counts)} discrete", jp.marginal, counts),
+    ]
+    return table(["Setting up one marginal", "Median", "Slowest"], rows)
 
 
-def run() -> list[Row]:
-    use_float64()
-    jp.marginal(stats.norm())
-    usual = [*mixed_marginals(50), *(stats.poisson(mu) for mu in range(1, 11))]
-    usual += [stats.f(5, 9), stats.triang(0.3), stats.truncnorm(-1, 2), stats.nbinom(3, 0.2)]
-    setups = [once(lambda dist=dist: jp.marginal(dist))[0] * 1e3 for dist in usual]
-    slow = [f"{d.dist.name} {ms:.0f} ms" for d, ms in zip(usual, setups, strict=True) if ms >= 20]
-    set_up = len({id(m) for m in jp.RandomVector([stats.gamma(7)] * 1000).marginals})
-
+def mixes() -> str:
     rng = np.random.default_rng(0)
     rain = rng.gamma(0.8, 8, 5000) * (rng.random(5000) < 0.4)
     others = [stats.poisson(4), stats.bernoulli(0.4), stats.nbinom(3, 0.2), jp.fit_data(rain)]
-    others += [
-        jp.fit_data(rng.lognormal(size=5000)),
-        jp.fit_quantiles([0.1, 0.5, 0.9], [10, 14, 25]),
-    ]
+    others += [jp.fit_data(rng.lognormal(size=5000))]
+    others += [jp.fit_quantiles([0.1, 0.5, 0.9], [10, 14, 25])]
+    choices = {
+        "All continuous": mixed_marginals(10),
+        "Continuous, discrete and fitted": mixed_marginals(4) + others,
+        "The same, with Poisson(1e6) among them": [
+            *mixed_marginals(3),
+            stats.poisson(1e6),
+            *others,
+        ],
+    }
     target = 0.5 * (dense_target(10) + np.eye(10))
-    vectors = (
-        mixed_marginals(10),
-        mixed_marginals(4) + others,
-        [*mixed_marginals(3), stats.poisson(1e6), *others],
-    )
-    plain, mix, wide = (sampling_seconds(jp.RandomVector(v, target)) for v in vectors)
-    compiles = [in_fresh_process(__name__, "compile_seconds", d) for d in (10, 100, 1000)]
-    return [
-        (
-            "set-up of a usual SciPy marginal, 64 of them",
-            f"median {np.median(setups):.0f} ms, slower than 20 ms: {', '.join(slow) or 'none'}",
-            "< 20 ms",
-        ),
-        (
-            "a vector of one marginal given 1000 times",
-            f"{set_up} set-up",
-            "1 set-up",
-        ),
-        (
-            "sampling continuous, discrete and data-driven ÷ all continuous",
-            f"{mix / plain:.2f}",
-            "≤ 2",
-        ),
-        ("the same, with Poisson(1e6) among them", f"{wide / plain:.2f}", "≤ 2"),
-        (
-            "compiling the sampler at d = 10, 100, 1000",
-            ", ".join(f"{s:.2f} s" for s in compiles),
-            "no growth",
-        ),
-    ]
+    vectors = [jp.RandomVector(marginals, target) for marginals in choices.values()]
+    times = best_of_each(*(lambda rv=rv: rv.sample(0, ROWS) for rv in vectors))
+    rows = [[name, rounded(taken / times[0])] for name, taken in zip(choices, times, strict=True)]
+    return table(["Ten marginals", "Time to sample ÷ all continuous"], rows)
+
+
+def run() -> dict[str, str]:
+    use_float64()
+    return {"marginals": set_up(), "mixes": mixes()}

@@ -1,18 +1,25 @@
-"""`nearest_corr` against statsmodels' `corr_nearest`, on one indefinite matrix of order 500."""
+"""`nearest_corr` against statsmodels' `corr_nearest`, stopped as soon as it is as accurate."""
 
+import functools
 import warnings
 
-import jax
 import numpy as np
-from statsmodels.stats.correlation_tools import corr_nearest
+from statsmodels.stats.correlation_tools import clip_evals, corr_nearest
 from statsmodels.tools.sm_exceptions import IterationLimitWarning
 
-from benchmarks.common import Row, once
-from jaxpoly import nearest_corr
+from benchmarks.common import (
+    core_choices,
+    duration,
+    in_fresh_process,
+    on_cores,
+    once,
+    size,
+    table,
+    use_float64,
+)
 
-ORDER = 500
-# statsmodels allows itself 100 iterations a row by default, which can take most of an hour.
-PEER_ITERATIONS = ORDER
+ORDER = size(500, 30)
+AGREEMENT = 1e-8  # in every entry
 
 
 def noisy_correlations() -> np.ndarray:
@@ -24,29 +31,43 @@ def noisy_correlations() -> np.ndarray:
     return np.clip(upper + upper.T, -1, 1) + np.eye(ORDER)
 
 
-def run() -> list[Row]:
+def jaxpoly_solver():
+    import jaxpoly as jp
+
+    use_float64()
+    return jp.nearest_corr
+
+
+def iterations_needed() -> int:
+    """statsmodels has no tolerance to set, so follow its projections until they agree with us."""
     matrix = noisy_correlations()
-    with jax.enable_x64(True):
-        first_seconds, _ = once(lambda: nearest_corr(matrix))
-        seconds, ours = once(lambda: nearest_corr(matrix))
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", IterationLimitWarning)
-        peer_seconds, theirs = once(lambda: corr_nearest(matrix, n_fact=PEER_ITERATIONS // ORDER))
-    peer = f"statsmodels' corr_nearest capped at {PEER_ITERATIONS} iterations"
-    distance, peer_distance = (
-        np.linalg.norm(np.asarray(ours) - matrix),
-        np.linalg.norm(theirs - matrix),
-    )
-    return [
-        (
-            f"nearest_corr at d = {ORDER}: speed against {peer}",
-            f"{peer_seconds / seconds:.0f}× ({seconds:.2f} s against {peer_seconds:.1f} s; "
-            f"{first_seconds:.2f} s with compilation)",
-            "≥ 10×",
-        ),
-        (
-            f"nearest_corr at d = {ORDER}: distance against {peer}",
-            f"{distance:.9f} against {peer_distance:.9f}",
-            "equal or smaller",
-        ),
-    ]
+    answer, correction = np.asarray(jaxpoly_solver()(matrix)), 0
+    for count in range(1, 1000):
+        shifted = matrix - correction
+        matrix = clip_evals(shifted, value=1e-15)[0]
+        correction = matrix - shifted
+        np.fill_diagonal(matrix, 1)
+        if abs(matrix - answer).max() < AGREEMENT:
+            return count
+    raise RuntimeError("statsmodels and jaxpoly do not agree on the nearest matrix.")
+
+
+def time_solver(iterations: int | None) -> tuple[float, float, float]:
+    """Cold and warm seconds, and the distance: jaxpoly's, or with `iterations` statsmodels'."""
+    warnings.simplefilter("ignore", IterationLimitWarning)
+    matrix = noisy_correlations()
+    if iterations is None:
+        solve = jaxpoly_solver()
+    else:
+        solve = functools.partial(corr_nearest, n_fact=(iterations + 0.5) / ORDER)
+    (cold, found), (warm, _) = (once(lambda: solve(matrix)) for _ in range(2))
+    return cold, warm, float(np.linalg.norm(np.asarray(found) - matrix))
+
+
+def run() -> dict[str, str]:
+    needed, rows = iterations_needed(), []
+    for name, iterations in (("jaxpoly", None), (f"statsmodels, {needed} iterations", needed)):
+        for cores in core_choices():
+            cold, warm, distance = in_fresh_process(time_solver, iterations, cores=cores)
+            rows.append([name, on_cores(cores), duration(cold), duration(warm), f"{distance:.7f}"])
+    return {"nearest": table([f"Order {ORDER}", "On", "Cold", "Warm", "Distance"], rows)}

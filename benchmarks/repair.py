@@ -6,9 +6,9 @@ import numpy as np
 from scipy import stats
 
 import jaxpoly as jp
-from benchmarks.common import Row, use_float64
+from benchmarks.common import size, table, use_float64
 
-D = 10
+D, TARGETS = size((10, 10), (8, 1))
 
 
 def errors(sigmas: np.ndarray, seed: int) -> np.ndarray:
@@ -24,14 +24,12 @@ def errors(sigmas: np.ndarray, seed: int) -> np.ndarray:
     return np.array([np.linalg.norm(corr - target) for corr in (ours, in_normal_space)])
 
 
-def run() -> list[Row]:
+def run() -> dict[str, str]:
     use_float64()
     rows = []
     for low, high in ((0.1, 0.3), (0.5, 1.0), (0.5, 2.0)):
-        found = np.array([errors(np.linspace(low, high, D), seed) for seed in range(10)])
+        found = np.array([errors(np.linspace(low, high, D), seed) for seed in range(TARGETS)])
         ratios = found[:, 0] / found[:, 1]
-        what = f"error ÷ that of a normal-space repair: {D} lognormals, σ from {low} to {high}"
-        rows.append(
-            (what, f"mean {ratios.mean():.2f}, worst {ratios.max():.2f} of 10 targets", "≤ 1")
-        )
-    return rows
+        rows.append([f"σ from {low} to {high}", f"{ratios.mean():.2f}", f"{ratios.max():.2f}"])
+    header = [f"{D} lognormals", f"Mean ratio of {TARGETS} targets", "Worst ratio"]
+    return {"repair": table(header, rows)}

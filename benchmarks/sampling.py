@@ -1,101 +1,97 @@
-"""Warm sampling against SciPy and NumPy, 1e7 values at a time; and the first call."""
+"""Warm sampling against NumPy's correlated normals, which have no marginals at all."""
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
-import jaxpoly as jp
-from benchmarks import scipy_peers
+from benchmarks import samplers, spread
 from benchmarks.common import (
-    Row,
     best,
+    best_of_each,
+    core_choices,
+    core_count,
     dense_target,
+    duration,
     in_fresh_process,
     mixed_marginals,
-    once,
+    on_cores,
     peak_bytes,
+    size,
+    table,
     use_float64,
 )
 
-VALUES = 10**7
+VALUES = size(10**7, 10**4)
+Job = tuple[int, str]  # the number of variables, and the float type
+
+DOUBLE = size([(10, "float64"), (100, "float64")], [(10, "float64")])
+OTHERS = size(
+    [(10, "float32"), (100, "float32"), (3, "float64"), (1000, "float64")], [(10, "float32")]
+)
 
 
-def first_call() -> float:
-    """Seconds from SciPy's distributions to 1e6 vectors."""
+def vector(d: int):
+    import jaxpoly as jp
+
+    return jp.RandomVector(mixed_marginals(d), dense_target(d), kind="normal")
+
+
+def time_job(d: int, dtype: str) -> list[float]:
+    """Seconds for `sample`, for `expect` and for NumPy."""
+    import jax
+
+    use_float64(dtype == "float64")
+    rv, key, n = vector(d), jax.random.key(0), VALUES // d
+    normals = samplers.correlated_normals(dense_target(d), np.dtype(dtype))
+    # NumPy does not take turns with us: its idle BLAS threads spin, and would hold a core.
+    ours = best_of_each(lambda: rv.sample(key, n), lambda: rv.expect(jax.numpy.sum, key, n))
+    return [*ours, best(lambda: normals(n))]
+
+
+def time_jobs(jobs: list[Job]) -> list[list[float]]:
+    return [time_job(*job) for job in jobs]
+
+
+def time_spread_numpy(jobs: list[Job]) -> list[float]:
+    def warm(d: int, dtype: str) -> float:
+        return spread.cold_and_warm(
+            lambda: samplers.correlated_normals(dense_target(d), np.dtype(dtype)), VALUES // d, 5
+        )[1]
+
+    return [warm(*job) for job in jobs]
+
+
+def overheads() -> list[list[str]]:
+    import jax
+
     use_float64()
-    dists, target, vector = mixed_marginals(10), dense_target(10), jp.RandomVector
-    jax.jit(jnp.sin)(1.0).block_until_ready()
-    seconds, _ = once(lambda: vector(dists, target).sample(0, VALUES // 10))
-    return seconds
-
-
-def memory(rows: int) -> int:
-    use_float64()
-    jp.RandomVector(mixed_marginals(10), dense_target(10)).sample(0, rows).block_until_ready()
-    return peak_bytes()
-
-
-def against_peers(d: int) -> list[Row]:
-    n, dists, key = VALUES // d, mixed_marginals(d), jax.random.key(0)
-    use_float64()
-    rv = jp.RandomVector(dists, dense_target(d))
-    normal = np.asarray(rv.normal_corr)
-    ours = best(lambda: rv.sample(key, n))
-    reduced = best(lambda: rv.expect(jnp.sum, key, n))
-    small = best(lambda: rv.sample(key, 100), 200)
-    numpy = best(scipy_peers.correlated_normals(normal, n))
-    pinv = best(scipy_peers.through_quantiles(scipy_peers.pinv(dists), normal, n), 2)
-    ppf = once(scipy_peers.through_quantiles(dists, normal, n))[0]
-    use_float64(False)
-    rv = jp.RandomVector(rv.marginals, dense_target(d))
-    single = best(lambda: rv.sample(key, n))
-    numpy_single = best(scipy_peers.correlated_normals(normal, n, np.float32))
-
-    def ns(seconds: float) -> str:
-        return f"{seconds / VALUES * 1e9:.1f} ns"
-
+    rv, key = vector(10), jax.random.key(0)
+    rv.sample(key, 1).block_until_ready()
+    before = peak_bytes()
+    output = rv.sample(key, 5 * VALUES // 10).block_until_ready().nbytes
+    growth = peak_bytes() - before
     return [
-        (
-            f"d = {d}: float64 speed against SciPy's `ppf`",
-            f"{ppf / ours:.0f}× ({ns(ours)} a value against {ns(ppf)})",
-            "≥ 20×",
-        ),
-        (
-            f"d = {d}: float64 speed against SciPy's PINV",
-            f"{pinv / ours:.1f}× ({ns(pinv)})",
-            "≥ 3×, aim 8×",
-        ),
-        (
-            f"d = {d}: float64 time ÷ NumPy's correlated normals",
-            f"{ours / numpy:.2f} ({ns(numpy)})",
-            "≤ 1.3, aim 0.5",
-        ),
-        (
-            f"d = {d}: float32 time ÷ the same in float32",
-            f"{single / numpy_single:.2f} ({ns(single)} against {ns(numpy_single)})",
-            "≤ 1.0, aim 0.4",
-        ),
-        (
-            f"d = {d}: `expect` of a sum ÷ NumPy's time, float64",
-            f"{reduced / numpy:.2f} ({ns(reduced)})",
-            "≤ 1.0, aim 0.4",
-        ),
-        (f"d = {d}: a call for 100 vectors", f"{small * 1e6:.0f} µs", "< 200 µs"),
+        [f"Growth in peak memory ÷ output, for {output / 1e6:.0f} MB", f"{growth / output:.2f}"],
+        ["A warm call for 100 rows", duration(best(lambda: rv.sample(key, 100), 200))],
     ]
 
 
-def run() -> list[Row]:
-    seconds = in_fresh_process(__name__, "first_call")
-    extra = in_fresh_process(__name__, "memory", VALUES // 10) - in_fresh_process(
-        __name__, "memory", 1
-    )
-    return [
-        *against_peers(10),
-        *against_peers(100),
-        ("d = 10: set-up and the first 1e6 vectors, after imports", f"{seconds:.1f} s", "< 3 s"),
-        (
-            "d = 10: peak memory beyond that of drawing one vector ÷ output",
-            f"{extra / (8 * VALUES):.2f}",
-            "≤ 1.5",
-        ),
-    ]
+def run() -> dict[str, str]:
+    every = core_count()
+    jobs = DOUBLE + OTHERS
+    spread_out = in_fresh_process(time_spread_numpy, jobs, **spread.ONE_THREAD)
+    settings = [(on_cores(every), every, jobs, {})]
+    settings += [(on_cores(cores), cores, DOUBLE, {}) for cores in core_choices()[:-1]]
+    settings += [(f"{on_cores(every)}, plain JAX", every, DOUBLE, {"JAXPOLY_KERNEL": "0"})]
+    rows = []
+    for label, cores, chosen, environment in settings:
+        found = in_fresh_process(time_jobs, chosen, cores=cores, **environment)
+        for (d, dtype), times, split in zip(chosen, found, spread_out, strict=False):
+            sample, expect, numpy = times
+            cells = [f"{seconds / VALUES * 1e9:.1f}" for seconds in times]
+            cells += [f"{sample / numpy:.2f}", f"{expect / numpy:.2f}"]
+            rows.append([label, d, dtype, *cells, f"{sample / split:.2f}" if cores > 1 else ""])
+    header = ["On", "d", "Type", "`sample`, ns", "`expect`, ns", "NumPy, ns"]
+    header += ["`sample` ÷ NumPy", "`expect` ÷ NumPy", "`sample` ÷ NumPy on every core"]
+    return {
+        "sampling": table(header, rows),
+        "overheads": table(["Ten variables", "Measured"], in_fresh_process(overheads)),
+    }
