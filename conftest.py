@@ -8,15 +8,12 @@ import jax
 import jaxlib.version
 import pytest
 
-REFERENCE = Path(__file__).resolve().parent.parent / "shared" / "reference"
+ROOT = Path(__file__).resolve().parent
+REFERENCE = ROOT.parent / "shared" / "reference"
 
-# These spend their time compiling small programs. The sampler's own tests, and the notebooks, are
-# not among them: they run on the code that users get.
-COMPILE_BOUND = {
-    "test_continuous", "test_density", "test_discrete", "test_families", "test_gradients",
-    "test_likelihood", "test_lmoments", "test_moments", "test_plot", "test_polynomial",
-    "test_polynomial_fits", "test_quantiles", "test_repair", "test_saved",
-}  # fmt: skip
+# Most tests spend their time compiling small programs, so `make test` does not optimise those.
+# This folder, and tests marked `run_bound`, run on the code that users get.
+OPTIMISED = ROOT / "tests" / "sampling"
 
 
 def pytest_addoption(parser):
@@ -29,11 +26,25 @@ def pytest_addoption(parser):
     parser.addoption("--strict-promotion", action="store_true", help="JAX's strict promotion rules")
 
 
+def share_compiled_code():
+    """Workers, their subprocesses and later runs all reuse what any one of them has compiled."""
+    settings = {
+        "jax_compilation_cache_dir": str(ROOT / "build" / "compiled"),
+        "jax_persistent_cache_min_compile_time_secs": 0,
+    }
+    for name, value in settings.items():
+        if name.upper() not in os.environ:
+            os.environ[name.upper()] = str(value)
+            jax.config.update(name, value)
+
+
 def pytest_configure(config):
+    share_compiled_code()
+    # With a worker on each core, the idle threads of BLAS would only spin in each other's way.
+    if getattr(config.option, "numprocesses", None):
+        os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     if config.getoption("--check-shapes"):
-        runpy.run_path(str(Path(__file__).parent / "tests" / "shape_checks.py"))["install"](
-            "jaxpoly"
-        )
+        runpy.run_path(str(ROOT / "tests" / "shape_checks.py"))["install"]("jaxpoly")
     if config.getoption("--strict-promotion"):
         jax.config.update("jax_numpy_rank_promotion", "raise")
         jax.config.update("jax_numpy_dtype_promotion", "strict")
@@ -46,8 +57,7 @@ def pytest_configure(config):
 
 def pytest_collection_modifyitems(items):
     for item in items:
-        listed = isinstance(item, pytest.DoctestItem) or item.path.stem in COMPILE_BOUND
-        if listed and "run_bound" not in item.keywords:
+        if OPTIMISED not in item.path.parents and "run_bound" not in item.keywords:
             item.add_marker("compile_bound")
 
 

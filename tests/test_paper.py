@@ -1,4 +1,7 @@
-"""Every table and example of Qing Xiao's paper, with the corrections of docs/method.md."""
+"""Every table and example of Qing Xiao's paper, with the corrections of docs/method.md.
+
+The tests follow the order of the paper: Tables 1 to 7, the example, and the appendix.
+"""
 
 import math
 
@@ -71,7 +74,7 @@ def as_printed(text):
         )
     ),
 )
-def test_table_1(degree, determinant):
+def test_pwm_determinants_are_as_printed(degree, determinant):
     assert np.linalg.det(jp.pwm_matrix(degree)) == as_printed(determinant)
 
 
@@ -79,7 +82,7 @@ def test_table_1(degree, determinant):
     ("degree", "determinant"),
     [(8, 7.1266e-18), (9, 5.7686e-22), (10, 1.77613e-26), (11, 2.08880e-31), (12, 9.41553e-37)],
 )
-def test_table_1_where_the_matrix_is_nearly_singular(degree, determinant):
+def test_nearly_singular_pwm_determinants_are_right_up_to_rounding(degree, determinant):
     matrix = np.asarray(jp.pwm_matrix(degree))
     # Rounding the entries alone moves the determinant by this much, to first order.
     rounding = np.finfo(float).eps * np.linalg.norm(matrix * np.linalg.inv(matrix).T)
@@ -107,7 +110,7 @@ def test_table_1_where_the_matrix_is_nearly_singular(degree, determinant):
         (stats.expon(), 1e-4, 0.95),
     ],
 )
-def test_table_2_where_it_holds(dist, alpha, printed):
+def test_percentile_fits_stay_within_the_printed_errors(dist, alpha, printed):
     fit = jp.fit_percentiles(dist, alpha=alpha, tails="raw")
     assert percent_errors(fit, dist, alpha).max() <= printed
 
@@ -124,12 +127,12 @@ def test_table_2_where_it_holds(dist, alpha, printed):
         (stats.lognorm(4), 1e-4, "1e10"),
     ],
 )
-def test_table_2_corrected(dist, alpha, correct):
+def test_percentile_fits_have_the_corrected_errors(dist, alpha, correct):
     fit = jp.fit_percentiles(dist, alpha=alpha, tails="raw")
     assert percent_errors(fit, dist, alpha).max() == as_printed(correct)
 
 
-def test_table_3_corrected():
+def test_the_pwm_fit_of_a_symmetric_beta_is_odd_about_its_median():
     a = np.asarray(jp.fit_pwm(BETA, 11).coefficients)
     odd = [
         0.265961468,
@@ -153,19 +156,19 @@ def test_table_3_corrected():
         (15, "4.3e-6", "2.1e-3"),
     ],
 )
-def test_table_4_corrected_and_extended(degree, mean, largest):
+def test_pwm_errors_fall_with_the_degree(degree, mean, largest):
     errors = percent_errors(jp.fit_pwm(BETA, degree, tails="raw"), BETA)
     assert errors.mean() == as_printed(mean)
     assert errors.max() == as_printed(largest)
 
 
-def test_table_4_at_degree_19():
+def test_pwm_errors_still_fall_at_degree_19():
     errors = percent_errors(jp.fit_pwm(BETA, 19, tails="raw"), BETA)
     # Two printed digits allow 3%, and a condition of 2e8 lets float64 rounding add about as much.
     assert_allclose([errors.mean(), errors.max()], [1.5e-7, 2.4e-4], rtol=0.06)
 
 
-def test_table_5_corrected():
+def test_the_percentile_fit_of_a_lognormal_is_its_least_squares_solution():
     # Least squares in 50 digits, by mpmath.
     exact = [
         0.9999999995379, 0.9999999998559, 0.5000000166132, 0.1666666688682, 0.04166657672878,
@@ -180,7 +183,7 @@ def test_table_5_corrected():
 @pytest.mark.parametrize(
     ("degree", "mean", "largest"), [(5, "3.6", "167"), (11, "4.6e-4", "0.087")]
 )
-def test_table_6(degree, mean, largest):
+def test_lognormal_percentile_errors_are_as_printed(degree, mean, largest):
     fit = jp.fit_percentiles(LOGNORMAL, degree, probs=SEVENTEEN, tails="raw")
     errors = percent_errors(fit, LOGNORMAL)
     assert errors.mean() == as_printed(mean)
@@ -197,7 +200,7 @@ def test_table_6(degree, mean, largest):
         )
     ),
 )
-def test_table_7(target, printed):
+def test_lognormal_pairs_need_the_printed_normal_correlations(target, printed):
     # The paper's equation joins the polynomial's b_i to the lognormal's own mean and variance.
     b = np.polynomial.Polynomial(jp.corr_polynomial(*[jp.polynomial(TABLE_5)] * 2))
     assert optimize.brentq(
@@ -216,7 +219,7 @@ def test_table_7(target, printed):
         lambda: [stats.norm(), BETA, LOGNORMAL],
     ],
 )
-def test_three_variable_example(marginals):
+def test_the_three_variable_example_meets_its_target(marginals):
     target = np.array([[1, 0.9, 0.5], [0.9, 1, 0.3], [0.5, 0.3, 1]])
     rv = jp.RandomVector(marginals(), target)
     assert_allclose(rv.normal_corr[np.triu_indices(3, 1)], [0.907, 0.655, 0.400], atol=5e-4)
@@ -225,7 +228,7 @@ def test_three_variable_example(marginals):
     assert np.all(abs(np.corrcoef(parts.reshape(-1, 3).T) - target) <= 4 * stderr + 1e-12)
 
 
-def test_appendix():
+def test_the_correlation_polynomial_equals_the_appendix():
     rng = np.random.default_rng(0)
     first, second = rng.uniform(0.5, 1, (2, 20)) / np.sqrt(
         [float(math.factorial(k)) for k in range(20)]

@@ -64,6 +64,7 @@ def test_sobol_points_give_the_mean(pair):
     assert abs(mean - 2 * np.exp(0.125)) < 4 * stderr
 
 
+@pytest.mark.run_bound
 def test_the_gradient_of_a_matched_correlation():
     def normal_corr(rho):
         return jp.normal_corr([jp.families.LogNormal(0, 1)] * 2, rho)[0, 1]
