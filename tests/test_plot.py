@@ -9,8 +9,6 @@ from scipy import stats
 
 import jaxpoly as jp
 
-pytest.importorskip("matplotlib")
-
 NOT_A_FORMULA = "cost in $^{$"
 
 
@@ -98,12 +96,12 @@ def test_overview_of_few_and_many_variables(d, title):
         (lambda: jp.plot.marginal(stats.norm(), np.ones((2, 2))), "1-D sample"),
         (lambda: jp.plot.scatter_matrix(np.ones((5, 13))), "1 to 12 variables"),
         (lambda: jp.plot.scatter_matrix(np.ones((5, 2)), np.ones((5, 3))), r"shape \(n, 2\)"),
-        (lambda: jp.plot.scatter_matrix({"wind": [1]}, {"Wind": [1]}), "Did you mean 'Wind'"),
+        (lambda: jp.plot.scatter_matrix({"wind": [1]}, {"Wind": [1]}), "lacks 'wind'"),
         (lambda: jp.plot.scatter_matrix({"wind": [np.nan]}), "no finite value"),
         (lambda: jp.plot.corr_curve(stats.norm(), stats.norm(), target=50), r"\[-1, 1\]"),
     ],
 )
-def test_bad_input(draw, message):
+def test_bad_input_is_refused_with_its_cause(draw, message):
     with pytest.raises(ValueError, match=message):
         draw()
 

@@ -7,9 +7,11 @@ from typing import TYPE_CHECKING, Any
 from jaxpoly._errors import import_extra
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes as Axes
     from matplotlib.figure import Figure
+    from matplotlib.figure import FigureBase as FigureBase
 else:  # matplotlib is imported when a picture is drawn
-    Figure = Any
+    Axes = Figure = FigureBase = Any
 
 # Blue and orange stay apart for colour-blind readers.
 MODEL, SOURCE, GUIDE = "#0072b2", "#e69f00", "#777777"

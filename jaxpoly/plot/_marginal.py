@@ -1,5 +1,6 @@
 """A marginal against its source."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -8,8 +9,16 @@ from jaxpoly._marginals import convert
 from jaxpoly._marginals.base import Marginal
 from jaxpoly._marginals.numpyro import is_numpyro
 from jaxpoly._numerics.precision import eager_float64
-from jaxpoly.plot._canvas import GUIDE, MODEL, PLAIN, SOURCE, Figure, label, new_figure
-from jaxpoly.plot._profile import POINTS, Profile, Window, profile_of, sample_profile, window_of
+from jaxpoly.plot._canvas import GUIDE, MODEL, PLAIN, SOURCE, Axes, Figure, label, new_figure
+from jaxpoly.plot._profile import (
+    POINTS,
+    Profile,
+    Values,
+    Window,
+    profile_of,
+    sample_profile,
+    window_of,
+)
 
 _MOST_STEMS = 60
 _KOLMOGOROV_95 = 1.358  # times 1/√n: how far a sample's distribution function strays by chance
@@ -47,7 +56,7 @@ def marginal(fitted: Any, source: Any = None, *, name: object = "x") -> Figure:
         wanted = profile_of(reference, window)
         # SciPy's own function shows the error of the table too.
         exact = source if hasattr(source, "cdf") and not is_numpyro(source) else reference
-        _draw_error(panels[1], fitted, exact, window)
+        _draw_error(panels[1], fitted, exact.cdf, window)
     draw_profiles(panels[0], model, wanted)
     for axes in panels:
         axes.set_xlim(window)
@@ -56,7 +65,7 @@ def marginal(fitted: Any, source: Any = None, *, name: object = "x") -> Figure:
 
 
 def draw_profiles(
-    axes: Any, model: Profile, source: Profile | None = None, *, labelled: bool = True
+    axes: Axes, model: Profile, source: Profile | None = None, *, labelled: bool = True
 ) -> None:
     """Densities and point masses differ in unit, so where both occur each has its own axis."""
     profiles = [model] if source is None else [model, source]
@@ -78,7 +87,7 @@ def draw_profiles(
         axes.legend(keys, ["marginal", "source"], frameon=False)
 
 
-def _reference(source: Any) -> Marginal | np.ndarray:
+def _reference(source: Any) -> Marginal | Values:
     if not isinstance(source, list | tuple | range) and not hasattr(source, "__array__"):
         return convert.marginal(source)
     sample = np.asarray(source, dtype=np.float64)
@@ -90,7 +99,7 @@ def _reference(source: Any) -> Marginal | np.ndarray:
     return np.sort(sample[np.isfinite(sample)])
 
 
-def _draw_densities(axes: Any, model: Profile, source: Profile | None) -> None:
+def _draw_densities(axes: Axes, model: Profile, source: Profile | None) -> None:
     if source is not None:
         axes.fill_between(source.x, source.density, color=SOURCE, alpha=0.45, linewidth=0)
     axes.plot(model.x, model.density, color=MODEL)
@@ -100,7 +109,7 @@ def _draw_densities(axes: Any, model: Profile, source: Profile | None) -> None:
         axes.set_ylim(0, 1.1 * min(heights.max(), 3 * np.quantile(heights, 0.97)))
 
 
-def _draw_atoms(axes: Any, model: Profile, source: Profile | None) -> None:
+def _draw_atoms(axes: Axes, model: Profile, source: Profile | None) -> None:
     few = len(model.atoms) <= _MOST_STEMS
     if source is not None:
         axes.plot(source.atoms, source.masses, "o", color=SOURCE, markersize=8 if few else 3)
@@ -112,23 +121,17 @@ def _draw_atoms(axes: Any, model: Profile, source: Profile | None) -> None:
         axes.locator_params(axis="x", integer=True)
 
 
-def _draw_error(axes: Any, fitted: Marginal, exact: Any, window: Window) -> None:
+def _draw_error(axes: Axes, fitted: Marginal, cdf: Callable[[Values], Any], window: Window) -> None:
     x = np.linspace(*window, POINTS)
     with eager_float64():
-        _draw_gap(axes, x, np.asarray(fitted.cdf(x)) - np.asarray(exact.cdf(x)))
-
-
-def _draw_sample_error(axes: Any, fitted: Marginal, sample: np.ndarray, window: Window) -> None:
-    x = np.linspace(*window, POINTS)
-    with eager_float64():
-        reached = np.asarray(fitted.cdf(x))
-    chance = _KOLMOGOROV_95 / np.sqrt(len(sample))
-    axes.axhspan(-chance, chance, color=SOURCE, alpha=0.15, linewidth=0, label="chance, 95%")
-    _draw_gap(axes, x, reached - np.searchsorted(sample, x, "right") / len(sample))
-    axes.legend()
-
-
-def _draw_gap(axes: Any, x: np.ndarray, gap: np.ndarray) -> None:
+        gap = np.asarray(fitted.cdf(x)) - np.asarray(cdf(x))
     axes.plot(x, gap, color=MODEL, linewidth=1)
     axes.axhline(0, color=GUIDE, linewidth=0.6)
     axes.set_ylabel("error in P(X ≤ x)")
+
+
+def _draw_sample_error(axes: Axes, fitted: Marginal, sample: Values, window: Window) -> None:
+    chance = _KOLMOGOROV_95 / np.sqrt(len(sample))
+    axes.axhspan(-chance, chance, color=SOURCE, alpha=0.15, linewidth=0, label="chance, 95%")
+    _draw_error(axes, fitted, lambda x: np.searchsorted(sample, x, "right") / len(sample), window)
+    axes.legend()

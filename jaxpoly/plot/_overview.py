@@ -1,12 +1,10 @@
 """A whole vector on one page."""
 
-from typing import Any
-
 import numpy as np
 
 from jaxpoly._vector.report import Report
 from jaxpoly._vector.vector import RandomVector
-from jaxpoly.plot._canvas import MODEL, PLAIN, Figure, corr_name, label, new_figure
+from jaxpoly.plot._canvas import MODEL, PLAIN, Axes, Figure, corr_name, label, new_figure
 from jaxpoly.plot._correlation import draw_achieved, report_of
 from jaxpoly.plot._marginal import draw_profiles
 from jaxpoly.plot._profile import profile_of, window_of
@@ -55,7 +53,7 @@ def _chosen(vector: RandomVector, report: Report) -> list[int]:
     return sorted(vector.names.index(name) for name in list(names)[:_MOST_IN_CLOUDS])
 
 
-def _draw_matrix(axes: Any, vector: RandomVector) -> None:
+def _draw_matrix(axes: Axes, vector: RandomVector) -> None:
     corr, d = np.asarray(vector.corr), len(vector.names)
     image = axes.imshow(corr, cmap="RdBu", vmin=-1, vmax=1)
     axes.set_title(f"Achieved {corr_name(vector.kind)}", fontsize="medium")

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
 from jaxpoly._marginals.base import Marginal, table_of
 from jaxpoly._numerics import normal
@@ -10,6 +11,7 @@ from jaxpoly._numerics.precision import eager_float64
 from jaxpoly._tables.table import CONSTANT, edges_of, is_atom
 
 Window = tuple[float, float]
+Values = Float[np.ndarray, "_"]
 
 POINTS = 500  # one size for every evaluation, so that each is compiled once
 _LEVELS = np.array([0.001, 0.02, 0.25, 0.75, 0.98, 0.999])
@@ -18,13 +20,13 @@ _LEVELS = np.array([0.001, 0.02, 0.25, 0.75, 0.98, 0.999])
 class Profile(NamedTuple):
     """Either pair of arrays may be empty."""
 
-    x: np.ndarray
-    density: np.ndarray
-    atoms: np.ndarray
-    masses: np.ndarray
+    x: Float[np.ndarray, "points"]
+    density: Float[np.ndarray, "points"]
+    atoms: Float[np.ndarray, "atoms"]
+    masses: Float[np.ndarray, "atoms"]
 
 
-def window_of(source: Marginal | np.ndarray) -> Window:
+def window_of(source: Marginal | Values) -> Window:
     """Where nearly all of the mass lies, short of a heavy tail that would flatten the rest."""
     with eager_float64():
         is_sample = isinstance(source, np.ndarray)
@@ -42,8 +44,9 @@ def profile_of(marginal: Marginal, window: Window) -> Profile:
     x = np.linspace(*window, POINTS)
     if table.lattice[0] > 0:
         origin = table.lattice[1]
-        atoms, first = np.unique(np.round(x - origin) + origin, return_index=True)
-        masses = _probability(marginal, np.round(x - origin) + origin)[first]
+        nearest = np.round(x - origin) + origin
+        atoms, first = np.unique(nearest, return_index=True)
+        masses = _probability(marginal, nearest)[first]
         return Profile(nothing, nothing, atoms[masses > 0], masses[masses > 0])
     flat = is_atom(table.pieces, table.ends) & table.has_atoms
     atoms = table.pieces[flat, CONSTANT]
@@ -55,7 +58,7 @@ def profile_of(marginal: Marginal, window: Window) -> Profile:
     return Profile(x, density, atoms[shown], masses[shown])
 
 
-def sample_profile(sample: np.ndarray, model: Profile, window: Window) -> Profile:
+def sample_profile(sample: Values, model: Profile, window: Window) -> Profile:
     """Shares of the values where `model` has point masses, and a histogram of the rest."""
     nothing = np.empty(0)
     inside = sample[(sample >= window[0]) & (sample <= window[1])]
@@ -70,7 +73,7 @@ def sample_profile(sample: np.ndarray, model: Profile, window: Window) -> Profil
     return Profile(np.repeat(edges, 2), outline, atoms, counts / len(sample))
 
 
-def bin_edges(values: np.ndarray) -> np.ndarray:
+def bin_edges(values: Values) -> Values:
     """For rounded values, each bin holds equally many of the possible ones, lest it show a comb."""
     distinct = np.unique(values)
     if len(distinct) == 1:
@@ -82,6 +85,6 @@ def bin_edges(values: np.ndarray) -> np.ndarray:
     return distinct[0] - step / 2 + width * np.arange((span + step / 2) // width + 2)
 
 
-def _probability(marginal: Marginal, x: np.ndarray) -> np.ndarray:
+def _probability(marginal: Marginal, x: Float[np.ndarray, "n"]) -> Float[np.ndarray, "n"]:
     with eager_float64(), np.errstate(over="ignore"):
         return np.exp(np.asarray(marginal.log_prob(x)))

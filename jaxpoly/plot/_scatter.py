@@ -1,13 +1,25 @@
 """A scatter matrix of samples, optionally over data."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
+from jaxtyping import Float
 
-from jaxpoly._errors import suggestion
-from jaxpoly.plot._canvas import MODEL, PLAIN, SOURCE, Figure, label, new_figure
-from jaxpoly.plot._profile import Window, bin_edges, window_of
+from jaxpoly._labels import (
+    Names,
+    aligned_rows,
+    as_names,
+    axis_labels,
+    default_names,
+    is_numbering,
+    labelled_entries,
+    positions,
+)
+from jaxpoly.plot._canvas import MODEL, PLAIN, SOURCE, Axes, Figure, FigureBase, label, new_figure
+from jaxpoly.plot._profile import Values, Window, bin_edges, window_of
+
+Panels = dict[tuple[int, int], Axes]  # by row and column
 
 MOST_POINTS = 3000
 _MOST_VARIABLES = 12
@@ -15,7 +27,7 @@ _MOST_LEVELS = 30  # a variable with no more values than this is drawn with jitt
 
 
 def scatter_matrix(
-    samples: Any, data: Any = None, *, names: Sequence[Hashable] | None = None
+    samples: Any, data: Any = None, *, names: Iterable[Hashable] | None = None
 ) -> Figure:
     """Every pair of up to 12 variables as a cloud of points, with histograms on the diagonal.
 
@@ -35,10 +47,10 @@ def scatter_matrix(
         >>> len(figure.axes)
         3
     """
-    names = (_labels(samples) or _labels(data)) if names is None else list(names)
+    names = (_column_names(samples) or _column_names(data)) if names is None else as_names(names)
     layers = {"samples": _columns(samples, names, "samples")}
     d = len(layers["samples"])
-    names = [f"x{i}" for i in range(d)] if names is None else names
+    names = default_names(d) if names is None else names
     if not 1 <= d <= _MOST_VARIABLES:
         raise ValueError(
             f"A scatter matrix shows 1 to {_MOST_VARIABLES} variables; got {d}. Select fewer."
@@ -63,10 +75,8 @@ def scatter_matrix(
     return figure
 
 
-def triangle(
-    figure: Any, names: Sequence[Hashable], windows: Sequence[Window]
-) -> dict[tuple[int, int], Any]:
-    """Labelled axes on and below the diagonal, by row and column."""
+def triangle(figure: FigureBase, names: Sequence[Hashable], windows: Sequence[Window]) -> Panels:
+    """Labelled axes on and below the diagonal."""
     d, panels = len(names), {}
     grid = figure.add_gridspec(d, d)
     for row in range(d):
@@ -86,7 +96,7 @@ def triangle(
 
 
 def draw_clouds(
-    panels: dict[tuple[int, int], Any], columns: np.ndarray, colour: str, points: int
+    panels: Panels, columns: Float[np.ndarray, "d n"], colour: str, points: int
 ) -> None:
     generator = np.random.default_rng(0)
     # Not the first rows, nor every k-th: data may be sorted or seasonal.
@@ -98,7 +108,7 @@ def draw_clouds(
             axes.plot(shown[column], shown[row], "o", color=colour, rasterized=True, **style)
 
 
-def _jittered(values: np.ndarray, generator: np.random.Generator) -> np.ndarray:
+def _jittered(values: Values, generator: np.random.Generator) -> Values:
     levels = np.unique(values[np.isfinite(values)])
     if not 1 < len(levels) <= min(_MOST_LEVELS, len(values) / 4):
         return values
@@ -107,7 +117,7 @@ def _jittered(values: np.ndarray, generator: np.random.Generator) -> np.ndarray:
 
 
 def _draw_histograms(
-    axes: Any, columns: Sequence[np.ndarray], colours: Sequence[str], window: Window
+    axes: Axes, columns: Sequence[Values], colours: Sequence[str], window: Window
 ) -> None:
     joined = np.concatenate(columns)
     inside = joined[(joined >= window[0]) & (joined <= window[1])]
@@ -119,20 +129,18 @@ def _draw_histograms(
     axes.set_yticks([])
 
 
-def _labels(table: Any) -> list[Hashable] | None:
-    if isinstance(table, Mapping):
-        return list(table)
-    return list(table.columns) if hasattr(table, "columns") else None
+def _column_names(table: Any) -> Names | None:
+    labels = axis_labels(table, -1)
+    return None if labels is None or is_numbering(labels) else labels
 
 
-def _columns(table: Any, names: Sequence[Hashable] | None, what: str) -> np.ndarray:
-    """A (d, n) array."""
-    labels = _labels(table)
-    if labels is not None and names is not None:
-        for name in names:
-            if name not in labels:
-                raise ValueError(f"`{what}` has no column {name!r}.{suggestion(name, labels)}")
-        table = np.stack([np.asarray(table[name], dtype=np.float64) for name in names], axis=1)
+def _columns(table: Any, names: Names | None, what: str) -> Float[np.ndarray, "d n"]:
+    entries = labelled_entries(table, f"`{what}`")
+    if entries is not None:
+        labels, columns = tuple(entries), list(aligned_rows(entries).values())
+        order = None if names is None else positions(labels, names, f"`{what}`", extra=True)
+        chosen = columns if order is None else [columns[i] for i in order]
+        table = np.stack([np.asarray(column, dtype=np.float64) for column in chosen], axis=1)
     rows = np.asarray(table, dtype=np.float64)
     if rows.ndim != 2 or (names is not None and rows.shape[1] != len(names)):
         width = "d" if names is None else len(names)
