@@ -2,6 +2,9 @@
 PYTHON ?= python3
 BIN := .venv/bin
 PYTEST := -m pytest -q -n auto --maxprocesses 8 --dist worksteal
+# The exception is old matplotlib's own use of pyparsing.
+DEPRECATIONS := -W error::DeprecationWarning -W error::FutureWarning \
+	-W ignore::pyparsing.PyparsingDeprecationWarning
 
 .PHONY: demo test test-manual test-lowest test-newest lint site bench
 
@@ -17,8 +20,7 @@ test-manual: .venv/with-test .venv/with-docs
 
 test-lowest test-newest: test-%: .venv/with-versions
 	PATH="$(CURDIR)/$(BIN):$$PATH" .ci/environment $* build/$*
-	build/$*/bin/python $(PYTEST) --quick-compile -W error::DeprecationWarning \
-		-W error::FutureWarning tests/test_tour.py tests/test_release.py
+	build/$*/bin/python $(PYTEST) --quick-compile $(DEPRECATIONS) tests/test_tour.py tests/test_release.py
 
 lint: .venv/with-test .venv/with-lint
 	$(BIN)/ruff check .
