@@ -6,15 +6,28 @@ import numpy as np
 
 from jaxpoly._correlation import matching
 from jaxpoly._correlation.inputs import read
+from jaxpoly._numerics.arrays import Matrix
 from jaxpoly._numerics.checks import scalar
+from jaxpoly._numerics.precision import standard_promotion
 from jaxpoly._vector.report import Report
 from jaxpoly._vector.vector import RandomVector
-from jaxpoly.plot._canvas import GUIDE, MODEL, PLAIN, SOURCE, Figure, corr_name, label, new_figure
+from jaxpoly.plot._canvas import (
+    GUIDE,
+    MODEL,
+    PLAIN,
+    SOURCE,
+    Axes,
+    Figure,
+    corr_name,
+    label,
+    new_figure,
+)
 
 _LIMITS = (-1.05, 1.05)
 _MOST_RANGES = 45  # more bars than this hide the points
 
 
+@standard_promotion
 def corr_curve(x: Any, y: Any, *, kind: str = "pearson", target: float | None = None) -> Figure:
     """The correlation ρx of two marginals against that of their normals, ρz, with its bounds.
 
@@ -60,6 +73,7 @@ def corr_curve(x: Any, y: Any, *, kind: str = "pearson", target: float | None = 
     return figure
 
 
+@standard_promotion
 def achieved_corr(vector: RandomVector) -> Figure:
     """Each pair's achieved correlation against its target; a repair moves it off the diagonal.
 
@@ -83,7 +97,7 @@ def report_of(vector: RandomVector) -> Report:
     return vector.report()
 
 
-def draw_achieved(axes: Any, report: Report) -> None:
+def draw_achieved(axes: Axes, report: Report) -> None:
     columns = [(pair.target, pair.achieved, pair.lower, pair.upper) for pair in report.pairs]
     target, achieved, lower, upper = np.reshape(columns, (-1, 4)).T
     axes.plot(_LIMITS, _LIMITS, ":", color=GUIDE, linewidth=1)
@@ -107,5 +121,5 @@ def draw_achieved(axes: Any, report: Report) -> None:
         axes.legend(loc="upper left", fontsize="small")
 
 
-def _matrix(rho: float) -> np.ndarray:
+def _matrix(rho: float) -> Matrix:
     return np.array([[1.0, rho], [rho, 1.0]])

@@ -8,7 +8,7 @@ import numpy as np
 from jaxpoly._marginals import convert
 from jaxpoly._marginals.base import Marginal
 from jaxpoly._marginals.numpyro import is_numpyro
-from jaxpoly._numerics.precision import eager_float64
+from jaxpoly._numerics.precision import eager_float64, standard_promotion
 from jaxpoly.plot._canvas import GUIDE, MODEL, PLAIN, SOURCE, Axes, Figure, label, new_figure
 from jaxpoly.plot._profile import (
     POINTS,
@@ -24,6 +24,7 @@ _MOST_STEMS = 60
 _KOLMOGOROV_95 = 1.358  # times 1/√n: how far a sample's distribution function strays by chance
 
 
+@standard_promotion
 def marginal(fitted: Any, source: Any = None, *, name: object = "x") -> Figure:
     """A marginal's density and point masses; with a source, that too, and the error against it.
 
@@ -55,7 +56,7 @@ def marginal(fitted: Any, source: Any = None, *, name: object = "x") -> Figure:
     elif reference is not None:
         wanted = profile_of(reference, window)
         # SciPy's own function shows the error of the table too.
-        exact = source if hasattr(source, "cdf") and not is_numpyro(source) else reference
+        exact: Any = source if hasattr(source, "cdf") and not is_numpyro(source) else reference
         _draw_error(panels[1], fitted, exact.cdf, window)
     draw_profiles(panels[0], model, wanted)
     for axes in panels:

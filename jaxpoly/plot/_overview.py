@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from jaxpoly._numerics.precision import standard_promotion
 from jaxpoly._vector.report import Report
 from jaxpoly._vector.vector import RandomVector
 from jaxpoly.plot._canvas import MODEL, PLAIN, Axes, Figure, corr_name, label, new_figure
@@ -15,6 +16,7 @@ _MOST_WITH_NUMBERS = 7
 _MOST_WITH_NAMES = 25
 
 
+@standard_promotion
 def overview(vector: RandomVector) -> Figure:
     """Marginals, clouds of samples, the correlation matrix, and target against achieved.
 
