@@ -1,14 +1,17 @@
 """Warnings, hints, and the error for a missing extra. Imports nothing heavy."""
 
+import contextlib
+import contextvars
 import difflib
 import importlib
 import inspect
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from types import ModuleType
 from typing import Any
 
 _OWN_FRAMES = ("jaxpoly.", "equinox.", "contextlib")
+_SUBJECT = contextvars.ContextVar("subject", default="")
 
 
 class JaxpolyWarning(UserWarning):
@@ -26,7 +29,17 @@ def warn(message: str) -> None:
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_globals.get("__name__", "").startswith(_OWN_FRAMES):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, JaxpolyWarning, stacklevel=level)
+    warnings.warn(_SUBJECT.get() + message, JaxpolyWarning, stacklevel=level)
+
+
+@contextlib.contextmanager
+def warnings_about(subject: str) -> Iterator[None]:
+    """Open each of this thread's warnings with `subject`."""
+    token = _SUBJECT.set(f"{_SUBJECT.get()}{subject}: ")
+    try:
+        yield
+    finally:
+        _SUBJECT.reset(token)
 
 
 def import_extra(module: str, extra: str, purpose: str) -> ModuleType:

@@ -125,9 +125,9 @@ def positions(labels: Names, names: Names, what: str, *, extra: bool = False) ->
 
 
 def columns_of(keys: Iterable[Any], names: Names, what: str) -> list[int]:
-    """The column of each variable, given by name, or by number where no name is a number."""
+    """The column of each variable, given by name, or by number where that is not ambiguous."""
     where = {name: i for i, name in enumerate(names)}
-    by_number = not any(isinstance(name, int) for name in names)
+    by_number = all(where.get(i, i) == i for i in range(len(names)))
 
     def column(key: Any) -> int:
         if isinstance(key, Hashable) and key in where:
