@@ -42,7 +42,7 @@ def shortfall_by_hand(shape: float, rho: float) -> jax.Array:
     weights = weights / weights.sum()
 
     def weibull(z: jax.Array, shape: float) -> jax.Array:
-        return jnp.maximum(-log_ndtr(-z), 1e-30) ** (1 / shape)
+        return (-log_ndtr(-jnp.clip(z, -8, 8))) ** (1 / shape)
 
     def standardised(z: jax.Array, shape: float) -> jax.Array:
         values = weibull(nodes, shape)
@@ -66,7 +66,10 @@ def shortfall_by_hand(shape: float, rho: float) -> jax.Array:
 def first_gradient(by_hand: bool) -> float:
     """CPU seconds to trace, compile and run it once."""
     gradient = jax.jit(jax.grad(shortfall_by_hand if by_hand else shortfall, argnums=(0, 1)))
-    return once(lambda: gradient(1.5, 0.4), time.process_time)[0]
+    seconds, slopes = once(lambda: gradient(1.5, 0.4), time.process_time)
+    # Both must do the same job, up to the noise of their different draws.
+    np.testing.assert_allclose(slopes, [-0.11, 0.075], rtol=0.25)
+    return seconds
 
 
 def vector(parameters: dict) -> RandomVector:

@@ -8,6 +8,8 @@ import shutil
 from importlib import metadata
 from pathlib import Path
 
+from docutils import nodes
+
 project = "jaxpoly"
 release = metadata.version(project)
 
@@ -27,7 +29,7 @@ nb_execution_timeout = 400
 default_role = "code"  # docstrings use Markdown's single backticks
 autodoc_default_options = {"members": True, "imported-members": True}
 autodoc_member_order = "groupwise"
-autodoc_typehints = "description"
+maximum_signature_line_length = 80
 napoleon_use_ivar = True
 python_use_unqualified_type_names = True
 toc_object_entries_show_parents = "hide"
@@ -45,6 +47,14 @@ def add_navigation(app, page, source):
         source[0] += "\n".join(["", "```{toctree}", ":hidden:", *pages, "```", ""])
 
 
+def shorten_array_types(app, document):
+    """Name array types as the source does, not by the modules that define them."""
+    modules = re.compile(r"\b(jaxlib\._jax|jaxtyping)\.(?=[A-Z])")
+    for text in list(document.findall(nodes.Text)):
+        if modules.search(text):
+            text.parent.replace(text, nodes.Text(modules.sub("", text)))
+
+
 def open_on_the_readme(app, error):
     if error is None:
         shutil.copy(Path(app.outdir, f"{root_doc}.html"), Path(app.outdir, "index.html"))
@@ -52,4 +62,5 @@ def open_on_the_readme(app, error):
 
 def setup(app):
     app.connect("source-read", add_navigation)
+    app.connect("doctree-read", shorten_array_types)
     app.connect("build-finished", open_on_the_readme)
