@@ -4,10 +4,14 @@ from collections.abc import Hashable, Sequence
 from typing import Any
 
 from jaxpoly._marginals.base import Marginal
-from jaxpoly._marginals.numpyro import from_numpyro, is_numpyro
-from jaxpoly._numerics.precision import is_traced
+from jaxpoly._marginals.foreign.numpyro import from_numpyro, is_numpyro
+from jaxpoly._numerics.checks import refuse_traced
+from jaxpoly._numerics.precision import standard_promotion
+
+_TRACED = "SciPy cannot take traced parameters. Use `jaxpoly.families` instead."
 
 
+@standard_promotion
 def marginal(dist: Any, /, **parameters: Any) -> Marginal:
     """A distribution as a map from a standard normal, exact to about 1e-10 in probability.
 
@@ -30,12 +34,9 @@ def marginal(dist: Any, /, **parameters: Any) -> Marginal:
         253.3
     """
     if isinstance(dist, str):
-        from jaxpoly._marginals.scipy_laws.named import frozen
+        from jaxpoly._marginals.foreign.named import frozen
 
-        if is_traced(parameters):
-            raise TypeError(
-                f"SciPy's {dist} cannot take traced parameters. Use `jaxpoly.families` instead."
-            )
+        refuse_traced(parameters, _TRACED)
         dist = frozen(dist, parameters)
     elif parameters:
         raise TypeError(f"Parameters ({', '.join(parameters)}) go with a family's name only.")
@@ -63,18 +64,19 @@ def _convert(dist: Any, variable: str, seen: dict[Hashable, Marginal]) -> Margin
     if is_numpyro(dist):
         return from_numpyro(dist, variable)
     # scipy.stats takes half a second to import, and a program on `families` never needs it.
-    from jaxpoly._marginals.scipy_laws.law import read
-    from jaxpoly._marginals.scipy_laws.marginal import from_law
+    from jaxpoly._marginals.foreign.scipy import read
+    from jaxpoly._marginals.foreign.tabulate import from_law
 
-    if is_traced(getattr(dist, "args", ()), getattr(dist, "kwds", {})):
-        raise TypeError("SciPy cannot take traced parameters. Use `jaxpoly.families` instead.")
+    refuse_traced((getattr(dist, "args", ()), getattr(dist, "kwds", {})), _TRACED)
     law = read(dist)
     if law is None:
         raise TypeError(
             f"A {type(dist).__name__} is not a distribution. Give a SciPy or NumPyro distribution "
             "or a jaxpoly marginal; for raw data, call `fit_data(sample)`."
         )
-    key = (law.identity or id(dist), law.loc, law.scale)
+    if law.identity is None:
+        return from_law(law, variable)
+    key = (law.identity, law.loc, law.scale)
     if key not in seen:
         seen[key] = from_law(law, variable)
     return seen[key]

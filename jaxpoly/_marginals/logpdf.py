@@ -15,10 +15,9 @@ from jaxpoly._marginals import jax_quantile
 from jaxpoly._marginals.base import Marginal, Tabulated, pending
 from jaxpoly._marginals.transform import Scalar, elementwise
 from jaxpoly._numerics import density
-from jaxpoly._numerics.checks import scalar
 from jaxpoly._numerics.precision import eager_float64, is_traced, to_host
 from jaxpoly._numerics.quadrature import panel_rule
-from jaxpoly._numerics.warp import Warp
+from jaxpoly._numerics.warp import Warp, read_support
 from jaxpoly._tables import traced
 from jaxpoly._tables.table import Table
 
@@ -71,17 +70,6 @@ def density_marginal(logpdf: Callable[[Array], Array], support: Any, has_tracers
             "has many kinks or a pole. Compute it in the type of its argument, or move a pole to 0."
         )
     return Tabulated(table, error)
-
-
-def read_support(support: Any) -> tuple[Any, Any]:
-    """`(low, high)` as numbers; None, for either or for both, is an open end."""
-    try:
-        low, high = (None, None) if support is None else support
-    except (TypeError, ValueError):
-        raise ValueError(f"`support` must be a pair (low, high); got {support!r}.") from None
-    return scalar(-np.inf if low is None else low, "low"), scalar(
-        np.inf if high is None else high, "high"
-    )
 
 
 def _on_line(logpdf: Callable[[Array], Array], warp: Warp) -> density.LogDensity:

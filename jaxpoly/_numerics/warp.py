@@ -1,22 +1,24 @@
 """A map from the whole line onto a support, in which densities and their tails are gentle."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxpoly._numerics.precision import Numbers, namespace
+from jaxpoly._numerics.arrays import Reals, Scalar
+from jaxpoly._numerics.checks import scalar
+from jaxpoly._numerics.precision import namespace
 
 
 class Warp(NamedTuple):
     """Logistic between two bounds, exponential from one, and sinh about `centre` with none."""
 
     bounded: tuple[bool, bool]
-    low: Numbers
-    high: Numbers
-    centre: Numbers = 0.0
-    unit: Numbers = 1.0
+    low: Scalar
+    high: Scalar
+    centre: Scalar = 0.0
+    unit: Scalar = 1.0
 
-    def to_support(self, y: Numbers) -> Numbers:
+    def to_support(self, y: Reals) -> Reals:
         xp = namespace(y)
         match self.bounded:
             case (True, True):
@@ -31,7 +33,7 @@ class Warp(NamedTuple):
             case _:
                 return self.centre + self.unit * xp.sinh(y)
 
-    def log_stretch(self, y: Numbers) -> Numbers:
+    def log_stretch(self, y: Reals) -> Reals:
         """log dx/dy."""
         xp = namespace(y)
         match self.bounded:
@@ -44,20 +46,20 @@ class Warp(NamedTuple):
             case _:
                 return xp.log(self.unit / 2) + xp.logaddexp(y, -y)
 
-    def to_line(self, x: Numbers) -> Numbers:
+    def to_line(self, x: Reals) -> Reals:
         xp = namespace(x)
         if not any(self.bounded):
             return xp.arcsinh((x - self.centre) / self.unit)
         from_low = xp.log(x - self.low) if self.bounded[0] else 0
         return from_low - (xp.log(self.high - x) if self.bounded[1] else 0)
 
-    def extent(self, dtype: np.dtype) -> tuple[Numbers, Numbers]:
+    def extent(self, dtype: np.dtype) -> tuple[Scalar, Scalar]:
         """The range of y over which floats hold x, and resolve its distance to the bounds."""
         xp, info = namespace(self.low, self.high), np.finfo(dtype)
         largest = 0.97 * float(np.log(info.max))
         width = xp.log(self.high - self.low) if all(self.bounded) else 0.0
 
-        def depth(bound: Numbers, bounded: bool) -> Numbers:
+        def depth(bound: Scalar, bounded: bool) -> Scalar:
             closest = xp.maximum(info.eps**0.75 * abs(bound), np.exp(-largest)) if bounded else 1.0
             return xp.minimum(width - xp.log(closest), largest) if bounded else largest
 
@@ -67,3 +69,13 @@ class Warp(NamedTuple):
 def warp_onto(support: np.ndarray, centre: float = 0.0, unit: float = 1.0) -> Warp:
     low, high = support
     return Warp((bool(np.isfinite(low)), bool(np.isfinite(high))), low, high, centre, unit)
+
+
+def read_support(support: Any) -> tuple[Scalar, Scalar]:
+    """`(low, high)` as numbers; None, for either or for both, is an open end."""
+    try:
+        low, high = (None, None) if support is None else support
+    except (TypeError, ValueError):
+        raise ValueError(f"`support` must be a pair (low, high); got {support!r}.") from None
+    low, high = -np.inf if low is None else low, np.inf if high is None else high
+    return scalar(low, "low"), scalar(high, "high")

@@ -11,14 +11,18 @@ GRID = np.union1d(
     pieces.grid(4, 2), [-36.0, -26.0, -19.0, -13.5, -9.5, 9.5, 13.5, 19.0, 26.0, 36.0]
 )
 _FRACTIONS = np.concatenate([pieces.NODES, pieces.CHECKS])
+_NO_JUMPS = np.zeros(0)
 _MOST_PIECES = 2**15
 _NEGLIGIBLE = 1e-11  # a probability
 
 
 def tabulate(
-    quantile: tails.Quantile, support: np.ndarray, knots: np.ndarray | None = None
+    quantile: tails.Quantile,
+    support: np.ndarray,
+    knots: np.ndarray | None = None,
+    jumps: np.ndarray | None = None,
 ) -> Table:
-    """The table of an increasing `quantile`, which may have kinks or jumps at the z in `knots`."""
+    """The table of an increasing `quantile`, with kinks at the z in `knots`, gaps in `jumps`."""
     with np.errstate(all="ignore"):
         x = quantile(np.clip(GRID, -36, 36))
         support = _reached_bounds(x, support)
@@ -30,7 +34,20 @@ def tabulate(
             )
         ends = tails.choose_ends(GRID, x, support, trusted)
         edges = GRID if knots is None else np.union1d(GRID, knots[abs(knots) < 36])
-        return assemble(fit_pieces(quantile, edges, ends, GRID[trusted]), ends, support)
+        jumps = _NO_JUMPS if jumps is None else distinct_jumps(jumps)
+        rows = fit_pieces(quantile, np.union1d(edges, jumps), ends, GRID[trusted], jumps)
+        return assemble(rows, ends, support)
+
+
+def distinct_jumps(z: np.ndarray) -> np.ndarray:
+    """In order, and once each, though rounding may have given one jump several scores."""
+    z = np.sort(z[abs(z) < 36])
+    return z[np.diff(z, prepend=-np.inf) > 2 * _blur(z)]
+
+
+def _blur(z: np.ndarray) -> np.ndarray:
+    """How far from a jump a quantile function can be relied on to tell its sides apart."""
+    return 1e-11 * (1 + z * z / 2) + np.minimum(1e-15 / np.exp(normal.log_density(z)), 1e-5)
 
 
 def _reached_bounds(x: np.ndarray, support: np.ndarray) -> np.ndarray:
@@ -41,16 +58,23 @@ def _reached_bounds(x: np.ndarray, support: np.ndarray) -> np.ndarray:
 
 
 def fit_pieces(
-    quantile: tails.Quantile, edges: np.ndarray, ends: Ends, limits: np.ndarray
+    quantile: tails.Quantile,
+    edges: np.ndarray,
+    ends: Ends,
+    limits: np.ndarray,
+    jumps: np.ndarray = _NO_JUMPS,
 ) -> np.ndarray:
     """Rows of pieces from the first edge to the last; outside `limits` the tails are continued."""
     tail = tails.continuation(limits, quantile(tails.continuation_probes(limits)), ends)
     left, right = edges[:-1], edges[1:]
+    floors, ceilings = np.r_[-np.inf, jumps + _blur(jumps)], np.r_[jumps - _blur(jumps), np.inf]
     finished, count = [], 0
     while len(left):
         z = pieces.points(left, right, _FRACTIONS)
+        stretch = np.searchsorted(jumps, left, side="right")[:, None]
+        own_side = z.clip(floors[stretch], ceilings[stretch])
         # Neighbours share a node, and the continued tails need none.
-        distinct, back = np.unique(np.clip(z, *limits), return_inverse=True)
+        distinct, back = np.unique(own_side.clip(*limits), return_inverse=True)
         x = _without_holes(distinct, quantile(distinct))[back].reshape(z.shape)
         values = tails.stored_values(z, x, left, ends, tail)
         done = _is_accurate(left, right, x, values, ends, limits)

@@ -49,14 +49,16 @@ def on_lattice(
     edges = thresholds(masses, *outside)
     parts = []
     ends = Ends(*(field.copy() for field in NO_ENDS))
-    for side, rest in enumerate(rests):
-        if rest is None or abs(edges[-side]) > 30:
-            edges[-side] = (2 * side - 1) * REACH
+    for side, (rest, sign, outermost) in enumerate(zip(rests, (-1, 1), (0, -1), strict=True)):
+        if rest is None or abs(edges[outermost]) > 30:
+            edges[outermost] = sign * REACH
             continue
-        bound = support[side] + side - 0.5
-        anchor = bound if np.isfinite(bound) else values[side - 1]
-        ends.switch[side], ends.anchor[side] = edges[-side], anchor
-        ends.scale[side] = values[-side] + side - 0.5 - anchor
+        # Rounding gives each value half a unit on either side.
+        bound, junction = support[side] + sign / 2, values[outermost] + sign / 2
+        opposite = values[-1 - outermost]
+        anchor = bound if np.isfinite(bound) else opposite
+        ends.switch[side], ends.anchor[side] = edges[outermost], anchor
+        ends.scale[side] = junction - anchor
         parts.append(_smooth_rows(rest, masses.sum() + sum(outside), side, ends, bound))
     rows = np.concatenate([*parts, constant_rows(edges, values + origin)])
     ends = ends._replace(anchor=ends.anchor + origin)

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxpoly._marginals import convert
 from jaxpoly._marginals.base import Marginal
-from jaxpoly._marginals.numpyro import is_numpyro
+from jaxpoly._marginals.foreign.numpyro import is_numpyro
 from jaxpoly._numerics.precision import eager_float64, standard_promotion
 from jaxpoly.plot._canvas import GUIDE, MODEL, PLAIN, SOURCE, Axes, Figure, label, new_figure
 from jaxpoly.plot._profile import (

@@ -8,8 +8,8 @@ from jaxpoly._errors import warn
 from jaxpoly._fitting.data import empirical, ties
 from jaxpoly._fitting.data.columns import read_column
 from jaxpoly._marginals.base import Marginal, Tabulated
-from jaxpoly._marginals.logpdf import read_support
 from jaxpoly._numerics.precision import is_traced
+from jaxpoly._numerics.warp import read_support
 
 
 def fit_data(sample: Any, *, support: tuple[Any, Any] | None = None) -> Marginal:

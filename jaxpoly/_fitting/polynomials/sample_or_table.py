@@ -46,8 +46,8 @@ def _fine_table(dist: Any) -> Table:
     table = table_of(marginal(dist))
     if isinstance(dist, Marginal) or table.has_atoms:
         return table
-    from jaxpoly._marginals.scipy_laws.continuous import standard_table
-    from jaxpoly._marginals.scipy_laws.law import read
+    from jaxpoly._marginals.foreign.continuous import standard_table
+    from jaxpoly._marginals.foreign.scipy import read
 
     law = read(dist)
     if law is None or not law.quick_cdf:

@@ -9,11 +9,10 @@ from jaxtyping import Array, Float
 
 from jaxpoly._fitting.quantiles import monotone_spline
 from jaxpoly._marginals.base import Tabulated, pending
-from jaxpoly._marginals.logpdf import read_support
 from jaxpoly._numerics import normal
 from jaxpoly._numerics.checks import show
 from jaxpoly._numerics.precision import Numbers, as_numbers, is_traced
-from jaxpoly._numerics.warp import Warp
+from jaxpoly._numerics.warp import Warp, read_support
 from jaxpoly._tables import adaptive, traced
 from jaxpoly._tables.table import Table, evaluate
 from jaxpoly._tables.tails import Quantile

@@ -1,12 +1,13 @@
-"""The table of a discrete SciPy distribution, from its probability mass function alone.
+"""The table of a discrete law, from its probability mass function alone.
 
 SciPy's discrete `cdf` and `ppf` are often sums from zero, which a heavy tail makes endless.
 """
 
 import numpy as np
 
-from jaxpoly._marginals.scipy_laws.density import Density
-from jaxpoly._marginals.scipy_laws.law import Law
+from jaxpoly._marginals.foreign.density import Density
+from jaxpoly._marginals.foreign.law import Function, Law, unknown
+from jaxpoly._marginals.foreign.survey import with_cdf
 from jaxpoly._numerics.warp import warp_onto
 from jaxpoly._tables import steps
 from jaxpoly._tables.table import Table
@@ -17,10 +18,12 @@ _WINDOW = 2000  # of a larger one, so many values on each side of the mode
 
 def table_and_error(law: Law) -> tuple[Table, float]:
     """The error is how far the probabilities found are from summing to 1."""
-    if law.atoms is not None:
-        values, masses = (np.asarray(part, float) for part in law.atoms)
+    if law.listed is not None:
+        values, masses = (np.asarray(part, float) for part in law.listed)
         return steps.listed(values + law.loc, masses), 0.0
-    low, high = first, last = law.support
+    if law.log_density is unknown:
+        law = law._replace(log_density=_log_mass(law))
+    low, high = first, last = np.array([np.ceil(law.support[0]), np.floor(law.support[1])])
     if high - low >= _ALL_LISTED:
         mode = _mode(law)
         first = max(low, min(mode - _WINDOW, high - 2 * _WINDOW))
@@ -35,8 +38,14 @@ def table_and_error(law: Law) -> tuple[Table, float]:
     total = masses.sum() + sum(rest.mass for rest in rests if rest)
     if not total > 0:
         raise ValueError(f"{law.name} gives no value a probability: check its parameters.")
-    table = steps.on_lattice(values, masses, law.support, law.loc, rests)
+    table = steps.on_lattice(values, masses, np.array([low, high]), law.loc, rests)
     return table, abs(total - 1)
+
+
+def _log_mass(law: Law) -> Function:
+    """Of a subclass that gives only its `cdf`, or only its quantiles."""
+    cdf = law.cdf if law.quick_cdf else with_cdf(law).cdf
+    return lambda k: np.log(np.maximum(cdf(k) - cdf(k - 1), 0))
 
 
 def _mode(law: Law) -> float:

@@ -1,31 +1,38 @@
 """SciPy's families by name, from their own parameters or from a mean and a standard deviation."""
 
-import warnings
 from typing import Any
 
 import numpy as np
 from scipy import optimize, stats
 
 from jaxpoly._errors import suggestion
-from jaxpoly._marginals.scipy_laws.law import shape_names
+from jaxpoly._marginals.foreign.law import probing
+from jaxpoly._marginals.foreign.scipy import FAMILY, shape_names
 
-_FAMILY = stats.rv_continuous | stats.rv_discrete
+_USUAL_NAMES = {
+    "weibull": "weibull_min", "gumbel": "gumbel_r", "normal": "norm", "gaussian": "norm",
+    "exponential": "expon", "triangular": "triang", "lognormal": "lognorm", "binomial": "binom",
+}  # fmt: skip
+_BOUNDS = {"min", "max", "low", "high", "lower", "upper", "a", "b"}
 _FROM_MEAN = {"bernoulli": ("p", 1), "geom": ("p", -1), "poisson": ("mu", 1)}  # mean = shape^power
 
 
 def frozen(name: str, parameters: dict[str, Any]) -> Any:
     family: Any = getattr(stats, name, None)
-    if not isinstance(family, _FAMILY):
-        known = [key for key, value in vars(stats).items() if isinstance(value, _FAMILY)]
-        raise ValueError(f"scipy.stats has no distribution {name!r}.{suggestion(name, known)}")
+    if not isinstance(family, FAMILY):
+        known = [key for key, value in vars(stats).items() if isinstance(value, FAMILY)]
+        hint = suggestion(_USUAL_NAMES.get(name.lower(), name), known)
+        raise ValueError(f"scipy.stats has no distribution {name!r}.{hint}")
     shapes = shape_names(family)
     continuous = isinstance(family, stats.rv_continuous)
     allowed = [*shapes, "loc", *["scale"] * continuous, "mean", "std"]
     for key, value in parameters.items():
         if key not in allowed:
+            hint = suggestion(shapes[0] if key == "shape" and len(shapes) == 1 else key, allowed)
+            if key in _BOUNDS and continuous and (family.a, family.b) == (0, 1):
+                hint = " For its bounds, use loc = min and scale = max - min."
             raise ValueError(
-                f"{name} has no parameter {key!r}; it takes {', '.join(allowed)}."
-                + suggestion(key, allowed)
+                f"{name} has no parameter {key!r}; it takes {', '.join(allowed)}.{hint}"
             )
         if np.asarray(value).dtype.kind not in "iuf":
             raise TypeError(f"The parameter {key!r} of {name} must be a number, not {value!r}.")
@@ -44,8 +51,7 @@ def _from_moments(family: Any, given: dict[str, Any], mean: Any, std: Any) -> di
         raise ValueError(f"{asked}: give a finite mean.")
     if std is not None and not 0 < std < np.inf:
         raise ValueError(f"{asked}: the std must be positive and finite.")
-    with warnings.catch_warnings(), np.errstate(all="ignore"):
-        warnings.simplefilter("ignore")
+    with probing():
         found = _solve(family, given, np.float64(mean), std)
         if found is not None:
             dist = family(**found)

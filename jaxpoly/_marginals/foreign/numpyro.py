@@ -44,14 +44,11 @@ def from_numpyro(dist: Any, variable: str) -> Marginal:
             f"NumPyro's {name} is discrete, so its samples have no gradient in its parameters. "
             "Give it concrete ones."
         )
-    from jaxpoly._marginals.scipy_laws.law import Law
-    from jaxpoly._marginals.scipy_laws.marginal import from_law
-
-    def unknown(x: np.ndarray) -> np.ndarray:
-        return np.full(x.shape, np.nan)
+    from jaxpoly._marginals.foreign.law import Law
+    from jaxpoly._marginals.foreign.tabulate import from_law
 
     with eager_float64():
         log_mass = jax_quantile.in_chunks(lambda x: jax.jit(_count_log_prob)(dist, x))
         ends = np.array([0, 1] if type(support).__name__ == "_Boolean" else bounds, np.float64)
-        law = Law(name, None, 0.0, 1.0, ends, True, log_mass, unknown, unknown, unknown, unknown)
+        law = Law(name, ends, True, log_mass)
         return from_law(law, variable)

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from jaxpoly._marginals.scipy_laws.law import Function
+from jaxpoly._marginals.foreign.law import Function
 from jaxpoly._numerics import normal
 from jaxpoly._numerics.quadrature import panel_rule
 from jaxpoly._numerics.warp import Warp

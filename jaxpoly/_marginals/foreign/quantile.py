@@ -5,8 +5,8 @@ import functools
 import numpy as np
 from scipy.optimize import elementwise
 
-from jaxpoly._marginals.scipy_laws.density import Density
-from jaxpoly._marginals.scipy_laws.law import Law
+from jaxpoly._marginals.foreign.density import Density
+from jaxpoly._marginals.foreign.law import Law, unknown
 from jaxpoly._numerics import normal
 from jaxpoly._numerics.warp import warp_onto
 from jaxpoly._tables import tails
@@ -14,6 +14,7 @@ from jaxpoly._tables import tails
 _PROBES = np.concatenate([np.arange(3.0, 8.5, 0.5), [9.5, 11, 13.5, 16, 19, 22, 26, 32, 36]])
 # A tail known this far is continued, not searched; next to a bound it is a pure power sooner.
 _ENOUGH, _ENOUGH_BY_A_BOUND = 16.0, 9.5
+_LAST_DIGITS = 6.5  # beyond this score, 1 - p has too few digits left
 _FAR = 40.0  # a finite stand-in for an infinite score
 
 
@@ -21,9 +22,9 @@ class CheckedQuantile:
     """x at z: from `ppf` and `isf` where the probabilities bear them out; failing that, from a
     root search on the probabilities; and where those fail too, from the density."""
 
-    def __init__(self, law: Law):
+    def __init__(self, law: Law, bulk: np.ndarray):
         self._law = law
-        self._bulk = law.ppf(np.array([0.25, 0.75]))
+        self._bulk = bulk
         if not np.isfinite(self._bulk).all():
             raise ValueError(f"{law.name} has no finite quartiles: check its parameters.")
         self._warp = warp_onto(law.support, self._bulk.mean(), np.ptp(self._bulk) / 2)
@@ -55,7 +56,14 @@ class CheckedQuantile:
         found[wrong] = self._search(z[direct][wrong])
         x[direct] = found
         if np.any(rest := asked & ~direct):
-            x[rest] = self._density.quantile(z[rest])
+            has_density = self._law.log_density is not unknown
+            x[rest] = self._density.quantile(z[rest]) if has_density else self._roughly(z[rest])
+        return x
+
+    def _roughly(self, z: np.ndarray) -> np.ndarray:
+        """With no density to turn to: as far out as probabilities close to 1 have digits."""
+        x, near = np.full(z.shape, np.nan), abs(z) <= _LAST_DIGITS
+        x[near] = self._search(z[near])
         return x
 
     def score(self, x: np.ndarray, upper: np.ndarray) -> np.ndarray:
@@ -126,6 +134,27 @@ class CheckedQuantile:
     @functools.cached_property
     def _density(self) -> Density:
         return Density(self._law.log_density, self._warp, self._bulk, self._law.budget)
+
+
+def given_quantile(law: Law) -> tuple[tails.Quantile, np.ndarray]:
+    """The quantile function, and the support, of a law that is given by nothing else."""
+
+    def quantile(z: np.ndarray) -> np.ndarray:
+        x, lower = np.full(z.shape, np.nan), z <= 0
+        x[lower] = law.ppf(normal.ndtr(z[lower]))
+        # 1 - q is rounded, so interpolate between the two q for which it is exact.
+        upper = ~lower & (z <= _LAST_DIGITS + 0.5)
+        whole, part = np.divmod(normal.ndtr(-z[upper]) * 2.0**53, 1)
+        outer, inner = (law.isf((whole + step) * 2.0**-53) for step in (0, 1))
+        x[upper] = outer + part * (inner - outer)
+        return x
+
+    # Quantiles whose steps outward shrink quickly are closing in on a bound.
+    near, far, farthest = law.isf(2.0 ** -np.array([33, 43, 53]))
+    step, last = far - near, farthest - far
+    bound = farthest + (last * last / (step - last) if last > 0 else 0)
+    high = min(bound, law.support[1]) if last <= 0.2 * step else law.support[1]
+    return quantile, np.array([law.support[0], high])
 
 
 def _within(z: np.ndarray, limits: np.ndarray) -> np.ndarray:

@@ -1,0 +1,1 @@
+"""Reading other libraries' distributions into tables, and checking what was read."""

@@ -1,1 +1,0 @@
-"""Reading SciPy's distributions into tables, in NumPy."""
