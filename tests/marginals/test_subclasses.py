@@ -67,7 +67,7 @@ def test_a_cdf_of_steps_alone():
 
 @pytest.mark.parametrize(
     "ppf",
-    [lambda q: 10 + (1.5 + q) * np.log(q / (1 - q)), lambda q: 3 + q * q],
+    [lambda q: 10 + (1.5 + q) * np.log(q / (1 - q)), lambda q: 3 + q + q * q],
     ids=["metalog", "bounded"],
 )
 def test_only_a_quantile_function(ppf):

@@ -26,15 +26,15 @@ def survey(cdf: Function) -> Survey:
     edges = _powers_of_two(cdf)
     left, right = edges[:-1], edges[1:]
     seen, jumps, gaps = [(edges, cdf(edges))], [np.zeros((0, 2))], [np.zeros(0)]
+    size = abs(edges[np.searchsorted(seen[0][1], [0.1, 0.9]).clip(max=len(left))]).max()
     while len(left):
         x = left[:, None] + (right - left)[:, None] * _EIGHTHS
         below = cdf(x)
         seen.append((x.ravel(), below.ravel()))
         mass = np.diff(below)
         inner = (below[:, 1:] > _LEAST) & (below[:, 1:] < 1 - _LEAST)
-        wide = np.diff(x) > 1e-9 * abs(x[:, 1:])
-        # Between parts that have mass, and not merely too narrow to show any.
-        empty = (mass == 0) & inner & wide & (mass.sum(axis=1, keepdims=True) > _LEAST)
+        wide = np.diff(x) > 1e-9 * np.maximum(abs(x[:, 1:]), size)  # enough to show any mass
+        empty = (mass == 0) & inner & wide
         gaps.append(((x[:, :-1] + x[:, 1:]) / 2)[empty])
         roughness = np.nan_to_num(abs(np.diff(below, 7)).max(axis=1))
         rank = np.argsort(np.argsort(-roughness))
