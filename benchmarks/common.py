@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import resource
 import subprocess
 import sys
@@ -92,8 +93,8 @@ def core_choices() -> list[int]:
 
 def cold_environment(**settings: str) -> dict[str, str]:
     """The environment, less any cache of compiled code and any limit on threads."""
-    dropped = ("JAX_COMPILATION_CACHE_DIR", "OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS")
-    kept = {name: value for name, value in os.environ.items() if name not in dropped}
+    dropped = re.compile(r"JAX_\w*CACHE\w*|\w+_NUM_THREADS")
+    kept = {name: value for name, value in os.environ.items() if not dropped.fullmatch(name)}
     return {"XLA_PYTHON_CLIENT_PREALLOCATE": "false", **kept, **settings}
 
 
@@ -132,7 +133,7 @@ def rounded(value: float) -> str:
 
 def duration(seconds: float) -> str:
     for unit, scale in (("s", 1), ("ms", 1e-3), ("µs", 1e-6)):
-        if seconds >= scale:
+        if seconds >= 0.995 * scale:
             return f"{rounded(seconds / scale)} {unit}"
     return f"{rounded(seconds * 1e9)} ns"
 

@@ -75,7 +75,7 @@ def same_job(name: str) -> tuple[float, float, float]:
     """Cold and warm seconds from SciPy's distributions to R_Z, and the miss."""
     solve, target = SOLVERS[name](), dense_target(SMALL)
     # Each run has its own parameters, so that no tool can reuse a marginal.
-    jobs = [mixed_marginals(SMALL + extra)[:SMALL] for extra in range(4)]
+    jobs = [mixed_marginals(SMALL + 5 + extra)[5 : SMALL + 5] for extra in range(4)]
     cold, normal_corr = once(lambda: solve(jobs[0], target))
     warm = min(once(lambda dists=dists: solve(dists, target))[0] for dists in jobs[1:])
     return cold, warm, largest_miss(jobs[0], np.asarray(normal_corr), target)

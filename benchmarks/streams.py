@@ -19,8 +19,8 @@ from benchmarks.common import (
 )
 
 METHODS = ("random", "antithetic", "sobol", "lhs")
-LONG, ROWS, POINTS = size((2 * 10**8, 10**6, 2**16), (10**4, 1000, 2**10))
-SEEDS = size(64, 2)
+LONG, ROWS, POINTS = size((10**8, 10**6, 2**16), (10**4, 1000, 2**10))
+SEEDS = size(32, 2)
 
 
 def long_run() -> str:
