@@ -22,7 +22,7 @@ from ._marginals.logpdf import from_logpdf as from_logpdf
 from ._marginals.polynomial import polynomial as polynomial
 from ._marginals.transform import from_transform as from_transform
 from ._models.load import load as load
-from ._sampling.expectation import Estimate as Estimate
+from ._sampling.estimate.expectation import Estimate as Estimate
 from ._vector.fit import fit as fit
 from ._vector.report import Report as Report
 from ._vector.vector import RandomVector as RandomVector

@@ -22,13 +22,25 @@ def own_loop(function: Callable[..., _T], *args: Any) -> _T:
 
     def unreached(*args: Any) -> _T:
         shapes = jax.eval_shape(function, *args)
-        return jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), shapes)
+        return jax.tree.map(
+            lambda like: varying_as(jnp.zeros(like.shape, like.dtype), like), shapes
+        )
 
     def apart(*args: Any) -> _T:
         always = jax.lax.optimization_barrier(jnp.array(True))
         return jax.lax.cond(always, function, unreached, *args)
 
     return on_cpu(apart, function, *args)
+
+
+def varying_as(constant: Any, like: Any) -> Any:
+    """Inside `shard_map`, give a constant the type of `like`, which may differ between devices."""
+    axes = tuple(_varying(like) - _varying(constant))
+    return jax.lax.pcast(constant, axes, to="varying") if axes else constant
+
+
+def _varying(value: Any) -> frozenset[Any]:
+    return jax.typeof(value).manual_axis_type.varying
 
 
 def on_cpu(tuned: Callable[..., _T], plain: Callable[..., _T], *args: Any) -> _T:

@@ -7,22 +7,23 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, UInt32
 
 from jaxpoly._numerics.checks import one_of
 from jaxpoly._sampling.keys import MOST_ROWS, Words, advance
 from jaxpoly._sampling.normals import normal_of, signed_tail
-from jaxpoly._sampling.threefry import Bits, row_bits, threefry
+from jaxpoly._sampling.threefry import SEEDS, Bits, row_bits, threefry
 
 _MOST_ROWS = {"random": MOST_ROWS, "antithetic": MOST_ROWS, "sobol": 2**32, "lhs": 2**31 - 1}
-_RESERVED = np.uint32(0xFFFF)  # a variable number that no row uses: counters for seeds
+_MOST_SOBOL_VARIABLES = 21_201  # in Joe and Kuo's table; any further ones are drawn at random
 
 
 class Design(NamedTuple):
     """What fixes the points, beside the key. Hashable, so that it can be a static argument."""
 
     method: str
-    strata: int  # of a Latin hypercube; 0 for the others, whose rows do not depend on n
+    strata: int = 0  # of a Latin hypercube; the other methods' rows do not depend on n
+    digits: int = 0  # binary ones, in the highest row number of Sobol's sequence
 
 
 def design(method: str, n: int) -> Design:
@@ -32,7 +33,9 @@ def design(method: str, n: int) -> Design:
             f"method={method!r} gives at most {_MOST_ROWS[method]:,} rows for one key; {n:,} were "
             "asked for. Split the run over several keys."
         )
-    return Design(method, n if method == "lhs" else 0)
+    if method == "sobol":
+        return Design(method, digits=max(n - 1, 1).bit_length())
+    return Design(method, strata=n if method == "lhs" else 0)
 
 
 def normals(design: Design, key: Array, first: Words, rows: int, d: int) -> Float[Array, "d rows"]:
@@ -43,36 +46,45 @@ def normals(design: Design, key: Array, first: Words, rows: int, d: int) -> Floa
         return normal_of(jnp.where(low & 1 == 0, tail, -tail))
     bits = row_bits(key, high, low, d)
     if design.method == "sobol":
-        return normal_of(signed_tail(_scrambled_sobol(key, low, d), bits[1]))
+        points = _scrambled(key, sobol(low, min(d, _MOST_SOBOL_VARIABLES), design.digits))
+        bits = jnp.concatenate([points, bits[0][len(points) :]]), bits[1]
     if design.method == "lhs":
         return normal_of(_latin(key, low, signed_tail(*bits), design.strata))
     return normal_of(signed_tail(*bits))
 
 
-def derived_key(key: Array, number: Array) -> Array:
-    """The key of an independent replicate."""
-    return jnp.stack(threefry(key, jnp.uint32(1 << 16) | _RESERVED, number.astype(jnp.uint32)))
-
-
 def _seeds(key: Array, count: int, d: int) -> Bits:
     """Random words, (count, d, 1); a variable's own do not depend on d."""
     counter = jnp.arange(d, dtype=jnp.uint32) * count + jnp.arange(count, dtype=jnp.uint32)[:, None]
-    return threefry(key, jnp.full_like(counter, _RESERVED), counter)[0][..., None]
+    return threefry(key, jnp.full_like(counter, SEEDS), counter)[0][..., None]
 
 
-@functools.cache
-def _directions(d: int) -> np.ndarray:
-    """Joe and Kuo's direction numbers, (32, d, 1), as SciPy holds them."""
+@functools.lru_cache(maxsize=16)
+def _directions(d: int, digits: int) -> UInt32[np.ndarray, "digits d"]:
+    """Joe and Kuo's direction numbers, from SciPy."""
     from scipy.stats import qmc
 
-    # SciPy has no public way to them; a test compares our points with its public sequence.
-    return np.array(vars(qmc.Sobol(d, scramble=False, bits=32))["_sv"], np.uint32).T[..., None]
+    sequence = qmc.Sobol(d, scramble=False, bits=32)
+
+    def stepped(digit: int) -> np.ndarray:
+        # Points 2^k - 1 and 2^k differ by the k-th number. To get there takes 2^k steps.
+        if digit:
+            sequence.fast_forward(2**digit - 1)
+        before, after = ((sequence.random(1)[0] * 2**32).astype(np.uint32) for _ in range(2))
+        sequence.reset()
+        return before ^ after
+
+    # SciPy's own array is private, so it is used only if it is there and starts as it should.
+    held = np.transpose(getattr(sequence, "_sv", ()))
+    if held.shape == (32, d) and all(np.array_equal(held[k], stepped(k)) for k in range(4)):
+        return held[:digits].astype(np.uint32)
+    return np.stack([stepped(digit) for digit in range(digits)])
 
 
-def sobol(row: Bits, d: int) -> Bits:
+def sobol(row: Bits, d: int, digits: int) -> Bits:
     """Sobol's points in Gray-code order, (d, rows), as fractions of 2^32."""
-    gray = row ^ row >> 1
-    terms = (jnp.where(gray >> bit & 1, number, 0) for bit, number in enumerate(_directions(d)))
+    gray, directions = (row ^ row >> 1)[None], _directions(d, digits)[..., None]
+    terms = (jnp.where(gray >> bit & 1, number, 0) for bit, number in enumerate(directions))
     return functools.reduce(jnp.bitwise_xor, terms)
 
 
@@ -82,10 +94,10 @@ def _reversed(bits: Bits) -> Bits:
     return bits >> 16 | bits << 16
 
 
-def _scrambled_sobol(key: Array, row: Bits, d: int) -> Bits:
+def _scrambled(key: Array, points: Bits) -> Bits:
     # Sums and products carry only upwards. On reversed bits, each digit is thus flipped by a
     # random function of the digits before it, which is Owen's nested scrambling.
-    bits = _reversed(sobol(row, d))
+    bits, d = _reversed(points), len(points)
     for shift, odd, even in _seeds(key, 12, d).reshape(4, 3, d, 1):
         bits = (bits + shift) * (odd | 1)
         bits = bits ^ bits * (even << 1)

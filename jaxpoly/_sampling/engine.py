@@ -1,8 +1,8 @@
 """Drawing vectors in blocks small enough to stay in cache."""
 
 import functools
-from collections.abc import Iterator
-from typing import NamedTuple
+from collections.abc import Callable, Iterator
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -10,16 +10,23 @@ from jax.sharding import Sharding
 from jaxtyping import Array, Float
 
 from jaxpoly._dependence.base import Dependence
-from jaxpoly._numerics.fusion import on_cpu, own_loop
+from jaxpoly._errors import warn
+from jaxpoly._numerics.arrays import AnyArray
+from jaxpoly._numerics.fusion import on_cpu, own_loop, varying_as
+from jaxpoly._numerics.precision import standard_promotion
 from jaxpoly._sampling.designs import Design, design, normals
 from jaxpoly._sampling.devices import Layout, check_memory, layout_of
+from jaxpoly._sampling.gradients import watched
 from jaxpoly._sampling.keys import Key, Words, advance, checked_key, key_words, words
 from jaxpoly._tables.stack import Block, Stack, in_body, map_body
+
+_T = TypeVar("_T")
 
 CPU_BLOCK = 2**18  # values
 ACCELERATOR_BLOCK = 2**24
 # Waking a second thread takes longer than a small call does; XLA leaves blocks this small to one.
 _SMALL_CALL, _SMALL_BLOCK = 2**12, 640
+_WIDE_BLOCK = 2**22  # values; with very many variables, rows give way to this
 _ALIGNMENT = 16  # rows; whole vector registers, so that no row takes a different code path
 
 
@@ -27,20 +34,33 @@ class Sampler(NamedTuple):
     tables: Stack
     dependence: Dependence
 
+    @property
+    def breadth(self) -> int:
+        """The most values that one row needs at once."""
+        return max(self.dependence.width, self.dependence.size)
+
 
 def block_rows(d: int, values: int) -> int:
-    """A power of two; never so few rows that the matrix product is bound by memory."""
-    return max(256, 1 << (max(values // d, 1).bit_length() - 1))
+    """A power of two; 256 or more where they fit, or a matrix product would be bound by memory."""
+    rows = max(values // d, min(256, _WIDE_BLOCK // d), _ALIGNMENT)
+    return 1 << (rows.bit_length() - 1)
 
 
-def block(sampler: Sampler, plan: Design, key: Array, first: Words, rows: int) -> Block:
-    """Rows `first` … `first + rows - 1` of the run that `key` and `plan` define."""
+def block(
+    sampler: Sampler, plan: Design, key: Array, first: Words, rows: int
+) -> tuple[Block, Block]:
+    """The scores and the values of rows `first` … `first + rows - 1` of a run."""
     sampler = in_default_type(sampler)
     aligned = -(-rows // _ALIGNMENT) * _ALIGNMENT
-    independent = normals(plan, key, first, aligned, sampler.dependence.width)
-    return map_body(sampler.tables, own_loop(in_body, sampler.dependence.mix(independent)))[
-        :, :rows
-    ]
+    scores = sampler.dependence.mix(normals(plan, key, first, aligned, sampler.dependence.width))
+    return scores[:, :rows], map_body(sampler.tables, own_loop(in_body, scores))[:, :rows]
+
+
+def folded(step: Callable[[_T, Array], tuple[_T, None]], start: _T, items: Array) -> _T:
+    """The last state of `jax.lax.scan`, from a constant `start`, inside `shard_map` too."""
+    if jax.sharding.get_abstract_mesh().manual_axes:
+        start = jax.tree.map(varying_as, start, jax.eval_shape(step, start, items[0])[0])
+    return jax.lax.scan(step, start, items)[0]
 
 
 def in_default_type(sampler: Sampler) -> Sampler:
@@ -51,34 +71,36 @@ def in_default_type(sampler: Sampler) -> Sampler:
 
 
 def _fill(sampler: Sampler, plan: Design, key: Array, first: Words, n: int, values: int) -> Array:
-    d = sampler.dependence.size
-    one_thread = n * d <= _SMALL_CALL
-    count = -(-n // (max(_SMALL_BLOCK // d, _ALIGNMENT) if one_thread else block_rows(d, values)))
+    d, breadth = sampler.dependence.size, sampler.breadth
+    one_thread = n * breadth <= _SMALL_CALL
+    most = max(_SMALL_BLOCK // breadth, _ALIGNMENT) if one_thread else block_rows(breadth, values)
+    count = -(-n // most)
     rows = -(-n // (count * _ALIGNMENT)) * _ALIGNMENT
     if not one_thread:
         rows |= _ALIGNMENT  # at an even stride, the variables of one row would share a cache set
     if count == 1 or rows >= n:
-        return block(sampler, plan, key, first, n).T
+        return block(sampler, plan, key, first, n)[1].T
 
     # A backward pass draws each block again, which is quicker than storing all that went into it.
     @functools.partial(jax.checkpoint, prevent_cse=False)
     def from_row(offset: Array) -> Block:
-        return block(sampler, plan, key, jnp.stack(advance(first, offset)), rows)
+        return block(sampler, plan, key, jnp.stack(advance(first, offset)), rows)[1]
 
-    def write(index: Array, output: Array) -> Array:
+    def write(output: Array, index: Array) -> tuple[Array, None]:
         # The last block overlaps the one before it, so the output is never padded or copied.
         offset = jnp.minimum(index * rows, n - rows)
         drawn = from_row(offset)
         # Flattening makes XLA really transpose here, and not in the write, which has one thread.
         by_rows = own_loop(lambda drawn: drawn.T.ravel(), drawn).reshape(rows, d)
-        return jax.lax.dynamic_update_slice_in_dim(output, by_rows, offset, axis=0)
+        return jax.lax.dynamic_update_slice_in_dim(output, by_rows, offset, axis=0), None
 
-    return jax.lax.fori_loop(0, count, write, jnp.zeros((n, d)))
+    return folded(write, jnp.zeros((n, d)), jnp.arange(count))
 
 
 @functools.partial(jax.jit, static_argnames=("plan", "n", "layout"))
+@standard_promotion
 def draw(
-    sampler: Sampler, key: Array, first: Words, *, plan: Design, n: int, layout: Layout | None
+    sampler: Sampler, key: AnyArray, first: Words, *, plan: Design, n: int, layout: Layout | None
 ) -> Float[Array, "n d"]:
     """`n` rows from row `first` on."""
     if n == 0:
@@ -89,7 +111,7 @@ def draw(
         if layout:
             first = jnp.stack(advance(first, layout.position() * rows))
         fill = functools.partial(_fill, sampler, plan, key, first, rows)
-        if rows <= block_rows(sampler.dependence.size, CPU_BLOCK):
+        if rows <= block_rows(sampler.breadth, CPU_BLOCK):
             return fill(CPU_BLOCK)
         return on_cpu(lambda: fill(CPU_BLOCK), lambda: fill(ACCELERATOR_BLOCK))
 
@@ -107,7 +129,24 @@ def sample(
             f"{n + -n % layout.shares:,}: a longer run starts with the shorter one."
         )
     check_memory(n, sampler.dependence.size, layout)
-    return draw(sampler, checked_key(key), words(0), plan=design(method, n), n=n, layout=layout)
+    return _rows(sampler, checked_key(key), 0, design(method, n), n, layout)
+
+
+def _rows(
+    sampler: Sampler, key: AnyArray, first: int, plan: Design, n: int, layout: Layout | None
+) -> Float[Array, "n d"]:
+    if sampler.tables.has_jumps:
+        sampler = sampler._replace(dependence=watched(sampler.dependence, _warn_of_jumps))
+    with jax.transfer_guard_host_to_device("allow"):  # a seed and a row number come from the host
+        return draw(sampler, key, words(first), plan=plan, n=n, layout=layout)
+
+
+def _warn_of_jumps(_: list[bool]) -> None:
+    warn(
+        "The draws are being differentiated in the correlation, but some variables are discrete, "
+        "or have point masses or gaps. Their draws jump as it changes, and this gradient leaves "
+        "the jumps out. Differentiate `expect`, which accounts for them."
+    )
 
 
 def batches(
@@ -119,7 +158,7 @@ def batches(
 
     def batch(first: int) -> Array:
         # A short last batch is cut from a whole one, which is compiled already.
-        drawn = draw(sampler, checked, words(first), plan=plan, n=size, layout=None)
-        return drawn if first + size <= n else drawn[: n - first]
+        drawn = _rows(sampler, checked, first, plan, size, None)
+        return drawn if first + size <= n else jax.lax.slice_in_dim(drawn, 0, n - first)
 
     return map(batch, range(start, n, size))

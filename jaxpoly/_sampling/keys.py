@@ -7,13 +7,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, UInt32
 
-Key = int | Array
-Words = UInt32[Array, "2"] | np.ndarray  # high word, low word
+from jaxpoly._numerics.arrays import AnyArray
+
+Key = int | np.integer | AnyArray
+Words = UInt32[AnyArray, "2"]  # high word, low word
 
 MOST_ROWS = 2**48  # a counter is 48 bits of row and 16 of variable
 
 
-def words(number: int) -> np.ndarray:
+def words(number: int) -> Words:
     return np.array([number >> 32 & 0xFFFFFFFF, number & 0xFFFFFFFF], dtype=np.uint32)
 
 
@@ -23,28 +25,45 @@ def advance(row: Words, steps: Array) -> tuple[Array, Array]:
     return row[0] + (low < row[1]).astype(jnp.uint32), low
 
 
-def checked_key(key: Key) -> Array | np.ndarray:
-    """`key` in a form that `jit` takes whole: a Python seed may not fit its integers."""
-    if isinstance(key, numbers.Integral) and not isinstance(key, bool):
-        if not -(2**63) <= key < 2**64:
+def checked_key(key: object) -> AnyArray:
+    """`key` in a form that `jit` takes whole: a seed on the host may not fit its integers."""
+    if isinstance(key, jax.Array | np.ndarray):
+        if jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
+            if key.shape == ():
+                return key
+        elif key.dtype.kind in "iu" and key.shape == ():
+            return key if isinstance(key, jax.Array) else words(int(key))
+        elif key.dtype.kind in "iu" and _is_raw_key(key):
+            return key
+    elif isinstance(key, numbers.Integral) and not isinstance(key, bool):
+        if not -(2**63) <= int(key) < 2**64:
             raise ValueError(f"A seed must fit in 64 bits; got {key}.")
         return words(int(key))
-    if isinstance(key, jax.Array | np.ndarray):
-        is_key = jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
-        is_seed = not is_key and key.dtype.kind in "iu"
-        if ((is_key or is_seed) and key.shape == ()) or (is_seed and key.shape == (2,)):
-            return key
     raise TypeError(
         f"`key` must be one JAX key or an integer seed, not {key!r}. "
         "Use `jax.vmap` for a batch of keys."
     )
 
 
-def key_words(key: Array) -> Array:
-    """The Threefry key of a checked key. A seed gives that of `jax.random.key(seed)`."""
-    if not jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
-        if key.shape == (2,):
-            return key.astype(jnp.uint32)
-        key = jax.random.key(key, impl="threefry2x32")
-    data = jax.random.key_data(key)
-    return data if data.shape == (2,) else jax.random.bits(key, (2,), jnp.uint32)
+def _is_raw_key(key: AnyArray) -> bool:
+    """Whether these integers are 32-bit words, as many as `jax.random.PRNGKey` gives."""
+    if isinstance(key, np.ndarray) and not all(-(2**31) <= int(word) < 2**32 for word in key.flat):
+        return False
+    return key.shape == (2,) or key.shape == jax.eval_shape(jax.random.PRNGKey, 0).shape
+
+
+def key_words(key: AnyArray) -> Array:
+    """The Threefry key of a checked key. A seed's is its 64 bits, whatever type it came in."""
+    key = jnp.asarray(key)
+    if jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
+        key = jax.random.key_data(key)
+    if key.shape == ():
+        # Of a narrow signed seed, the shift leaves only the sign.
+        key = jnp.stack([key >> 32, key])
+    key = key.astype(jnp.uint32)
+    return key if key.shape == (2,) else _from_rbg(key)
+
+
+@jax.custom_batching.sequential_vmap  # JAX's own rule would draw a whole batch from its first key
+def _from_rbg(data: UInt32[Array, "4"]) -> UInt32[Array, "2"]:
+    return jax.random.bits(jax.random.wrap_key_data(data, impl="rbg"), (2,), jnp.uint32)

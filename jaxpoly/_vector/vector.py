@@ -14,7 +14,8 @@ from jaxpoly._errors import import_extra
 from jaxpoly._marginals.base import Marginal
 from jaxpoly._numerics.checks import whole_number
 from jaxpoly._numerics.precision import as_result
-from jaxpoly._sampling import engine, expectation
+from jaxpoly._sampling import engine
+from jaxpoly._sampling.estimate import expectation
 from jaxpoly._sampling.keys import Key
 from jaxpoly._vector import copula, nataf
 from jaxpoly._vector.condition import conditioned

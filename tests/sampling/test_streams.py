@@ -12,7 +12,8 @@ from scipy import special, stats
 from scipy.stats import qmc
 
 import jaxpoly as jp
-from jaxpoly._sampling import designs, expectation
+from jaxpoly._sampling import designs
+from jaxpoly._sampling.estimate import expectation
 
 METHODS = ["random", "sobol", "lhs", "antithetic"]
 
@@ -57,7 +58,7 @@ def test_counters_do_not_wrap():
 
 
 def test_sobol_points_are_scipys():
-    points = designs.sobol(jnp.arange(512, dtype=jnp.uint32), 1100).T / 2**32
+    points = designs.sobol(jnp.arange(512, dtype=jnp.uint32), 1100, 9).T / 2**32
     assert_array_equal(points, qmc.Sobol(1100, scramble=False).random(512))
 
 

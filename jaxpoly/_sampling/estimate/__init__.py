@@ -1,0 +1,1 @@
+"""The mean of a function of the draws, with its standard error."""

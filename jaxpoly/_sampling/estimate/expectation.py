@@ -1,0 +1,201 @@
+"""The mean of a function of the vector, with its standard error, in bounded memory."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Sharding
+from jaxtyping import Array, PyTree
+from tqdm import tqdm
+
+from jaxpoly._errors import warn
+from jaxpoly._numerics.arrays import AnyArray
+from jaxpoly._numerics.precision import is_traced, standard_promotion
+from jaxpoly._sampling import engine
+from jaxpoly._sampling.designs import design
+from jaxpoly._sampling.devices import Layout, layout_of
+from jaxpoly._sampling.estimate.error import UNSEEN, Summary, summary
+from jaxpoly._sampling.estimate.integrand import Integrand, traced
+from jaxpoly._sampling.estimate.job import Inputs, Job, accumulate, nothing
+from jaxpoly._sampling.estimate.moments import Moments
+from jaxpoly._sampling.estimate.program import Response
+from jaxpoly._sampling.gradients import watched
+from jaxpoly._sampling.keys import Key, checked_key
+
+_REPLICATES = 8  # few, since Sobol's error falls faster within one than across several
+_VALUES_PER_CALL = 2**25  # between updates of the progress bar
+_BLOCKS_PER_CHECKPOINT = 2**12  # a backward pass keeps a few numbers for each of so many
+_RESULTS_PER_BLOCK = 2**22
+_MOST_CPU_ROWS = 2**13  # past this, XLA sums over the variables six times more slowly
+_QUIET_SECONDS = 2  # before the progress bar appears
+
+
+class Estimate(NamedTuple):
+    """What `RandomVector.expect` returns. Both fields have the structure of the function's result.
+
+    Example:
+        >>> import jaxpoly as jp
+        >>> from scipy import stats
+        >>> mean, stderr = jp.RandomVector([stats.expon()]).expect(lambda x: x[0], 0, 10**6)
+        >>> print(f"{mean:.2f} ± {stderr:.3f}")
+        1.00 ± 0.001
+    """
+
+    mean: PyTree[Array]
+    stderr: PyTree[Array]
+
+
+def expect(
+    sampler: engine.Sampler,
+    f: Callable[[Array], Any],
+    key: Key,
+    n: int,
+    batch_size: int | None,
+    method: str,
+    sharding: Sharding | None,
+) -> Estimate:
+    # `f` is traced here alone, under the user's own promotion settings.
+    vector = jax.ShapeDtypeStruct((sampler.dependence.size,), jnp.result_type(float))
+    function, constants = traced(f, vector)
+    replicates = _REPLICATES if method in ("sobol", "lhs") else 1
+    group = 2 if method == "antithetic" else replicates  # n is rounded up to a multiple of this
+    if n < 2 * group:
+        raise ValueError(f"A standard error with method={method!r} needs n ≥ {2 * group}; got {n}.")
+    length, layout = -(-n // group) * group // replicates, layout_of(sharding)
+    rows = _block_rows(function, sampler, length, batch_size, layout)
+    if length // rows >= 2**31:
+        raise ValueError(f"batch_size = {batch_size} is too small for n = {n:,}: raise it.")
+
+    job = Job(function, design(method, length), replicates, rows, layout)
+    extent = np.array(divmod(length, rows), dtype=np.int32)
+    inputs = Inputs(sampler, constants, checked_key(key), extent)
+    run = _run_traced if is_traced(inputs) or _is_tracing() else _run_with_progress
+    with jax.transfer_guard("allow"):  # only seeds, counters and moments travel
+        found = standard_promotion(run)(job, inputs, length)
+    means, errors = [leaf.mean for leaf in found], [leaf.stderr for leaf in found]
+    return Estimate(function.structure.unflatten(means), function.structure.unflatten(errors))
+
+
+def _is_tracing() -> bool:
+    """Whether a `jit` is recording, in which case even work on constants gives tracers."""
+    with jax.transfer_guard("allow"):
+        return is_traced(jax.lax.add(0, 0))
+
+
+def _block_rows(
+    function: Integrand,
+    sampler: engine.Sampler,
+    length: int,
+    most: int | None,
+    layout: Layout | None,
+) -> int:
+    """A power of two, and no more than one device's share needs."""
+    if most is None:
+        results = sum(math.prod(shape.shape) for shape in function.shapes)
+        if jax.default_backend() == "cpu":
+            rows = min(engine.block_rows(sampler.breadth, engine.CPU_BLOCK), _MOST_CPU_ROWS)
+        else:
+            rows = engine.block_rows(sampler.breadth, engine.ACCELERATOR_BLOCK)
+        most = min(rows, _RESULTS_PER_BLOCK // max(results, 1))
+    share = -(-length // (layout.shares if layout else 1))
+    return 1 << max(1, min(most.bit_length() - 1, (share - 1).bit_length()))
+
+
+def _run_traced(job: Job, inputs: Inputs, length: int) -> list[Summary]:
+    """The whole run as one program, which can be differentiated."""
+    job, calls = job.split(length, _BLOCKS_PER_CHECKPOINT)
+    steps = Response.JUMP in job.function.responses
+    job = job._replace(weighted=steps or inputs.sampler.tables.has_jumps)
+    inputs = _warning_of_steps(job.function, inputs)
+
+    def run(replicate: Array) -> list[Moments]:
+        def call(total: list[Moments], first: Array) -> tuple[list[Moments], None]:
+            return accumulate(job, inputs, replicate, first, total), None
+
+        step = jax.checkpoint(call, prevent_cse=False) if calls > 1 else call
+        return engine.folded(step, nothing(job), job.stride * jnp.arange(calls))
+
+    return _summaries(job, inputs, jax.lax.map(run, jnp.arange(job.replicates)), length)
+
+
+def _warning_of_steps(function: Integrand, inputs: Inputs) -> Inputs:
+    """Weights give the gradient of a step in the correlation, but in nothing else."""
+
+    def check(moving: list[bool]) -> None:
+        count = len(inputs.constants)
+        if Response.JUMP in function.responses_to(moving[:count], vector=any(moving[count:])):
+            warn(
+                "`f` compares or rounds a number that depends on the parameters being "
+                "differentiated. If `f` jumps there, as an indicator does, the gradient leaves out "
+                "the jump, except in the correlation. Smooth the step with `jax.nn.sigmoid`; if "
+                "there is only a kink, write it with `jnp.maximum` or `jnp.clip`."
+            )
+
+    constants, tables = watched((inputs.constants, inputs.sampler.tables), check)
+    return inputs._replace(constants=constants, sampler=inputs.sampler._replace(tables=tables))
+
+
+@functools.lru_cache(maxsize=128)  # bounded, since a function with a callback is new each time
+def _compiled(job: Job) -> Callable[..., list[Moments]]:
+    return jax.jit(functools.partial(accumulate, job))
+
+
+def _run_with_progress(job: Job, inputs: Inputs, length: int) -> list[Summary]:
+    """The run as a series of calls, between which a bar is updated and Ctrl-C is heard."""
+    job, calls = job.split(length, _VALUES_PER_CALL // (job.rows * inputs.sampler.breadth))
+    call, runs = _compiled(job), []
+    # `disable=None` shows the bar on a terminal only.
+    with tqdm(
+        total=job.replicates * length,
+        unit=" vectors",
+        unit_scale=True,
+        disable=None,
+        delay=_QUIET_SECONDS,
+        leave=False,
+    ) as bar:
+        for replicate in range(job.replicates):
+            total = nothing(job)
+            for first in range(0, calls * job.stride, job.stride):
+                total = jax.device_get(call(inputs, replicate, first, total))
+                bar.update(min(job.stride * job.rows, length - first * job.rows))
+            runs.append(total)
+    found = _summaries(job, inputs, jax.tree.map(lambda *leaves: np.stack(leaves), *runs), length)
+    _warn_of(found, job, length)
+    return found
+
+
+def _summaries(job: Job, inputs: Inputs, runs: list[Moments], length: int) -> list[Summary]:
+    jumps = inputs.sampler.tables.has_jumps
+    return [
+        summary(leaf, job.count(length), response, jumps)
+        for leaf, response in zip(runs, job.function.responses, strict=True)
+    ]
+
+
+def _warn_of(found: list[Summary], job: Job, length: int) -> None:
+    if not all(np.isfinite(leaf.mean).all() for leaf in found):
+        warn(
+            "`f` returned NaN or inf for some vectors, so its mean is not a number. "
+            "Find them by applying `f` to `sample(key, n)`."
+        )
+    unseen = job.function.structure.unflatten([np.asarray(leaf.unseen) for leaf in found])
+    names = [
+        f"`f(x){jax.tree_util.keystr(path)}{_first(flags)}`"
+        for path, flags in jax.tree.leaves_with_path(unseen)
+        if flags.any()
+    ]
+    if names:
+        count, draws = job.count(length), "pairs" if job.plan.method == "antithetic" else "draws"
+        warn(
+            f"{', '.join(names)} had the same value for all {count:,} {draws}. An event that no "
+            f"draw hits may still have a probability of up to {min(UNSEEN / count, 1):.2g} "
+            "(3 / n, with 95% confidence). Raise n to see it."
+        )
+
+
+def _first(flags: AnyArray) -> str:
+    return str(np.argwhere(flags)[0].tolist()) if flags.ndim else ""

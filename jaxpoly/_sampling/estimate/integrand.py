@@ -1,0 +1,58 @@
+"""A user's function of one vector, traced once, in a form that compiled code can be cached by."""
+
+import functools
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxpoly._sampling.estimate.program import Response, responses, signature
+from jaxpoly._tables.stack import Block
+
+
+class Integrand:
+    """Applies a function to blocks. Two are equal if they are provably the same program.
+
+    Were they compared by identity, each new lambda would compile anew, and a function that reads
+    a changed global would silently keep the old value. The arrays that a function closes over are
+    no part of the program: they are passed to it, as `constants`.
+    """
+
+    def __init__(self, program: Any, result: Any):
+        self._program = program
+        self.shapes, self.structure = jax.tree.flatten(result)
+        self.responses = self.responses_to([False] * len(program.constvars), vector=True)
+
+    def responses_to(self, constants: Sequence[bool], *, vector: bool) -> list[Response]:
+        """How each leaf of the result depends on the chosen constants, and on the vector."""
+        variables = [*self._program.constvars, *self._program.invars]
+        chosen = zip(variables, [*constants, vector], strict=True)
+        return responses(self._program, {name: Response.SMOOTH for name, on in chosen if on})
+
+    def __call__(self, constants: Sequence[Any], block: Block) -> list[Float[Array, "..."]]:
+        """The leaves of the result, each with the rows on a new last axis."""
+        of_one = functools.partial(jax.core.eval_jaxpr, self._program, constants)
+        return [leaf.astype(float) for leaf in jax.vmap(of_one, in_axes=1, out_axes=-1)(block)]
+
+    @functools.cached_property
+    def _signature(self) -> Hashable:
+        return signature(self._program)
+
+    def __hash__(self) -> int:
+        return hash(self._signature)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Integrand) and self._signature == other._signature
+
+
+def traced(function: Callable[[Array], Any], vector: Any) -> tuple[Integrand, list[Any]]:
+    """The program of `function` for one `vector`, and the constants that it closes over."""
+    if not callable(function):
+        raise TypeError(f"`f` must be a JAX function of one vector, not {function!r}.")
+    # The lambda is a new object, of which JAX has no stale trace.
+    closed, result = jax.make_jaxpr(lambda x: function(x), return_shape=True)(vector)
+    if any(jnp.issubdtype(leaf.dtype, jnp.complexfloating) for leaf in jax.tree.leaves(result)):
+        raise TypeError("`f` returned complex numbers: return the real and imaginary parts.")
+    return Integrand(closed.jaxpr, result), list(closed.consts)

@@ -1,0 +1,113 @@
+"""The compiled part of `expect`: draw blocks, apply the function, and gather its moments."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Int
+
+from jaxpoly._numerics.arrays import AnyArray
+from jaxpoly._sampling import engine
+from jaxpoly._sampling.designs import Design
+from jaxpoly._sampling.devices import Layout
+from jaxpoly._sampling.estimate.integrand import Integrand
+from jaxpoly._sampling.estimate.moments import Moments, merge, moments_of, no_moments
+from jaxpoly._sampling.gradients import log_weights
+from jaxpoly._sampling.keys import key_words
+from jaxpoly._sampling.threefry import REPLICATES, derived_key
+
+
+class Job(NamedTuple):
+    """All that the compiled code depends on, beside the shapes of its `Inputs`."""
+
+    function: Integrand
+    plan: Design
+    replicates: int
+    rows: int  # in a block; a power of two
+    layout: Layout | None
+    blocks: int = 1  # for each device in one call
+    weighted: bool = False  # whether the gradient in the dependence comes from weights, not paths
+
+    @property
+    def devices(self) -> int:
+        return self.layout.shares if self.layout else 1
+
+    @property
+    def stride(self) -> int:
+        """The blocks of one call, on all devices."""
+        return self.blocks * self.devices
+
+    def split(self, length: int, most: int) -> tuple["Job", int]:
+        """The job, and the number of its calls, that cover `length` rows, `most` blocks at once."""
+        blocks = -(-length // (self.rows * self.devices))
+        calls = -(-blocks // max(most, 1))
+        return self._replace(blocks=-(-blocks // calls)), calls
+
+    def count(self, length: int) -> int:
+        """The values that are averaged; a mirrored pair gives one."""
+        return length // 2 if self.plan.method == "antithetic" else length * self.replicates
+
+
+class Inputs(NamedTuple):
+    sampler: engine.Sampler
+    constants: list[Any]  # that the function closes over
+    key: AnyArray
+    extent: Int[AnyArray, "2"]  # a replicate's whole blocks, and its rows beyond them
+
+
+def nothing(job: Job) -> list[Moments]:
+    return [no_moments(leaf.shape) for leaf in job.function.shapes]
+
+
+def accumulate(
+    job: Job, inputs: Inputs, replicate: Array, first_block: Array, total: list[Moments]
+) -> list[Moments]:
+    """`total`, merged with the blocks of one call."""
+    layout = job.layout
+
+    def share(inputs: Inputs, first_block: Array) -> list[Moments]:
+        # Recomputing a block in the backward pass is what keeps a gradient's memory bounded.
+        summarise = jax.checkpoint(functools.partial(_summarise, job, inputs), prevent_cse=False)
+
+        def step(so_far: list[Moments], index: Array) -> tuple[list[Moments], None]:
+            return list(map(merge, so_far, summarise(index))), None
+
+        start = first_block + (layout.position() * job.blocks if layout else 0)
+        own = engine.folded(step, nothing(job), start + jnp.arange(job.blocks, dtype=jnp.int32))
+        if layout and layout.axes:
+            return jax.lax.all_gather(own, layout.axes)
+        return jax.tree.map(lambda leaf: leaf[None], own)
+
+    key = key_words(inputs.key)
+    if job.replicates > 1:
+        key = derived_key(key, REPLICATES, replicate)
+    run = layout.spread(share, by_rows=False) if layout else share
+    shares = run(inputs._replace(key=key), first_block)
+    for device in range(job.devices):
+        total = list(map(merge, total, jax.tree.map(lambda leaf, at=device: leaf[at], shares)))
+    return total
+
+
+def _summarise(job: Job, inputs: Inputs, index: Array) -> list[Moments]:
+    """The moments of one block."""
+    sampler, constants, key, (whole, beyond) = inputs
+    word, bits = index.astype(jnp.uint32), job.rows.bit_length() - 1
+    first = jnp.stack([word >> (32 - bits), word << bits])
+    valid = jnp.where(index < whole, job.rows, jnp.where(index == whole, beyond, 0))
+    weights = (jnp.arange(job.rows) < valid).astype(float)
+
+    dependence = engine.in_default_type(sampler).dependence
+    if job.weighted:
+        sampler = sampler._replace(dependence=jax.lax.stop_gradient(dependence))
+    scores, values = engine.block(sampler, job.plan, jnp.asarray(key), first, job.rows)
+    if job.weighted:
+        weights *= jnp.exp(log_weights(dependence, scores))
+    results = job.function(constants, values)
+
+    if job.plan.method == "antithetic":
+        pairs = weights[::2] + weights[1::2]
+        second = weights[1::2] / jnp.where(pairs > 0, pairs, 1)
+        results = [leaf[..., ::2] + second * (leaf[..., 1::2] - leaf[..., ::2]) for leaf in results]
+        weights = pairs / 2
+    return [moments_of(leaf, weights) for leaf in results]

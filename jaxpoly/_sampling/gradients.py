@@ -1,0 +1,64 @@
+"""Derivatives that the paths of the draws cannot give, because something on the way jumps."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax.custom_derivatives import SymbolicZero
+from jaxtyping import Array, Float
+
+from jaxpoly._dependence.base import Dependence
+from jaxpoly._numerics.precision import is_traced
+
+_T = TypeVar("_T")
+
+
+@jax.custom_jvp
+def log_weights(dependence: Dependence, scores: Float[Array, "d rows"]) -> Float[Array, " rows"]:
+    """Zero, with the derivatives of the log density of `scores`, which are held fixed.
+
+    A mean weighted by its exponential has the score-function gradient. Since the weights are
+    normalised, that is a covariance, to which a constant in the values adds no noise.
+    """
+    return jnp.zeros_like(scores[0])
+
+
+@log_weights.defjvp
+def _log_weights_jvp(
+    primals: tuple[Any, Array], tangents: tuple[Any, Array]
+) -> tuple[Array, Array]:
+    dependence, scores = primals
+    _, slope = jax.jvp(lambda moved: moved.log_density(scores), (dependence,), tangents[:1])
+    return log_weights(dependence, scores), slope
+
+
+def watched(tree: _T, notify: Callable[[list[bool]], None]) -> _T:
+    """`tree`, unchanged. Its derivative calls `notify` with a flag for each leaf that moves."""
+    leaves, structure = jax.tree.flatten(tree)
+    # Only a tracer can be differentiated, and a concrete call should pay nothing.
+    chosen = [is_traced(leaf) and _is_float(leaf) for leaf in leaves]
+    if not any(chosen):
+        return tree
+
+    @jax.custom_jvp
+    def watch(*leaves: Array) -> tuple[Array, ...]:
+        return leaves
+
+    @functools.partial(watch.defjvp, symbolic_zeros=True)
+    def _(primals: tuple[Array, ...], tangents: tuple[Any, ...]) -> Any:
+        moving = (not isinstance(tangent, SymbolicZero) for tangent in tangents)
+        notify([on and next(moving) for on in chosen])
+        return watch(*primals), tangents
+
+    passed = iter(watch(*(leaf for leaf, on in zip(leaves, chosen, strict=True) if on)))
+    return structure.unflatten(
+        [next(passed) if on else leaf for leaf, on in zip(leaves, chosen, strict=True)]
+    )
+
+
+def _is_float(leaf: Any) -> bool:
+    return not isinstance(jax.typeof(leaf), jax.ref.AbstractRef) and jnp.issubdtype(
+        leaf.dtype, jnp.floating
+    )

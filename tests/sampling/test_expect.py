@@ -1,0 +1,149 @@
+"""`expect`: which function it runs, how far its error can be trusted, and its gradients."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import special, stats
+
+import jaxpoly as jp
+from jaxpoly._sampling.estimate import expectation
+
+METHODS = ["random", "sobol", "lhs", "antithetic"]
+N = stats.norm()
+
+
+def with_callback(shift):
+    def simulator(x):
+        return x + np.asarray(shift, x.dtype)
+
+    return lambda x: jax.pure_callback(simulator, x[0], x[0], vmap_method="expand_dims")
+
+
+def with_ref(shift):
+    ref = jax.new_ref(jnp.array(shift))
+    return lambda x: x[0] + ref[...]
+
+
+def with_nested_array(shift):
+    matrix = np.full((40, 40), shift)
+    return jax.jit(lambda x: x[0] + jnp.mean(matrix))
+
+
+def with_batching_rule(shift):
+    function = jax.custom_batching.custom_vmap(lambda x: x)
+    function.def_vmap(lambda _, batched, x: (x + shift, batched[0]))
+    return lambda x: function(x[0])
+
+
+@pytest.mark.parametrize("make", [with_callback, with_ref, with_nested_array, with_batching_rule])
+def test_one_function_is_never_taken_for_another(make):
+    rv = jp.RandomVector([N])
+    means = [rv.expect(make(shift), 0, 16).mean for shift in (0.0, 100.0)]
+    assert_allclose(means, np.mean(rv.sample(0, 16)) + np.array([0, 100]), atol=1e-9)
+
+
+def test_an_identical_function_is_compiled_once_whatever_arrays_it_reads():
+    rv = jp.RandomVector([N])
+
+    def mean(weights):
+        return rv.expect(lambda x: jnp.sum(jax.nn.softplus(x) * weights), 0, 16).mean
+
+    first = mean(np.ones(3))
+    compilations = expectation._compiled.cache_info().misses
+    assert_allclose(mean(np.full(3, 100.0)), 100 * first)
+    assert expectation._compiled.cache_info().misses == compilations
+
+
+def test_the_function_keeps_the_users_promotion_rules():
+    with jax.numpy_rank_promotion("raise"), pytest.raises(ValueError, match="rank"):
+        jp.RandomVector([N]).expect(lambda x: x + jnp.ones((2, 2)), 0, 16)
+
+
+@pytest.mark.float32
+@pytest.mark.parametrize("method", ["random", "sobol"])
+def test_the_estimate_scales_with_the_variable(method):
+    def estimate(scale):
+        rv = jp.RandomVector([stats.lognorm(0.5, scale=scale)])
+        return np.array(rv.expect(lambda x: x[0], 0, 2**15, method=method), float) / scale
+
+    usual = estimate(1)
+    if method == "random":
+        assert_allclose(usual[1], stats.lognorm(0.5).std() / 2**7.5, rtol=0.03)
+    for scale in (1e-20, 1e-16, 1e17, 1e20):
+        assert_allclose(estimate(scale), usual, rtol=1e-3)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_two_standard_errors_cover_rare_events_and_skewed_functions(method):
+    rv, n, runs = jp.RandomVector([N]), 4096, 600
+    chances = np.array([1, 3.1, 5, 9, 18, 47, 2047.5]) / n
+    sigmas = np.array([0.2, 1, 1.5])
+
+    def f(x):
+        return x[0] > -special.ndtri(chances), jnp.exp(sigmas * x[0])
+
+    def run(seed):
+        return rv.expect(f, seed, n, method=method)
+
+    found = jax.lax.map(run, jnp.arange(runs))
+    for mean, stderr, truth in zip(*found, (chances, np.exp(sigmas**2 / 2)), strict=True):
+        covered = np.mean(abs(mean - truth) <= 2 * stderr, axis=0)
+        assert covered.min() >= 0.9
+
+
+@pytest.mark.parametrize("method", ["random", "sobol"])
+def test_an_event_that_no_draw_hits_is_reported_with_its_bound(method):
+    def f(x):
+        return {"hit": x[0] > np.array([0.0, 7.0]), "excess": jnp.maximum(x[0] - 7, 0), "one": 1.0}
+
+    message = r"\['excess'\]`, `f\(x\)\['hit'\]\[1\]` had.* 1,000 draws.* 0\.003 "
+    with pytest.warns(jp.JaxpolyWarning, match=message):
+        mean, stderr = jp.RandomVector([N]).expect(f, 0, 1000, method=method)
+    assert_allclose([mean["hit"][1], 2 * stderr["hit"][1], stderr["one"]], [0, 0.003, 0])
+
+
+@pytest.mark.parametrize(("order", "method"), [(1, "random"), (-1, "antithetic")])
+def test_the_gradient_in_the_correlation_of_a_discrete_variable(order, method):
+    marginals, n = [jp.marginal(N), jp.marginal(stats.poisson(3))][::order], 200_000
+
+    def mean(parameters):
+        rho, factor = parameters
+        rv = jp.RandomVector(marginals, rho)
+        return rv.expect(lambda x: 1e6 + factor * x[0] * x[1], 0, n, method=method).mean
+
+    # E[XY] = ρ √3. One draw's term has a deviation under 8, and a pair's under 8 √2.
+    slopes = jax.jit(jax.grad(mean))(jnp.array([0.4, 1.0]))
+    assert_allclose(slopes, [3**0.5, 0.4 * 3**0.5], atol=4 * 8 * (2 / n) ** 0.5)
+
+
+def test_an_indicator_has_its_derivatives_in_the_correlation():
+    marginals, rho = [jp.marginal(N)] * 2, 0.5
+
+    def orthant(rho):
+        rv = jp.RandomVector(marginals, rho, kind="normal")
+        return rv.expect(lambda x: jnp.all(x > 0), 0, 2**17, method="sobol").mean
+
+    # The probability is 1/4 + arcsin(ρ) / 2π.
+    found = jax.jit(lambda rho: jax.jvp(jax.grad(orthant), (rho,), (1.0,)))(rho)
+    exact = np.array([1, rho / (1 - rho**2)]) / (2 * np.pi * np.sqrt(1 - rho**2))
+    assert_allclose(found, exact, atol=0.01)
+
+
+def test_a_gradient_that_would_miss_a_jump_warns():
+    rv, coins = jp.RandomVector([N]), [jp.marginal(N), jp.marginal(stats.bernoulli(0.5))]
+
+    def differentiate(function):
+        jax.eval_shape(jax.grad(function), 0.5)
+
+    with pytest.warns(jp.JaxpolyWarning, match="Differentiate `expect`"):
+        differentiate(lambda rho: jp.RandomVector(coins, rho, kind="normal").sample(0, 4).sum())
+    with pytest.warns(jp.JaxpolyWarning, match="indicator"):
+        differentiate(lambda level: rv.expect(lambda x: x[0] > level, 0, 16).mean)
+    with pytest.warns(jp.JaxpolyWarning, match="indicator"):
+        differentiate(
+            lambda mu: jp.RandomVector([jp.families.Normal(mu)]).expect(jnp.floor, 0, 16).mean[0]
+        )
+    differentiate(lambda a: rv.expect(lambda x: a * (x[0] > 0).astype(float), 0, 16).mean)
+    differentiate(lambda a: rv.expect(lambda x: jax.scipy.special.ndtr(x[0] - a), 0, 16).mean)
