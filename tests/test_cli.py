@@ -1,6 +1,7 @@
 """The command line: in this process, but for what only a real one can show."""
 
 import json
+import os
 import subprocess
 import sys
 from pathlib import Path
@@ -104,7 +105,14 @@ def test_fit_says_what_it_skips(run):
     assert (vector.names, vector.kind) == (("rain, days", "wind"), "spearman")
 
 
-def test_check_reports(run):
+def test_fit_takes_options_for_reading(run):
+    Path("raw.txt").write_text("Station\n1.250;2\n2.500;-999\nM;5\n4.125;3\n3.000;4\n1.750;2\n")
+    status, _, err = run("fit raw.txt -o m.json --header none --decimal . --missing -999,M")
+    assert status == 0 and "left out raw.txt, line 1" in err and "1 in 'x0', 1 in 'x1'" in err
+    assert [m.mean for m in jp.load("m.json").marginals] == pytest.approx([2.525, 3.2], abs=0.2)
+
+
+def test_check_reports_as_text_or_json(run):
     assert run("check model.toml") == (0, f"{jp.load('model.toml').report()}\n", "")
     report = json.loads(run("check model.toml --json")[1], parse_constant=pytest.fail)
     assert (report["status"], report["pairs"][0]["achieved"]) == ("met", 0.3)
@@ -157,6 +165,7 @@ def test_a_repaired_model_passes_with_a_warning(run):
         ("fit data.csv -o data.csv", "overwrite the input"),
         ("fit data.csv -o model.toml", "must end in .json"),
         ("fit data.csv -o m.json --columns town", "does not hold numbers"),
+        ("fit data.csv -o m.json --header 0", "neither a line number"),
         ("fit data.csv -o m.json --columns ,", "at least one column"),
     ],
 )
@@ -192,6 +201,26 @@ def test_ctrl_c_is_quiet_and_keeps_the_old_file(run, monkeypatch):
     Path("x.csv").write_text("old")
     assert run("sample model.toml -n 5 -o x.csv") == (130, "", "")
     assert Path("x.csv").read_text() == "old"
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals")
+def test_ctrl_c_while_jax_loads_ends_at_once():
+    code = """
+import signal, sys
+class Interrupt:
+    def find_spec(self, name, *_):
+        if name == "jax":
+            try:
+                signal.raise_signal(signal.SIGINT)
+            except BaseException:  # as a callback of the garbage collector does
+                pass
+sys.meta_path.insert(0, Interrupt())
+from jaxpoly._cli.main import main
+sys.exit(main())
+"""
+    command = [sys.executable, "-c", code, "sample", "model.toml", "-n", "5"]
+    done = subprocess.run(command, capture_output=True)
+    assert (done.returncode, done.stdout, done.stderr) == (130, b"", b"")
 
 
 def test_the_choices_are_the_librarys():

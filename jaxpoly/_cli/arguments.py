@@ -2,6 +2,7 @@
 
 import argparse
 import csv
+from collections.abc import Sequence
 from decimal import Decimal, InvalidOperation
 from pathlib import Path
 from typing import Any, NoReturn
@@ -40,6 +41,7 @@ _FIT_NOTES = """\
 examples:
   jaxpoly fit weather.csv -o weather.json
   jaxpoly fit weather.xlsx -o weather.json --columns wind,rain --kind spearman
+  jaxpoly fit station.txt -o station.json --header 12 --missing -999,M
 """
 _CHECK_NOTES = """\
 examples:
@@ -70,7 +72,14 @@ class _Version(argparse.Action):
         parser.exit()
 
 
-def build_parser() -> argparse.ArgumentParser:
+def parse(words: Sequence[str]) -> argparse.Namespace:
+    # argparse would take a code such as -999,-99 for an option.
+    rest = iter(words)
+    joined = [f"{word}={next(rest, '')}" if word == "--missing" else word for word in rest]
+    return _build_parser().parse_args(joined)
+
+
+def _build_parser() -> argparse.ArgumentParser:
     parser = _Parser(
         prog="jaxpoly",
         description="Random vectors with the marginals and the correlations that you ask for.",
@@ -102,10 +111,28 @@ def build_parser() -> argparse.ArgumentParser:
     fit.add_argument(
         "--columns",
         metavar="a,b",
-        type=_names,
+        type=lambda line: _cells(line, "column, like wind,rain"),
         help="the columns to fit, as a line of CSV (default: all but dates and text)",
     )
     _add_choice(fit, "--kind", KINDS, "the correlation to reproduce")
+    fit.add_argument("--sheet", metavar="NAME", help="of a workbook (default: the first table)")
+    fit.add_argument(
+        "--header",
+        metavar="LINE|none",
+        type=_header,
+        help="the line of column names, from 1; with none, they are x0, x1, ... (default: found)",
+    )
+    fit.add_argument(
+        "--decimal", metavar=".|,", choices=(".", ","), help="the decimal mark (default: found)"
+    )
+    fit.add_argument(
+        "--missing",
+        metavar="A,B",
+        type=lambda line: _cells(line, "code, like -999"),
+        action="extend",
+        default=[],
+        help="more words or numbers that stand for a missing value, such as -999",
+    )
 
     check = command("check", "report whether a model's target can be met, and how", _CHECK_NOTES)
     check.add_argument("model", metavar="MODEL", type=Path, help=_MODEL_HELP)
@@ -159,8 +186,16 @@ def _whole(word: str) -> int:
     )
 
 
-def _names(line: str) -> list[str]:
+def _header(word: str) -> int | str:
+    if word.lower() == "none":
+        return "none"
+    if not (word.isdecimal() and 0 < int(word) < 2**31):
+        raise argparse.ArgumentTypeError(f"{word!r} is neither a line number, from 1, nor none")
+    return int(word)
+
+
+def _cells(line: str, advice: str) -> list[str]:
     cells = next(csv.reader([line.replace("\n", " ")], skipinitialspace=True), [])
-    if not (names := [cell.strip() for cell in cells if cell.strip()]):
-        raise argparse.ArgumentTypeError("name at least one column, like wind,rain")
-    return names
+    if not (words := [cell.strip() for cell in cells if cell.strip()]):
+        raise argparse.ArgumentTypeError(f"name at least one {advice}")
+    return words

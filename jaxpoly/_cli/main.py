@@ -3,14 +3,16 @@
 import argparse
 import io
 import os
+import signal
 import sys
 from collections.abc import Sequence
 from importlib import import_module
 
-from jaxpoly._cli.arguments import build_parser
+from jaxpoly._cli.arguments import parse
 from jaxpoly._cli.destination import check_destination
 from jaxpoly._cli.messages import plain_warnings, say
 from jaxpoly._errors import import_extra
+from jaxpoly._files.write.atomic import discard_drafts
 
 _BAD_INPUT = 2
 _INTERRUPTED, _PIPE_CLOSED = 130, 141  # as a shell reports SIGINT and SIGPIPE
@@ -20,7 +22,9 @@ _EXTRAS = {".parquet": ("pyarrow", "parquet"), ".xlsx": _XLSX, ".xlsm": _XLSX}
 
 def main(words: Sequence[str] | None = None) -> int:
     """Run the command line and return its exit status."""
-    arguments = build_parser().parse_args(words)
+    if words is None and signal.getsignal(signal.SIGINT) is signal.default_int_handler:
+        signal.signal(signal.SIGINT, _leave)  # the process is ours
+    arguments = parse(sys.argv[1:] if words is None else words)
     if isinstance(sys.stdout, io.TextIOWrapper):  # not every console has ρ, or a variable's name
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
@@ -43,6 +47,12 @@ def main(words: Sequence[str] | None = None) -> int:
     except (ValueError, ImportError) as error:
         say(f"error: {error}")
     return _BAD_INPUT
+
+
+def _leave(*_: object) -> None:
+    """End on Ctrl-C. An exception would be lost in a callback, or crash a half-imported JAX."""
+    discard_drafts()
+    os._exit(_INTERRUPTED)
 
 
 def _check_files(arguments: argparse.Namespace) -> None:

@@ -24,5 +24,6 @@ def plain_warnings() -> Generator[None]:
 
     with warnings.catch_warnings():
         warnings.simplefilter("always", JaxpolyWarning)
+        warnings.filterwarnings("ignore", module="openpyxl")  # about styles, which are not read
         warnings.showwarning = show
         yield

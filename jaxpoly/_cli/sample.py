@@ -2,10 +2,10 @@
 
 import argparse
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import numpy as np
-from tqdm import tqdm
+from jax import Array
 
 from jaxpoly._cli.destination import protect
 from jaxpoly._files.write.samples import write_samples
@@ -23,17 +23,20 @@ def run(arguments: argparse.Namespace) -> int:
     batch_size = block_rows(len(vector.names), CPU_BLOCK)
     batches = vector.batches(arguments.seed, n, batch_size, method=arguments.method)
     # A bar between rows on the same screen would garble both.
-    shown = sys.stderr.isatty() and (output is not None or not sys.stdout.isatty())
-    with tqdm(total=n, unit=" rows", unit_scale=True, leave=False, disable=not shown) as bar:
-
-        def counted() -> Iterator[np.ndarray]:
-            for batch in batches:
-                yield np.asarray(batch)
-                bar.update(len(batch))
-
-        names, whole = list(map(str, vector.names)), list(map(_is_count, vector.marginals))
-        write_samples(output, names, counted(), rows=n, whole=whole)
+    if sys.stderr.isatty() and (output is not None or not sys.stdout.isatty()):
+        batches = _with_progress(batches, n)
+    names, whole = list(map(str, vector.names)), list(map(_is_count, vector.marginals))
+    write_samples(output, names, map(np.asarray, batches), rows=n, whole=whole)
     return 0
+
+
+def _with_progress(batches: Iterable[Array], n: int) -> Iterator[Array]:
+    from tqdm import tqdm
+
+    with tqdm(total=n, unit=" rows", unit_scale=True, leave=False) as bar:
+        for batch in batches:
+            yield batch
+            bar.update(len(batch))
 
 
 def _is_count(marginal: Marginal) -> bool:

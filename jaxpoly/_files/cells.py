@@ -1,9 +1,10 @@
-"""What the text of one cell is: a number, a date, a missing value or a word."""
+"""What the text of one cell is: a number, a limit, a truth value, a date, a gap or a word."""
 
 import re
+from functools import lru_cache
 from typing import Literal, NamedTuple
 
-Kind = Literal["number", "date", "missing", "word"]
+Kind = Literal["number", "limit", "truth", "date", "missing", "word"]
 DecimalMark = Literal[".", ","]
 
 CURRENCIES = frozenset("$€£¥₹")
@@ -11,6 +12,7 @@ MISSING = frozenset(
     {"", "na", "n/a", "n.a.", "#n/a", "#na", "#nv", "<na>", "nan", "-nan", "null", "none", "nil"}
     | {"missing", "\\n", "?", ".", "..", "...", "-", "--", "–", "—"}
 )
+TRUTHS = {"true": 1.0, "false": 0.0}
 
 # Not NFKC, which would turn 10² into 102.
 _TO_ASCII = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)} | str.maketrans(
@@ -32,16 +34,24 @@ _POINT_DIGITS = re.compile(
 _SWAP_MARKS = str.maketrans(".,", ",.")
 _NO_GROUPING = str.maketrans("", "", ", '")
 
-_MONTH = (
+MONTH = (
     r"(?:jan(?:uary)?|feb(?:ruary)?|mar(?:ch)?|apr(?:il)?|may|june?|july?|aug(?:ust)?"
     r"|sep(?:t|tember)?|oct(?:ober)?|nov(?:ember)?|dec(?:ember)?)\.?"
 )
 _TIME = r"\d\d?:\d\d(?::\d\d(?:[.,]\d+)?)?(?: ?[ap]m)?(?: ?(?:z|utc|[-+]\d\d:?\d\d))?"
 _DAY = (
     r"\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.](?:\d{4}|\d\d)|\d{4}[-/]\d\d|\d\d/\d{4}"
-    rf"|\d\d?[-. ]+{_MONTH}(?:[-, ]+\d{{2,4}})?|{_MONTH}[- ]\d{{1,4}}(?:,? \d{{4}})?"
+    r"|\d{4}[- ]?(?:q[1-4]|[mw]\d\d)"
+    rf"|\d\d?[-. ]+{MONTH}(?:[-, ]+\d{{2,4}})?|{MONTH}[- ]\d{{1,4}}(?:,? \d{{4}})?"
 )
 DATE = re.compile(rf"(?:{_DAY})(?:[T ]{_TIME})?|{_TIME}", re.IGNORECASE)
+
+
+class StoredNumber(str):
+    """A workbook's 1.234 as the text 1234e-3, whose mark cannot be taken for a separator."""
+
+    def __str__(self) -> str:
+        return repr(float(self)).removesuffix(".0")
 
 
 class Number(NamedTuple):
@@ -77,9 +87,12 @@ def is_missing(cell: str) -> bool:
     return tidy(cell).lower() in MISSING
 
 
+@lru_cache(maxsize=4096)
 def parse_number(cell: str) -> Number | None:
     """Read a number as a spreadsheet may show it: `-1,234.5`, `(12)`, `5 %`, `3,20 €`."""
     text = tidy(cell)
+    if text.replace(" ", "").replace("-", "", 1) in CURRENCIES and "-" in text:
+        return Number(0.0, 0.0, text.strip("- "))  # how accountants write zero
     match = _NUMBER.fullmatch(text) if len(text) <= _LONGEST_NUMBER else None
     if match is None or (match["unit"] and DATE.fullmatch(text)):
         return None
@@ -108,10 +121,15 @@ def kind_of(cell: str) -> Kind:
         return "missing"
     if parse_number(cell) is not None:
         return "number"
-    return "date" if DATE.fullmatch(tidy(cell)) else "word"
+    text = tidy(cell)
+    if text.startswith(("<", ">", "≤", "≥")) and parse_number(text[1:].removeprefix("=")):
+        return "limit"
+    if text.lower() in TRUTHS:
+        return "truth"
+    return "date" if DATE.fullmatch(text) else "word"
 
 
 def show(cell: str) -> str:
     """The cell as a message quotes it: short, and with control characters spelled out."""
-    text = cell.strip()
+    text = str(cell).strip()
     return repr(text if len(text) <= 60 else text[:57] + "...")

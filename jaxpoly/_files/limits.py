@@ -8,6 +8,7 @@ MIB = 2**20
 MAX_FILE_BYTES = 2048 * MIB
 MAX_MATRIX_BYTES = 256 * MIB
 MAX_LINE_CHARACTERS = 4 * MIB
+MAX_HEAD_ROWS = 1000  # in which the header is looked for
 MAX_COLUMNS = 16_384
 MAX_CELLS = 250_000_000
 MAX_SHEET_ROWS = 1_048_576
@@ -36,7 +37,7 @@ def check_shape(path: Path, rows: int, columns: int, max_cells: int = MAX_CELLS)
     """Refuse a table that is too wide or has too many cells."""
     if columns > MAX_COLUMNS or rows * columns > max_cells:
         raise ValueError(
-            f"{path} has at least {rows:,} rows of {columns:,} columns; the limits are "
+            f"{path} has {columns:,} columns and at least {rows * columns:,} cells; the limits are "
             f"{MAX_COLUMNS:,} columns and {max_cells:,} cells. Save only the part that you need."
         )
 

@@ -32,7 +32,7 @@ def missing_codes(values: np.ndarray) -> list[float]:
         for size in range(min(_MOST_CODES, len(distinct) - 1), 0, -1):
             ends = zip(distinct[:size].tolist(), counts[:size].tolist(), strict=True)
             others = distinct[size:]
-            far_end = sum(abs(x) >= 97 and _is_customary(x) for x in others[1:][-_MOST_CODES:])
+            far_end = sum(abs(x) > 99 and _is_customary(x) for x in others[1:][-_MOST_CODES:])
             if all(_is_code(*end, others[: len(others) - far_end]) for end in ends):
                 codes += distinct[:size].tolist()
                 distinct, counts = others, counts[size:]
@@ -55,7 +55,8 @@ def _is_code(value: float, count: int, others: np.ndarray) -> bool:
         if is_only_negative:
             return count > 1 or value <= -99
         # A single one needs more evidence: it may be the largest of a long tail.
-        return spread > 0 and gap > (1 if count > 1 else 2) * spread and count + len(others) > 3
+        margin = 1 if count > 1 else 5 if 0 < value < 999 else 2
+        return spread > 0 and gap > margin * spread and count + len(others) > 3
     # A true mass lies at 0, or at a cap, which is a round number.
     is_cap = 0 <= value < _FILL_VALUE and value == float(f"{value:.1e}")
     return count > 1 and not is_cap and len(others) > 3 and gap > 10 * spread

@@ -1,11 +1,14 @@
 """Variable names in files: keeping them text, and finding them however they are typed."""
 
-import difflib
 import re
 import unicodedata
 from collections.abc import Iterable
 
-from jaxpoly._files.cells import kind_of, show
+from jaxpoly._errors import listed, suggestion
+from jaxpoly._files.cells import MONTH, kind_of, show
+
+# Spreadsheets make dates of more than the readers here do: 1-2, 3/4, MAR1, SEPT2.
+_AS_DATE = re.compile(rf"\d+(?:[-/]\d+)+|\d*[-/ ]?{MONTH}[-/ ]?\d+|\d+[-/ ]?{MONTH}", re.I)
 
 
 def escape_name(name: str) -> str:
@@ -15,7 +18,7 @@ def escape_name(name: str) -> str:
 
 def name_in(cell: str) -> str:
     """The name that a header cell holds; undoes `escape_name`."""
-    text = cell.lstrip()
+    text = str(cell).lstrip()
     if text.startswith("'") and _needs_escape(text):
         return text[1:]
     return text.strip("\ufeff\u200b\0").strip()
@@ -24,7 +27,8 @@ def name_in(cell: str) -> str:
 def _needs_escape(name: str) -> bool:
     # Looking past apostrophes makes the escape reversible for names that begin with one.
     bare = name.lstrip("'")
-    return bare.startswith(("=", "+", "-", "@")) or bare != bare.strip() or kind_of(bare) != "word"
+    is_value = kind_of(bare) != "word" or _AS_DATE.fullmatch(bare) is not None
+    return is_value or bare.startswith(("=", "+", "-", "@", "#")) or bare != bare.strip()
 
 
 class NameIndex:
@@ -42,12 +46,9 @@ class NameIndex:
         """The positions of all names that match equally well."""
         return self._exact.get(name) or self._loose.get(_fold(name), [])
 
-    def suggest(self, name: str) -> str:
+    def hint(self, name: str) -> str:
         """A sentence that offers the nearest name, or else lists some."""
-        if nearest := difflib.get_close_matches(_fold(name), self._loose, n=1):
-            return f"Did you mean {show(self._names[self._loose[nearest[0]][0]])}?"
-        listed = ", ".join(map(show, self._names[:12]))
-        return f"The names are {listed}{', ...' if len(self._names) > 12 else '.'}"
+        return suggestion(name, self._names) or f" The names are {listed(self._names, 12, show)}."
 
 
 def _fold(name: str) -> str:

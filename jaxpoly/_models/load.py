@@ -4,7 +4,7 @@ import os
 from pathlib import Path
 
 from jaxpoly._files.limits import MIB, check_file
-from jaxpoly._files.read.encoding import detect_encoding
+from jaxpoly._files.read.encoding import detect_encoding, warn_if_guessed
 from jaxpoly._models.fields import located
 from jaxpoly._models.saved import MAX_SAVED_BYTES, read_saved
 from jaxpoly._models.toml_model import read_model
@@ -49,7 +49,9 @@ def load_with_sources(path: Path) -> tuple[RandomVector, list[Path]]:
         _check_size(path, MAX_MODEL_BYTES, "a TOML model. Put a large matrix in a file of its own")
     with located(path):
         content = path.read_text(encoding)
-        return (read_saved(content), []) if is_json else read_model(content, path.parent)
+        vector, files = (read_saved(content), []) if is_json else read_model(content, path.parent)
+    warn_if_guessed(path, encoding, map(str, vector.names))
+    return vector, files
 
 
 def _check_size(path: Path, limit: int, what: str) -> None:

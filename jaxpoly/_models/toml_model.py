@@ -8,7 +8,6 @@ import numpy as np
 from jaxpoly._correlation.infeasible import InfeasibleCorrelationError
 from jaxpoly._correlation.variables import KINDS
 from jaxpoly._errors import suggestion
-from jaxpoly._files.read.matrices import read_matrix
 from jaxpoly._models.fields import (
     choice,
     fields,
@@ -20,16 +19,15 @@ from jaxpoly._models.fields import (
     text,
     wrong,
 )
+from jaxpoly._models.toml_data import matrix_in
 from jaxpoly._models.toml_text import parse_toml
-from jaxpoly._models.toml_variables import read_variables, readable
+from jaxpoly._models.toml_variables import SETTINGS, read_variables
 from jaxpoly._vector.vector import RandomVector
-
-_SETTINGS = ("kind", "repair")
 
 
 def read_model(content: str, folder: Path) -> tuple[RandomVector, list[Path]]:
     """The vector, and the other files that the model names."""
-    model = fields(parse_toml(content), ("variables",), (*_SETTINGS, "correlation"))
+    model = fields(parse_toml(content), ("variables",), (*SETTINGS, "correlation"))
     kind = choice(model.get("kind", "pearson"), "kind", KINDS)
     repair = flag(model.get("repair", False), "repair")
     marginals, files = read_variables(model["variables"], folder)
@@ -44,16 +42,16 @@ def read_model(content: str, folder: Path) -> tuple[RandomVector, list[Path]]:
 
 
 def _read_correlation(section: Any, names: list[str], folder: Path) -> tuple[Any, list[Path]]:
-    for key in _SETTINGS:
+    for key in SETTINGS:
         if isinstance(section, dict) and key in section:
             raise ValueError(f"`{key}` belongs at the top of the file, above [variables].")
-    given = fields(section, (), ("pairs", "matrix", "file"))
-    if len(given) > 1:
-        raise ValueError(f"give one of pairs, matrix and file; got {' and '.join(given)}.")
-    if "file" in given:
+    has_file = isinstance(section, dict) and "file" in section
+    given = fields(section, (), ("pairs", "matrix", "file", *["sheet"] * has_file))
+    if len(ways := [key for key in given if key != "sheet"]) > 1:
+        raise ValueError(f"give one of pairs, matrix and file; got {' and '.join(ways)}.")
+    if has_file:
         path = folder / text(given["file"], "file")
-        with readable(path):
-            return read_matrix(path, names), [path]
+        return matrix_in(path, names, given), [path]
     if "matrix" in given:
         return _matrix(given["matrix"], names), []
     return _pairs(given.get("pairs", []), names), []

@@ -1,27 +1,24 @@
 """The `[variables]` of a TOML model, as marginals."""
 
-import warnings
 from collections.abc import Generator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+import jaxpoly  # its names load on first use, so a model pays only for the fits that it has
 from jaxpoly._correlation.inputs import MOST_VARIABLES
-from jaxpoly._errors import JaxpolyWarning, suggestion, warn
-from jaxpoly._files.read.tables import read_table
-from jaxpoly._fitting.data.fit import fit_data
-from jaxpoly._fitting.moments.fit import fit_moments
-from jaxpoly._fitting.quantiles.fit import fit_quantiles
+from jaxpoly._errors import suggestion, warn, warnings_about
 from jaxpoly._marginals.base import Marginal
-from jaxpoly._marginals.convert import marginal
 from jaxpoly._models.fields import Fields, fields, located, number, numbers, text, wrong
+from jaxpoly._models.toml_data import READING_KEYS, DataFiles
 
+SETTINGS = ("kind", "repair")
 # For each way to give a variable, other than by `dist`: its required and its optional keys.
 _FORMS = {
     "quantiles": (("probs", "values"), ("support",)),
-    "data": (("data", "column"), ("support",)),
+    "data": (("data", "column"), ("support", *READING_KEYS)),
     "moments": (("mean", "std", "skew", "excess_kurtosis"), ("fifth", "sixth")),
 }
 _KNOWN_KEYS = ["dist", *(key for form in _FORMS.values() for keys in form for key in keys)]
@@ -29,50 +26,50 @@ _WAYS = (
     "`dist` and its parameters; `probs` and `values`; `data` and `column`; or `mean`, `std`, "
     "`skew` and `excess_kurtosis`"
 )
+_USUAL_LOWER_QUANTILES = (0.001, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25)
 
 
 def read_variables(section: Any, folder: Path) -> tuple[dict[str, Marginal], list[Path]]:
     """The marginals by name, and the data files that they come from."""
-    if not isinstance(section, dict) or not 1 <= len(section) <= MOST_VARIABLES:
-        raise wrong("[variables]", f"a section with 1 to {MOST_VARIABLES:,} variables", section)
-    forms: dict[str, str] = {}
-    wanted: dict[Path, dict[str, str]] = {}
+    if not isinstance(section, dict):
+        raise wrong("[variables]", "a section", section)
+    if not 1 <= len(section) <= MOST_VARIABLES:
+        raise ValueError(
+            f"[variables] has {len(section):,} variables; it needs 1 to {MOST_VARIABLES:,}."
+        )
+    files = DataFiles(folder)
     for name, entry in section.items():
         with _about(name):
-            forms[name] = _form(name, entry)
-            if forms[name] == "data":
-                path = folder / text(entry["data"], "data")
-                wanted.setdefault(path, {})[name] = text(entry["column"], "column")
-    samples = {name: x for path in wanted for name, x in _samples(path, wanted[path]).items()}
+            _check_braces(name, entry)
+            if _form(entry) == "data":
+                files.expect(entry)
     built: dict[str, Marginal] = {}  # variables that are written alike share a marginal
     for name, entry in section.items():
         if repr(entry) not in built:
             with _about(name):
-                built[repr(entry)] = _marginal(forms[name], entry, samples.get(name))
-    return {name: built[repr(entry)] for name, entry in section.items()}, list(wanted)
+                built[repr(entry)] = _marginal(entry, files)
+    return {name: built[repr(entry)] for name, entry in section.items()}, files.paths
 
 
 @contextmanager
-def readable(path: Path) -> Generator[None]:
-    """A file that cannot be opened is a fault of the model that names it."""
-    try:
+def _about(name: str) -> Generator[None]:
+    with located(f"variable {name!r}"), warnings_about(f"Variable {name!r}"):
         yield
-    except OSError as error:
-        raise ValueError(
-            f"cannot read {path}: {error.strerror or error}. Paths start at the model's folder."
-        ) from error
 
 
-def _form(name: str, entry: Any) -> str:
+def _check_braces(name: str, entry: Any) -> None:
     if not isinstance(entry, dict):
-        if name in ("kind", "repair"):
+        if name in SETTINGS:
             raise ValueError(f"`{name}` belongs at the top of the file, above [variables].")
         raise wrong(name, 'in braces, like { dist = "norm", mean = 0, std = 1 }', entry)
+    for key, value in entry.items():
+        if isinstance(value, dict) and "dist" not in entry:
+            raise ValueError(f'a name with a dot needs quotation marks: "{name}.{key}".')
+
+
+def _form(entry: Fields) -> str:
     if "dist" in entry:
         return "dist"
-    for key, value in entry.items():
-        if isinstance(value, dict):
-            raise ValueError(f'a name with a dot needs quotation marks: "{name}.{key}".')
     # Text can only be a family or a file, so a strange key that holds some comes first.
     strange = [key for key in entry if key not in _KNOWN_KEYS]
     named = [key for key in strange if isinstance(entry[key], str)]
@@ -87,39 +84,34 @@ def _form(name: str, entry: Any) -> str:
     return form
 
 
-def _samples(path: Path, columns: dict[str, str]) -> dict[str, np.ndarray]:
-    """For each variable, its column. A sound file is parsed once, however many use it."""
-    with suppress(ValueError, OSError):
-        table = read_table(path, list(dict.fromkeys(columns.values())))
-        return {name: table.columns[column] for name, column in columns.items()}
-    samples = {}
-    for name, column in columns.items():  # to find which variable the fault concerns
-        with _about(name), readable(path):
-            samples[name] = read_table(path, [column]).columns[column]
-    return samples
+def _marginal(entry: Fields, files: DataFiles) -> Marginal:
+    match _form(entry):
+        case "dist":
+            parameters = {key: value for key, value in entry.items() if key != "dist"}
+            return jaxpoly.marginal(text(entry["dist"], "dist"), **parameters)
+        case "moments":
+            return jaxpoly.fit_moments(**{key: number(value, key) for key, value in entry.items()})
+        case "data":
+            return jaxpoly.fit_data(files.column(entry), support=_support(entry))
+        case _:
+            probs, values = (numbers(entry[key], key) for key in ("probs", "values"))
+            if "support" not in entry:
+                _warn_of_masses(probs, values)
+            return jaxpoly.fit_quantiles(probs, values, support=_support(entry))
 
 
-def _marginal(form: str, entry: Fields, sample: np.ndarray | None) -> Marginal:
-    if form == "dist":
-        parameters = {key: value for key, value in entry.items() if key != "dist"}
-        return marginal(text(entry["dist"], "dist"), **parameters)
-    if form == "moments":
-        return fit_moments(**{key: number(value, key) for key, value in entry.items()})
-    support = None
-    if "support" in entry:
-        low, high = numbers(entry["support"], "support", 2)
-        support = low, high
-    if form == "data":
-        return fit_data(sample, support=support)
-    probs, values = (numbers(entry[key], key) for key in ("probs", "values"))
-    return fit_quantiles(probs, values, support=support)
+def _support(entry: Fields) -> tuple[float, float] | None:
+    if "support" not in entry:
+        return None
+    low, high = numbers(entry["support"], "support", 2)
+    return low, high
 
 
-@contextmanager
-def _about(name: str) -> Generator[None]:
-    """Name the variable in errors and warnings."""
-    with located(f"variable {name!r}"), warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", JaxpolyWarning)
-        yield
-    for warning in caught:
-        warn(f"Variable {name!r}: {warning.message}")
+def _warn_of_masses(probs: np.ndarray, values: np.ndarray) -> None:
+    # P10 and P90 sum to 1 as well, but nobody gives them as 0 and 1.
+    is_interval = len(probs) == 2 and min(probs) in _USUAL_LOWER_QUANTILES and {*values} != {0, 1}
+    if abs(probs.sum() - 1) < 0.015 and not is_interval:
+        warn(
+            "its `probs` sum to 1 and look like the masses of `values`, but they are read as "
+            "quantiles, P(X ≤ value). If quantiles are meant, add a `support`, such as [-inf, inf]."
+        )

@@ -28,7 +28,7 @@ LABELLED = ",price,wind,load\nprice,1,-0.2,0.6\nwind,-0.2,1,0.3\nload,0.6,0.3,1\
         "Title\n;1,000;;30%;(0,2)\n;0,300;;100%;0,6\n\n;−0,2;;,6;1.000\n",
     ],
 )
-def test_layouts(save, text):
+def test_every_layout_gives_the_same_matrix(save, text):
     assert_equal(read_matrix(save(text), NAMES), MATRIX)
 
 
@@ -44,16 +44,16 @@ def test_layouts(save, text):
         ),
     ],
 )
-def test_one_triangle(save, text, matrix):
+def test_one_triangle_is_enough(save, text, matrix):
     assert_equal(read_matrix(save(text), NAMES), matrix)
 
 
 @pytest.mark.parametrize("text", [",1,0\n1,1,0.5\n0,,1\n", "1,\n0.5,1\n"])
-def test_names_that_are_numbers(save, text):
+def test_names_may_be_numbers(save, text):
     assert_equal(read_matrix(save(text), ["0", "1"]), [[1, nan], [0.5, 1]])
 
 
-def test_workbook(save_workbook):
+def test_a_workbook_holds_a_matrix(save_workbook):
     rows = [["Title"], [], [None, "B", "A"], ["B", 1], ["A", 0.125, 1]]
     assert_equal(read_matrix(save_workbook(rows), ["a", "b"]), [[1, 0.125], [nan, 1]])
 
@@ -75,6 +75,6 @@ def test_workbook(save_workbook):
     ],
     ids=lambda text: text[:30],
 )
-def test_refused(save, text, message):
+def test_a_faulty_matrix_is_refused_with_its_cause(save, text, message):
     with pytest.raises(ValueError, match=message):
         read_matrix(save(text), NAMES)

@@ -1,5 +1,7 @@
 """TOML models: every form of variable and correlation, and the mistakes that people make."""
 
+import re
+
 import numpy as np
 import pytest
 
@@ -57,7 +59,8 @@ def test_every_form_of_correlation(load, save, entry):
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
-def test_as_windows_saves_it(load, encoding):
+@pytest.mark.filterwarnings("ignore:.*its encoding was guessed")
+def test_a_model_is_read_as_windows_saves_it(load, encoding):
     text = TWO.replace("a =", '"Höhe" =').replace("\n", "\r\n")
     assert load(text.encode(encoding)).names == ("Höhe", "b")
 
@@ -70,6 +73,38 @@ def test_an_unmet_target_raises_unless_repaired(load):
     assert caught.value.variables == ("a", "b")
     with pytest.warns(jp.JaxpolyWarning):
         assert load("repair = true\n" + text).corr[0, 1] == pytest.approx(0.762874)
+
+
+def test_the_keys_beside_data_say_how_to_read_it(load, save):
+    save("".join(f"{x:.3f}\t1\n" for x in WIND + 1) + "M\t1\n-999\t1\n", "raw.tsv")
+    entry = 'variables.a = { data = "raw.tsv", column = "x0"'
+    for key in ('header = "none"', 'missing = ["M"]', 'decimal = "."'):
+        with pytest.raises(ValueError, match=re.escape(key)):
+            load(entry + " }")
+        entry += ", " + key
+    with pytest.warns(jp.JaxpolyWarning, match="2 of the sample's 202 values are missing"):
+        vector = load(entry.replace('["M"]', '["M", -999]') + " }")
+    assert vector.marginals[0].mean == pytest.approx(WIND.mean() + 1, abs=0.02)
+
+
+@pytest.mark.parametrize(
+    "entry",
+    ["values = [10, 20, 40], probs = [0.2, 0.3, 0.5]", "values = [0, 1], probs = [0.1, 0.9]"],
+)
+def test_probabilities_that_look_like_masses_draw_a_warning(load, entry):
+    with pytest.warns(jp.JaxpolyWarning, match="Variable 'a': .*sum to 1 and look like .*masses"):
+        load(f"variables.a = {{ {entry} }}")
+
+
+@pytest.mark.parametrize("probs", ["[0.1, 0.9]", "[0.2, 0.8], support = [-inf, inf]"])
+def test_an_interval_is_not_taken_for_masses(load, probs):
+    vector = load(f"variables.a = {{ values = [10, 20], probs = {probs} }}")
+    assert vector.marginals[0].mean == pytest.approx(15)
+
+
+def test_too_many_variables_are_counted(load):
+    with pytest.raises(ValueError, match="has 20,001 variables; it needs 1 to 20,000"):
+        load("[variables]\n" + "".join(f"x{at} = {{}}\n" for at in range(20_001)))
 
 
 def test_a_warning_names_its_variable(load, save):
@@ -97,6 +132,10 @@ def test_a_warning_names_its_variable(load, save):
         ("{ mean = 0, std = 1, skew = 0, kurtosis = 3 }", "Did you mean 'excess_kurtosis'"),
         ('{ data = "weather.csv", colum = "wind" }', "Did you mean 'column'"),
         ('{ data = "weather.csv", column = "wnd" }', "Did you mean .wind"),
+        ('{ data = "weather.csv", column = "wind", header = 0 }', "a line number, from 1"),
+        ('{ data = "weather.csv", column = "wind", decimal = ";" }', "must be one of"),
+        ('{ data = "weather.csv", column = "wind", missing = [[1]] }', "numbers and words"),
+        ('{ data = "weather.csv", column = "wind", sheet = "a" }', "has no sheets"),
         ('{ data = "gone.csv", column = "wind" }', "cannot read .*gone.csv"),
         ('{ speed = { dist = "norm" } }', "dot needs quotation marks"),
         ("5", "in braces"),
@@ -146,7 +185,7 @@ def test_a_bad_model_is_explained(load, text, message):
         (lambda: "#" * (16 * 2**20 + 1), "limit is 16 MiB"),
     ],
 )
-def test_limits(load, make, message):
+def test_a_model_that_would_stall_the_parser_is_refused(load, make, message):
     with pytest.raises(ValueError, match=message):
         load(make())
 

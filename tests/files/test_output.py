@@ -1,5 +1,6 @@
 """An output file appears whole or not at all."""
 
+import errno
 import os
 import signal
 import stat
@@ -34,7 +35,7 @@ def test_interrupt_leaves_the_old_file_alone(save, tmp_path, number, error):
 
 
 @posix_only
-def test_permissions(save, tmp_path):
+def test_permissions_are_the_usual_ones_or_the_old_files(save, tmp_path):
     ordinary = save("old")
     write(tmp_path / "new")
     assert (tmp_path / "new").stat().st_mode == ordinary.stat().st_mode
@@ -71,3 +72,11 @@ def test_redirected_stdout_keeps_what_it_holds(capfd):
 def test_errors_name_the_destination(tmp_path):
     with pytest.raises(FileNotFoundError, match=r"absent.out\.csv"):
         write(tmp_path / "absent" / "out.csv")
+
+
+def test_a_failed_write_names_the_destination(tmp_path):
+    def outgrow():
+        raise OSError(errno.EFBIG, os.strerror(errno.EFBIG))
+
+    with pytest.raises(OSError, match=r"too large.*out\.csv"):
+        write(tmp_path / "out.csv", then=outgrow)

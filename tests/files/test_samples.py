@@ -49,6 +49,12 @@ def test_names_come_back(tmp_path, names):
     assert_equal(table.columns[names[0]], [1.234, 1.234])
 
 
+@pytest.mark.parametrize("name", ["1-2", "3/4", "MAR1", "SEPT2", "TRUE", "=1+1", "1e5", "5%"])
+def test_names_that_a_spreadsheet_would_convert_stay_text(capfd, name):
+    write_samples(None, [name], [], rows=0, whole=[False])
+    assert capfd.readouterr().out == f'"\'{name}"\n'
+
+
 def test_parquet_counts_are_integers(tmp_path):
     parquet = pytest.importorskip("pyarrow.parquet")
     path = tmp_path / "x.parquet"

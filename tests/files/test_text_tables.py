@@ -33,20 +33,25 @@ AB = {"a": [1.5, 3.0], "b": [-2.0, 4.25]}
         "```csv\na,b\n1.5,-2\n3,4.25\n```\n",
     ],
 )
-def test_layouts(save, text):
+def test_every_layout_gives_the_same_table(save, text):
     table = read_table(save(text))
     assert_equal(table.columns, AB)
     assert table.skipped == {}
 
 
-def test_aligned_with_spaces(save):
+def test_columns_aligned_with_spaces_are_split(save):
     assert_equal(read_table(save("  a     b\n1.5    -2 \n  3  4.25\n", "t.txt")).columns, AB)
 
 
+def test_a_guessed_encoding_is_reported(save):
+    with pytest.warns(JaxpolyWarning, match="guessed to be Windows-1252"):
+        assert list(read_table(save("Größe;€\n1,5;2\n".encode("cp1252"))).columns) == ["Größe", "€"]
+
+
 @pytest.mark.parametrize(
-    "encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"]
+    "encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"]
 )
-def test_encodings(save, encoding):
+def test_unicode_is_read_in_any_encoding(save, encoding):
     table = read_table(save("Größe;€\n1,5;2\n".encode(encoding)))
     assert_equal(table.columns, {"Größe": [1.5], "€": [2]})
 
@@ -64,10 +69,10 @@ def test_encodings(save, encoding):
         (["$5", "-$6.5", "($1,200)", "7"], [5, -6.5, -1200, 7]),
         (["3,20 €"], [3.2]),
         (["−1", "2-", "(3)", "+4", "１２", "1,5E-3", ",5"], [-1, -2, -3, 4, 12, 0.0015, 0.5]),
-        (["1", "", "NA", "n/a", "#N/A", "NULL", "-", "NaN"], [1] + [nan] * 7),
+        (["1", "", "NA", "n/a", "#N/A", "NULL", "?", "NaN"], [1] + [nan] * 7),
     ],
 )
-def test_number_formats(save, cells, values):
+def test_numbers_are_read_as_spreadsheets_show_them(save, cells, values):
     text = "id;x\n" + "".join(f"r;{cell}\n" for cell in cells)
     assert_equal(read_table(save(text)).columns, {"x": values})
 
@@ -90,7 +95,7 @@ def test_number_formats(save, cells, values):
         ("grade,a\naverage,1\ngood,2\naverage,4\n", {"a": [1, 2, 4]}),
     ],
 )
-def test_context_decides(save, text, columns):
+def test_the_rest_of_the_file_settles_a_doubt(save, text, columns):
     assert_equal(read_table(save(text)).columns, columns)
 
 
@@ -125,7 +130,7 @@ def test_context_decides(save, text, columns):
         (b"a,b\n\x81\x8d,1\n", "not text in UTF-8"),
     ],
 )
-def test_refused(save, text, message):
+def test_a_faulty_table_is_refused_with_its_cause(save, text, message):
     with pytest.raises(ValueError, match=message):
         read_table(save(text))
 
@@ -181,7 +186,7 @@ def test_faults_in_other_columns_do_not_matter(save):
     ("name", "message"),
     [("wnd", "no column 'wnd'. Did you mean 'wind'"), ("sky", r"\(text\)"), ("day", r"\(date\)")],
 )
-def test_bad_choice(save, name, message):
+def test_a_column_that_cannot_be_chosen_says_why(save, name, message):
     with pytest.raises(ValueError, match=message):
         read_table(save(MIXED), [name])
 

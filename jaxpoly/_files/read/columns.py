@@ -12,6 +12,7 @@ from jaxpoly._errors import warn
 from jaxpoly._files.cells import (
     CURRENCIES,
     DATE,
+    TRUTHS,
     DecimalMark,
     Number,
     is_missing,
@@ -21,12 +22,15 @@ from jaxpoly._files.cells import (
     tidy,
 )
 from jaxpoly._files.read.rows import Origin
+from jaxpoly._files.read.summaries import SUMMARY
 
 # `float` alone is too liberal: it takes 1_000 and infinity.
 _PLAIN_CHARACTERS = re.compile(r"[-+0-9eE.,\n ]*")
 _COMMON_GAPS = frozenset({"", "NA", "NaN", "nan"})
 _SYMBOLS = CURRENCIES | {"", "%"}
-_TOTAL = re.compile(r"\s*(?:grand |sub-?)?total:?\s*", re.IGNORECASE)
+_DASHES = ("-", "--", "—")
+_FEW_WORDS = 3
+TRUTH = "true or false; name it in --columns to fit it as 1 and 0"
 
 
 class _Example(NamedTuple):
@@ -52,8 +56,17 @@ class TextColumn:
         self._has_ambiguous_comma = False
         self._first_stray: _Example | None = None
         self._first_total: _Example | None = None
+        self._first_dash: _Example | None = None
+        self._first_cell: _Example | None = None
+        self._words: set[str] = set()  # the first few
+        self._missing = {tidy(word).lower() for word in origin.options.missing}
 
     def add(self, cells: Sequence[str], lines: Sequence[int]) -> None:
+        if self._missing:
+            cells = ["" if tidy(cell).lower() in self._missing else cell for cell in cells]
+        if not self.name and not self._first_cell:
+            examples = map(_Example, lines, cells)
+            self._first_cell = next((e for e in examples if not is_missing(e.cell)), None)
         if not (self._add_plain_numbers(cells, lines) or self._add_dates(cells, lines)):
             self._add_anything(cells, lines)
 
@@ -62,6 +75,8 @@ class TextColumn:
         """Why this is not a column of numbers, or None if it is one."""
         if not self._units and not self._others:
             return "empty"
+        if not self._units and self._others.keys() == {"truth"}:
+            return TRUTH
         # Of numbers followed by a word only the commonest kind counts: "12 Elm" is an address.
         worded = [count for unit, count in self._units.items() if unit not in _SYMBOLS]
         alike = self._units.total() - sum(worded) + max(worded, default=0)
@@ -74,29 +89,66 @@ class TextColumn:
         """The decimal marks that this column's own cells prove."""
         return set() if self.skip_reason else set(self._first_with_mark)
 
-    def warn_of_totals(self) -> None:
+    def warn_of_doubts(self, *, is_past_names: bool) -> None:
         if self._first_total:
-            warn(f"{self._cite(self._first_total)}. If that row is a sum and not data, delete it.")
-
-    def values(self, table_marks: set[DecimalMark]) -> np.ndarray:
-        """The numbers. `table_marks` are the decimal marks that any column of the table proves."""
-        if self._first_stray:
-            raise ValueError(
-                f"{self._cite(self._first_stray)}, which is not a finite number. "
-                "Correct it, or leave the cell empty if the value is missing."
+            warn(f"{self._cite(self._first_total)}. If that row is a summary, delete it.")
+        if is_past_names and (first := self._first_cell):
+            is_shifted = self._origin.delimiter == "," and not self.skip_reason
+            warn(
+                f"{self._origin.at(first.line)}: {show(first.cell)} has no column name above it; "
+                "left such cells out."
+                + " The columns look shifted: put quotes around decimal commas."
+                * is_shifted
             )
+
+    def read(self, table_marks: set[DecimalMark], is_asked: bool) -> np.ndarray | str:
+        """The numbers, or why there are none. Any column of the table proves `table_marks`."""
+        reason, spell = self.skip_reason, self._origin.options.spell
+        if not self.name:
+            return "" if reason == "empty" else "no name"
+        if reason == TRUTH:
+            return np.concatenate(self._blocks["."]) if is_asked else reason
+        if stray := self._first_stray:
+            is_limit = kind_of(stray.cell) == "limit"
+            problem = (
+                f"{self._cite(stray)}, which is {'a limit, ' * is_limit}not a finite number. "
+                f"Replace it by a number or, if the value is missing, give "
+                f"{spell('missing', str(stray.cell).strip())}."
+                + " Leaving such values out biases the fit."
+                * is_limit
+            )
+            # Numbers among a few words, over and over, are measurements with codes.
+            has_codes = bool(self._units) and (is_limit or len(self._words) <= _FEW_WORDS)
+            if not reason or (has_codes and is_asked):
+                raise ValueError(problem)
+            if has_codes or is_limit:
+                warn(f"{problem} The column was skipped.")
+        if reason:
+            return reason
+        if dash := self._first_dash:
+            warn(
+                f"{self._cite(dash)}, which was read as missing but may mean 0. If it does, "
+                f"type 0; if not, say so with {spell('missing', dash.cell.strip())}."
+            )
+        return without_codes(self._values(table_marks), self._origin)
+
+    def _values(self, table_marks: set[DecimalMark]) -> np.ndarray:
+        spell, stated = self._origin.options.spell, self._origin.options.decimal
+        for mark, example in self._first_with_mark.items():
+            if stated and mark != stated:
+                raise ValueError(f"{self._cite(example)}, against {spell('decimal', stated)}.")
         self._check_units()
         if len(self._first_with_mark) > 1:
             raise ValueError(
                 self._contrast(*self._first_with_mark.values())
                 + " Use one decimal mark throughout, a point or a comma."
             )
-        mark = self._decimal_mark(table_marks)
+        mark = stated or self._decimal_mark(table_marks)
         if mark is None and self._first_ambiguous:
             raise ValueError(
                 f"{self._cite(self._first_ambiguous)}, and nothing in the file tells whether that "
-                "mark separates decimals or thousands. Save the numbers without thousands "
-                "separators or, if these are decimals, add a 0 to the end of this one."
+                f"mark separates decimals or thousands. Give {spell('decimal', '.')} if the file "
+                f"writes one and a half as 1.5, or {spell('decimal', ',')} if as 1,5."
             )
         return np.concatenate(self._blocks[mark or "."])
 
@@ -104,6 +156,12 @@ class TextColumn:
         """The mark by which to read 1.234 or 1,234; None where nothing settles it."""
         if self._first_with_mark:
             return next(iter(self._first_with_mark))
+        if (
+            self._has_ambiguous_comma
+            and self._units.keys() & set("$£¥₹")
+            and "," not in table_marks
+        ):
+            return "."  # these are written with a decimal point
         # Countries with a decimal comma separate cells with semicolons or tabs. Elsewhere 1.234
         # is an ordinary decimal, unless other columns cast doubt on it.
         if self._origin.delimiter not in (";", "\t") and not self._has_ambiguous_comma:
@@ -173,12 +231,18 @@ class TextColumn:
             if number and math.isfinite(number.value(".")):
                 numbers[cell] = number
                 self._note_number(number, example, count)
-            elif not is_missing(cell):
-                self._others["date" if kind_of(cell) == "date" else "word"] += count
+            elif tidy(cell) in _DASHES:
+                self._first_dash = self._first_dash or example
+            elif (kind := kind_of(cell)) != "missing":
+                self._others[kind if kind in ("date", "truth") else "word"] += count
                 self._first_stray = self._first_stray or example
-                if _TOTAL.fullmatch(cell):
+                if kind == "truth":
+                    numbers[cell] = Number(TRUTHS[tidy(cell).lower()], None, "")
+                if len(self._words) <= _FEW_WORDS:
+                    self._words.add(cell)
+                if SUMMARY.fullmatch(cell) and (count == 1 or "total" in cell.lower()):
                     self._first_total = self._first_total or example
-        if self._first_stray:
+        if self._others.keys() - {"truth"}:
             return  # this column is now skipped or refused, so its values are never asked for
 
         def read(mark: DecimalMark) -> np.ndarray:
@@ -201,3 +265,12 @@ class TextColumn:
     def _store(self, with_point: np.ndarray, with_comma: np.ndarray) -> None:
         self._blocks["."].append(with_point)
         self._blocks[","].append(with_comma)
+
+
+def without_codes(values: np.ndarray, origin: Origin) -> np.ndarray | str:
+    """NaN for the numbers said to be missing, however they are spelled; or "empty"."""
+    numbers = filter(None, map(parse_number, origin.options.missing))
+    if codes := [number.value(origin.options.decimal or ".") for number in numbers]:
+        # A file may hold them in single precision.
+        values = np.where(np.isin(values, [*codes, *np.float32(codes)]), np.nan, values)
+    return "empty" if np.isnan(values).all() else values

@@ -10,65 +10,70 @@ from pathlib import Path
 from typing import TextIO
 
 from jaxpoly._files.cells import parse_number
-from jaxpoly._files.limits import MAX_COLUMNS, MAX_LINE_CHARACTERS
+from jaxpoly._files.limits import MAX_COLUMNS, MAX_HEAD_ROWS, MAX_LINE_CHARACTERS
 from jaxpoly._files.read.delimiters import sniff_delimiter
 from jaxpoly._files.read.encoding import detect_encoding
-from jaxpoly._files.read.rows import Origin, Row, Sheet
+from jaxpoly._files.read.rows import Options, Origin, Row, Sheet
 
-_SNIFFED_LINES = 200
 _SNIFFED_CHARACTERS = 2**16
 _DECLARED_DELIMITER = re.compile(r'sep=([^\w"\r\n])\s*', re.IGNORECASE)
 
 
 @contextmanager
-def open_delimited(path: Path) -> Generator[Sheet]:
+def open_delimited(path: Path, options: Options) -> Generator[list[Sheet]]:
     encoding = detect_encoding(path)
     try:
         with path.open(encoding=encoding, newline="") as file:
-            lines = _first_lines(path, file)
-            declared = _DECLARED_DELIMITER.fullmatch(lines[0]) if lines else None
-            if declared:
-                delimiter = declared[1]
+            skipped = options.header - 1 if isinstance(options.header, int) else 0
+            if declared := _DECLARED_DELIMITER.fullmatch(file.readline(100)):
+                delimiter, skipped = declared[1], max(skipped, 1)
             else:
-                delimiter = sniff_delimiter(lines, allow_spaces=path.suffix.lower() == ".txt")
-            file.seek(0)
-            origin = Origin(path, delimiter)
-            rows = _rows(file, origin, delimiter)
-            yield Sheet(origin, islice(rows, 1, None) if declared else rows)
+                lines = _first_lines(path, _from_line(file, skipped), skipped)
+                delimiter = sniff_delimiter(lines, expect_spaces=path.suffix.lower() == ".txt")
+            origin = Origin(path, options, delimiter, encoding)
+            yield [Sheet(origin, _rows(_from_line(file, skipped), skipped, origin, delimiter))]
     except UnicodeError as error:
         raise ValueError(
             f"{path} is not text in UTF-8, UTF-16 or Windows-1252. Save it as CSV in UTF-8."
         ) from error
 
 
-def _first_lines(path: Path, file: TextIO) -> list[str]:
+def _from_line(file: TextIO, skipped: int) -> TextIO:
+    file.seek(0)
+    for _ in islice(iter(file.readline, ""), skipped):
+        pass
+    return file
+
+
+def _first_lines(path: Path, file: TextIO, skipped: int) -> list[str]:
     lines: list[str] = []
     characters = 0
-    for line in islice(io.StringIO(file.read(2 * MAX_LINE_CHARACTERS), newline=""), _SNIFFED_LINES):
+    for line in islice(io.StringIO(file.read(2 * MAX_LINE_CHARACTERS), newline=""), MAX_HEAD_ROWS):
         if len(line) > MAX_LINE_CHARACTERS or max(map(line.count, ",;\t|")) > 2 * MAX_COLUMNS:
             raise ValueError(
-                f"{path}, line {len(lines) + 1} is too long; the limits are {MAX_COLUMNS:,} "
-                f"columns and {MAX_LINE_CHARACTERS:,} characters. Put each row on its own line."
+                f"{path}, line {skipped + len(lines) + 1} is too long; the limits are "
+                f"{MAX_COLUMNS:,} columns and {MAX_LINE_CHARACTERS:,} characters."
             )
         lines.append(line)
-        characters += len(line)
+        characters += 0 if line.startswith("#") else len(line)
         if characters > _SNIFFED_CHARACTERS and len(lines) >= 5:
             break
     return lines
 
 
-def _rows(file: TextIO, origin: Origin, delimiter: str) -> Iterator[Row]:
-    lines = (line.strip() + "\n" for line in file) if delimiter == " " else file
+def _rows(file: TextIO, skipped: int, origin: Origin, delimiter: str) -> Iterator[Row]:
+    lines = (line.replace("\t", " ").strip() + "\n" for line in file) if delimiter == " " else file
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
-    line, width = 1, 0
+    line, width = skipped + 1, 0
     try:
         for cells in reader:
-            if reader.line_num > line and width > 1 and _swallows_rows(cells, delimiter, width):
+            is_long = skipped + reader.line_num > line
+            if is_long and width > 1 and _swallows_rows(cells, delimiter, width):
                 raise csv.Error("a quotation mark opens a cell that runs on over the next rows")
             if "".join(cells).strip():
                 width = len(cells)
                 yield line, cells
-            line = reader.line_num + 1
+            line = skipped + reader.line_num + 1
     except csv.Error as error:
         raise ValueError(
             f'{origin.at(line)}: {error}. Look for a stray " on that line, and remove it.'

@@ -1,7 +1,10 @@
 """Which encoding a text file has."""
 
 import codecs
+from collections.abc import Iterable
 from pathlib import Path
+
+from jaxpoly._errors import listed, warn
 
 # UTF-32 comes first: its little-endian mark begins with that of UTF-16.
 _BYTE_ORDER_MARKS = {
@@ -32,6 +35,14 @@ def detect_encoding(path: Path) -> str:
     if abs(even_zeros - odd_zeros) > len(start) / 4:
         return "utf-16-be" if even_zeros > odd_zeros else "utf-16-le"
     return "utf-8" if _is_utf8(path) else "cp1252"
+
+
+def warn_if_guessed(path: Path, encoding: str | None, names: Iterable[str]) -> None:
+    if encoding == "cp1252" and (doubtful := [name for name in names if not name.isascii()]):
+        warn(
+            f"{path} is not UTF-8, so its encoding was guessed to be Windows-1252. If "
+            f"{listed(doubtful, 3)} looks garbled, save the file as UTF-8."
+        )
 
 
 def _is_utf8(path: Path) -> bool:

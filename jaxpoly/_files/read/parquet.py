@@ -10,8 +10,8 @@ import numpy as np
 from jaxpoly._errors import import_extra
 from jaxpoly._files.cells import show
 from jaxpoly._files.limits import MAX_FILE_BYTES, MIB, check_shape
-from jaxpoly._files.read.columns import TextColumn
-from jaxpoly._files.read.rows import Origin
+from jaxpoly._files.read.columns import TRUTH, TextColumn, without_codes
+from jaxpoly._files.read.rows import Options, Origin
 
 _PURPOSE = "Reading .parquet files"
 
@@ -19,8 +19,8 @@ _PURPOSE = "Reading .parquet files"
 class ParquetSource:
     """Reads only the columns that are asked for."""
 
-    def __init__(self, path: Path, file: Any) -> None:
-        self._origin = Origin(path)
+    def __init__(self, path: Path, file: Any, options: Options) -> None:
+        self._origin = Origin(path, options)
         self._file = file
         self._arrow = import_extra("pyarrow", "parquet", _PURPOSE)
         self._schema = file.schema_arrow
@@ -36,7 +36,7 @@ class ParquetSource:
         if metadata.num_rows == 0:
             raise ValueError(f"{path} has column names but no rows of data. Export it again.")
 
-    def read(self, position: int) -> np.ndarray | str:
+    def read(self, position: int, is_asked: bool) -> np.ndarray | str:
         """The column's numbers, or the reason why it has none."""
         types, field = self._arrow.types, self._schema.field(position)
         kind = field.type.value_type if types.is_dictionary(field.type) else field.type
@@ -46,11 +46,13 @@ class ParquetSource:
             return "empty"
         if types.is_temporal(kind):
             return "date"
+        if types.is_boolean(kind):
+            return self._read_numbers(field.name, is_decimal=False) if is_asked else TRUTH
         if types.is_integer(kind) or types.is_floating(kind) or types.is_decimal(kind):
             return self._read_numbers(field.name, is_decimal=types.is_decimal(kind))
         if types.is_string(kind) or types.is_large_string(kind) or types.is_string_view(kind):
-            return self._read_text(field.name)
-        return "text" if types.is_boolean(kind) else f"type {kind}"
+            return self._read_text(field.name, is_asked)
+        return f"type {kind}"
 
     def _read_numbers(self, name: str, *, is_decimal: bool) -> np.ndarray | str:
         blocks = []
@@ -64,15 +66,15 @@ class ParquetSource:
                 f"{self._origin.at(int(infinite[0]) + 1)}: column {show(name)} has "
                 f"{values[infinite[0]]}, which is not a finite number. Correct it, or make it null."
             )
-        return "empty" if np.isnan(values).all() else values
+        return without_codes(values, self._origin)
 
-    def _read_text(self, name: str) -> np.ndarray | str:
+    def _read_text(self, name: str, is_asked: bool) -> np.ndarray | str:
         column, row = TextColumn(name, self._origin), 1
         for batch in self._file.iter_batches(columns=[name]):
             cells = [cell or "" for cell in batch.column(0).to_pylist()]
             column.add(cells, range(row, row + len(cells)))
             row += len(cells)
-        return column.skip_reason or column.values(column.marks)
+        return column.read(column.marks, is_asked)
 
 
 def _to_numpy(column: Any) -> np.ndarray:
@@ -87,12 +89,12 @@ def _to_numpy(column: Any) -> np.ndarray:
 
 
 @contextmanager
-def open_parquet(path: Path) -> Generator[ParquetSource]:
+def open_parquet(path: Path, options: Options) -> Generator[ParquetSource]:
     arrow = import_extra("pyarrow", "parquet", _PURPOSE)
     parquet = import_extra("pyarrow.parquet", "parquet", _PURPOSE)
     with path.open("rb") as file:
         try:
-            yield ParquetSource(path, parquet.ParquetFile(file))
+            yield ParquetSource(path, parquet.ParquetFile(file), options)
         except (arrow.ArrowException, OSError) as error:
             raise ValueError(
                 f"{path} cannot be read as Parquet ({str(error).strip()}). Export it again."

@@ -1,106 +1,112 @@
-"""The data rows under a header: of equal width, without a row of units, totals or notes."""
+"""The rows that belong to a table, each as wide as its header. Whatever is left out is reported."""
 
-import re
 from collections.abc import Iterator
 from itertools import islice
 
 from jaxpoly._errors import warn
-from jaxpoly._files.cells import is_missing, kind_of, show
+from jaxpoly._files.cells import kind_of, show
 from jaxpoly._files.limits import check_shape
-from jaxpoly._files.read.rows import Origin, Row, cell_at, filled
+from jaxpoly._files.read.header import UNIT
+from jaxpoly._files.read.rows import Origin, Row, filled, label_of
+from jaxpoly._files.read.shape import Shape, gap_between, is_note
+from jaxpoly._files.read.summaries import without_summaries
 
 _BLOCK_CELLS = 20_000
-_FOOTER_ROWS = 20
-_UNIT = re.compile(
-    r"\[.*\]|\(\D*\)|[^\s\d]{1,5}/[^\s]{1,5}|°.?|[%$€£¥]|units?|deg ?[CF]?|EUR|USD|GBP"
-    r"|[kMGhcmµ]?(?:m[23²³]?|g|s|l|L|N|J|Wh?|V|Pa|Hz|bar)|min|h|K|ft|lb|mph|psi|ppm|days?|years?"
-)
-_SUMMARY = re.compile(
-    r"(?:(?:grand |sub-?)?totals?|sum|summe|gesamt|totaal|totale|mean|average|median|min|max"
-    r"|count|std|stdev)\s*:?",
-    re.IGNORECASE,
-)
-_NOTE = re.compile(r"#\s|```|\*|\x1a|(?:source|note)s?\b.*:|\(?\d+ rows", re.IGNORECASE)
+_LEAST_BLOCK_ROWS = 200
 
 
-def body_blocks(header: list[str], rows: Iterator[Row], origin: Origin) -> Iterator[list[Row]]:
-    """The rows in blocks, each row with exactly as many cells as the header."""
-    size = max(10 * _FOOTER_ROWS, _BLOCK_CELLS // len(header))
-    block = list(islice(rows, size))
-    if block and _is_units_row(block[0][1]):
-        warn(f"{origin.at(block[0][0])} holds units, not data; left it out.")
-        del block[0]
-    fitter = _WidthFitter(header, origin)
-    count = 0
+def is_annotation(cells: list[str], shape: Shape) -> bool:
+    """Whether a row between the names and the first numbers describes the columns."""
+    words = shape.words(cells)
+    if shape.has_labels(cells, "date") or not (words or shape.has_value(cells) or is_note(cells)):
+        return False
+    # One word under a label like the others' is a faulty record, unless it is a unit.
+    is_record = len(words) == len(shape.numbers) == 1 and shape.has_labels(cells)
+    return not is_record or bool(UNIT.fullmatch(words[0].strip()))
+
+
+def record_blocks(
+    header: list[str], rows: Iterator[Row], shape: Shape, origin: Origin
+) -> Iterator[list[Row]]:
+    """The table's rows in blocks, up to where it ends."""
+    size = max(_LEAST_BLOCK_ROWS, _BLOCK_CELLS // len(header))
+    records = _records(header, rows, shape, origin)
+    block, count = list(islice(records, size)), 0
     while block:
-        following = list(islice(rows, size))
+        following = list(islice(records, size))
         if len(following) < size:
-            block, following = _without_footer(block + following, len(header), origin), []
+            block, following = without_summaries(block + following, origin), []
         count += len(block)
         check_shape(origin.path, count, len(header))
-        yield [row if len(row[1]) == len(header) else fitter.fit(row) for row in block]
+        yield [row if len(row[1]) == len(header) else _fit(row, header, origin) for row in block]
         block = following
 
 
-def _is_units_row(cells: list[str]) -> bool:
-    present = [cell.strip() for cell in cells if not is_missing(cell)]
-    return bool(present) and len(cells) > 1 and all(map(_UNIT.fullmatch, present))
-
-
-def _without_footer(rows: list[Row], width: int, origin: Origin) -> list[Row]:
-    for dropped in range(min(_FOOTER_ROWS, len(rows) - 1)):
-        line, cells = rows[-1]
-        positions = filled(cells)
-        label = cells[positions[0]].strip()
-        if len(positions) == 1:
-            is_set_apart = width > 1 and line > rows[-2][0] + 1
-            is_prose = " " in label and kind_of(label) == "word"
-            is_footer = bool(_NOTE.match(label)) or (is_set_apart and is_prose)
-        else:
-            above = [cell_at(others, positions[0]).strip() for _, others in rows[:-1]]
-            is_footer = _is_summary(label, above, has_footer_below=dropped > 0)
-        if not is_footer:
-            break
-        if label.strip("`\x1a"):
-            warn(f"{origin.at(line)}: {show(label)} starts a summary or note; left the row out.")
-        rows.pop()
-    return rows
-
-
-def _is_summary(label: str, above: list[str], *, has_footer_below: bool) -> bool:
-    # "average" may as well be a category, and then it occurs higher up too.
-    if label in above or not _SUMMARY.fullmatch(label):
-        return False
-    # In a column of words, a lone Max or Min is a person.
-    if label.lower() in ("min", "max") and kind_of(above[-1]) == "word":
-        return has_footer_below or bool(_SUMMARY.fullmatch(above[-1]))
-    return True
-
-
-class _WidthFitter:
-    """Pads or trims a row where that cannot hide a shifted cell, and refuses it elsewhere."""
-
-    def __init__(self, header: list[str], origin: Origin) -> None:
-        self._width, self._named_width = len(header), filled(header)[-1] + 1
-        self._origin = origin
-        self._has_warned = False
-
-    def fit(self, row: Row) -> Row:
+def _records(header: list[str], rows: Iterator[Row], shape: Shape, origin: Origin) -> Iterator[Row]:
+    """Rows of text interrupt a table. It goes on only if no blank line or new header sets off."""
+    key = max(shape.numbers, key=shape.numbers.__getitem__)
+    previous: Row | None = None
+    text: list[Row] = []
+    passed: list[Row] = []
+    has_ended, spacing = False, None
+    for row in rows:
         line, cells = row
-        surplus = [cell for cell in cells[self._width :] if cell.strip()]
-        place = self._origin.at(line)
-        # In text, a separator too many or too few moves every later cell to the wrong column.
-        if self._origin.delimiter is not None and (surplus or len(cells) < self._named_width):
-            advice = (
-                "Put quotes around values that hold the separator, or name the extra column."
-                if surplus
-                else "Give each column a cell, even if empty, or delete the line."
-            )
-            raise ValueError(
-                f"{place} has {len(cells)} cell{'s' * (len(cells) > 1)}, the last being "
-                f"{show(cells[-1])}, but the header has {self._named_width}. {advice}"
-            )
-        if surplus and not self._has_warned:
-            warn(f"{place}: {show(surplus[0])} has no column name above it; left such cells out.")
-            self._has_warned = True
-        return line, cells[: self._width] + [""] * (self._width - len(cells))
+        is_next = previous is not None and line == previous[0] + 1
+        is_plain = len(cells) == shape.width and cells[key][:1].isdigit() and cells[0][:1] != "#"
+        if is_next and is_plain and not text:  # nearly every row
+            spacing = 0
+        elif previous is not None:
+            gap = gap_between(previous, row)
+            spacing = gap if spacing is None else min(spacing, gap)  # some files are double-spaced
+            is_apart = gap > spacing
+            if cells == header or shape.is_text(cells, is_apart):
+                is_new = cells != header and shape.is_heading(cells)
+                has_ended |= (is_apart or is_new) and not is_note(cells)
+                text.append(previous := row)
+                continue
+            if is_apart or text:
+                is_other = origin.delimiter is not None and len(cells) != shape.width
+                first = shape.labels.get(0)
+                has_ended |= is_other or (first is not None and kind_of(cells[0]) == "number")
+            if has_ended:
+                text.append(row)
+                break
+            passed, text = passed + text, []
+        previous = row
+        yield row
+    if passed:
+        more = f", and {len(passed) - 1:,} more like it" * (len(passed) > 1)
+        warn(f"{origin.at(passed[0][0])}: {_quote(passed[0])} is not data; left it out{more}.")
+    if text := [row for row in text if label_of(row[1]).strip("`\x1a")]:
+        last = max((line for line, _ in rows), default=text[-1][0])
+        advice = f" To read another table, give {origin.options.spell('header', 'LINE')}."
+        warn(
+            f"{origin.at(text[0][0], last)}: {_quote(text[0])} starts a note or another table; "
+            f"left that out.{advice * shape.has_value(text[-1][1])}"
+        )
+
+
+def _quote(row: Row) -> str:
+    return show(" ".join(filter(None, row[1])))
+
+
+def _fit(row: Row, header: list[str], origin: Origin) -> Row:
+    """Pad or trim a row where that cannot hide a shifted cell, and refuse it elsewhere."""
+    (line, cells), width, named = row, len(header), filled(header)[-1] + 1
+    surplus = filled(cells[width:])
+    # In text, a separator too many or too few moves every later cell to the wrong column.
+    if origin.delimiter is not None and (surplus or len(cells) < named):
+        advice = (
+            "Put quotes around values that hold the separator, or name the extra column"
+            if surplus
+            else "Give each column a cell, even if empty, or delete the line"
+        )
+        raise ValueError(
+            f"{origin.at(line)} has {len(cells)} cell{'s' * (len(cells) > 1)}, the last being "
+            f"{show(cells[-1])}, but the header has {named}. {advice}. If the names are on "
+            f"another line, give {origin.options.spell('header', 'LINE')}."
+        )
+    if surplus:
+        stray = cells[width + surplus[0]]
+        warn(f"{origin.at(line)}: {show(stray)} has no column name above it; left it out.")
+    return line, cells[:width] + [""] * (width - len(cells))

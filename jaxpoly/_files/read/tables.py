@@ -3,162 +3,209 @@
 import os
 import re
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from itertools import chain, islice
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
-from jaxpoly._errors import warn
-from jaxpoly._files.cells import DecimalMark, show
-from jaxpoly._files.limits import check_file, check_shape
+from jaxpoly._errors import listed, warn
+from jaxpoly._files.cells import kind_of, show
+from jaxpoly._files.limits import MAX_HEAD_ROWS, check_file, check_shape
 from jaxpoly._files.names import NameIndex, name_in
-from jaxpoly._files.read.columns import TextColumn
-from jaxpoly._files.read.header import find_header
+from jaxpoly._files.read.columns import TRUTH, TextColumn
+from jaxpoly._files.read.encoding import warn_if_guessed
+from jaxpoly._files.read.header import Found, explain_absence, find_tables, main_table, names_in
 from jaxpoly._files.read.parquet import open_parquet
-from jaxpoly._files.read.records import body_blocks
-from jaxpoly._files.read.rows import Sheet
-from jaxpoly._files.read.sheets import open_sheet
+from jaxpoly._files.read.records import is_annotation, record_blocks
+from jaxpoly._files.read.rows import Options, Origin, Row, Sheet, label_of
+from jaxpoly._files.read.sheets import announce_sheet, open_sheets
+from jaxpoly._files.read.summaries import rows_of_data
 
-_HEAD_ROWS = 200
 _HEAD_CELLS = 50_000
-_DATE_NAME = re.compile(r"(?:.*[\W_])?(?:date|datum|fecha)", re.IGNORECASE)
-# The years 1954 to 2119 as a spreadsheet counts days, and dates written as 20120131.
-_DATE_RANGES = ((20_000, 80_000), (1900_01_01, 2100_12_31))
+_CLEAR_TABLE_ROWS = 20
+_DATE_NAME = re.compile(r"(?:.*[\W_])?(?:date|datum|fecha|yyyymm\w*)", re.IGNORECASE)
+_SERIAL_DAYS = (20_000, 80_000)  # the years 1954 to 2119, as a spreadsheet counts days
 
-# From a column's position to its numbers, or to the reason why it has none.
-_ColumnReader = Callable[[int], np.ndarray | str]
+# From a column's position, and whether it is asked for, to its numbers or why it has none.
+_ColumnReader = Callable[[int, bool], np.ndarray | str]
 
 
-@dataclass(frozen=True)
-class Table:
+class DataFile(NamedTuple):
     """The numeric columns of a file.
 
     Attributes:
         columns: float64 arrays of one length, with NaN for missing values.
-        skipped: for each other column, why: "date", "text", "empty" or "no name".
+        skipped: For each other column, why, such as "date", "text", "empty" or "no name".
+        preamble: Where the lines above the table are, if there are any.
     """
 
     columns: dict[str, np.ndarray]
     skipped: dict[str, str]
+    preamble: str = ""
 
 
-def read_table(path: str | os.PathLike[str], columns: Sequence[str] | None = None) -> Table:
-    """Read a .csv, .tsv, .txt, .xlsx or .parquet file.
-
-    Args:
-        path: The file.
-        columns: The columns to read, in this order and under these spellings. Each must hold
-            numbers. By default all numeric columns are read, in the file's order.
+def read_table(
+    path: str | os.PathLike[str],
+    columns: Sequence[str] | None = None,
+    options: Options | None = None,
+) -> DataFile:
+    """Read these columns, or all numeric ones, from text, a workbook or Parquet.
 
     Raises:
         ValueError: The file is malformed, ambiguous or too large.
         OSError: The file cannot be opened.
     """
-    path = Path(path)
+    path, options = Path(path), options or Options()
     check_file(path)
     if path.suffix.lower() == ".parquet":
-        with open_parquet(path) as source:
+        with open_parquet(path, options) as source:
             return _select(path, source.names, source.read, columns)
-    with open_sheet(path) as sheet:
-        text_columns = _read_columns(sheet)
-    marks: set[DecimalMark] = {
-        mark for column in text_columns if column.name for mark in column.marks
-    }
-
-    def read(position: int) -> np.ndarray | str:
-        column = text_columns[position]
-        if not column.name:
-            return "" if column.skip_reason == "empty" else "no name"
-        return column.skip_reason or column.values(marks)
-
-    table = _select(path, [column.name for column in text_columns], read, columns)
-    for column in text_columns:
-        column.warn_of_totals()
-    _warn_of_unlabelled_total(path, table)
-    return table
+    with open_sheets(path, options) as sheets:
+        sheet, head, found = _locate_table(sheets)
+        texts, lines = _read_columns(sheet, head, found)
+    origin, names = sheet.origin, [column.name for column in texts]
+    marks = {mark for column in texts if column.name for mark in column.marks}
+    table = _select(path, names, lambda at, is_asked: texts[at].read(marks, is_asked), columns)
+    warn_if_guessed(path, origin.encoding, table.columns)
+    last_named = max(at for at, name in enumerate(names) if name)
+    for at, column in enumerate(texts):
+        column.warn_of_doubts(is_past_names=at > last_named)
+    kept = rows_of_data(list(table.columns.values()), lines, origin)
+    above = found.header if found.header >= 0 else found.start
+    preamble = origin.at(head[0][0], head[above - 1][0]) if above else ""
+    return DataFile({name: x[kept] for name, x in table.columns.items()}, table.skipped, preamble)
 
 
-def _read_columns(sheet: Sheet) -> list[TextColumn]:
+def _locate_table(sheets: list[Sheet]) -> tuple[Sheet, list[Row], Found]:
+    """The sheet with the main table, its first rows, and where the table stands in them."""
+    tables: list[tuple[Sheet, list[Row], Found]] = []
+    absences: list[ValueError] = []
+    for sheet in sheets:
+        origin, stated = sheet.origin, sheet.origin.options.header
+        head, cells = [], 0
+        for row in sheet.rows:
+            if not isinstance(stated, int) or row[0] >= stated:
+                head.append(row)
+                cells += len(row[1])
+                check_shape(origin.path, 1, len(row[1]))
+            if len(head) >= MAX_HEAD_ROWS or (cells > _HEAD_CELLS and len(head) > 20):
+                break
+        if found := find_tables(head, origin):
+            tables += [(sheet, head, each) for each in found]
+        else:
+            absences.append(explain_absence(head, origin, len(head) < MAX_HEAD_ROWS))
+        if any(each.rows >= _CLEAR_TABLE_ROWS for each in found):
+            break  # later sheets need not be readable
+    if not tables:
+        raise absences[0]
+    main = main_table([found for *_, found in tables])
+    sheet, head, _ = next(table for table in tables if table[2] is main)
+    announce_sheet(sheet, sheets)
     origin = sheet.origin
-    head = list(islice(sheet.rows, _HEAD_ROWS))
-    if not head:
-        raise ValueError(f"{origin.path} is empty. Save or export it again.")
-    width = max(len(cells) for _, cells in head)
-    check_shape(origin.path, len(head), width)
-    position = find_header(head[: max(10, _HEAD_CELLS // width)], origin)
-    line, header = head[position]
-    if position == len(head) - 1:
-        raise ValueError(f"{origin.at(line)} has names, but no rows of data follow. Add the data.")
-    columns = [TextColumn(name_in(cell), origin) for cell in header]
-    for block in body_blocks(header, chain(head[position + 1 :], sheet.rows), origin):
-        lines, rows = zip(*block, strict=True)
-        for column, cells in zip(columns, zip(*rows, strict=True), strict=True):
-            column.add(cells, lines)
-    return columns
+    for other, _, found in tables:
+        if other is sheet and found.start < main.start:
+            line, cells = head[found.header if found.header >= 0 else found.start]
+            warn(
+                f"{origin.at(line)}: {show(label_of(cells))} starts metadata or a smaller "
+                f"table; left that out. To read it, give {origin.options.spell('header', line)}."
+            )
+            break
+    return sheet, head, main
+
+
+def _read_columns(
+    sheet: Sheet, head: list[Row], found: Found
+) -> tuple[list[TextColumn], np.ndarray]:
+    """The columns, and the line of each row."""
+    origin, rows = sheet.origin, head[found.start :]
+    if found.header >= 0:
+        between = head[found.header + 1 : found.start]
+        notes = [row for row in between if is_annotation(row[1], found.shape)]
+        rows = [row for row in between if row not in notes] + rows
+        if notes:
+            place, text = origin.at(notes[0][0], notes[-1][0]), " ".join(notes[0][1])
+            warn(f"{place} holds units or notes, not data; left out {show(text)}.")
+    header = _names(head, found, origin)
+    columns, lines = [TextColumn(name_in(cell), origin) for cell in header], []
+    for block in record_blocks(header, chain(rows, sheet.rows), found.shape, origin):
+        numbers, cells = zip(*block, strict=True)
+        lines.append(np.array(numbers))
+        for column, texts in zip(columns, zip(*cells, strict=True), strict=True):
+            column.add(texts, numbers)
+    return columns, np.concatenate(lines)
+
+
+def _names(head: list[Row], found: Found, origin: Origin) -> list[str]:
+    data = [cells for _, cells in islice(head, found.start, found.start + found.rows)]
+    width = found.shape.width if origin.delimiter else max(map(len, data))
+    if found.header < 0:
+        return [f"x{at}" for at in range(width)]
+    names = names_in(head[found.header][1], origin)
+    if origin.delimiter is None:
+        return names + [""] * (width - len(names))
+    # R writes no name above its row names, which are words or rising whole numbers.
+    first = [cells[0] for cells in data]
+    if len(names) == width - 1 and len(set(first)) == len(first) and any(row[-1] for row in data):
+        is_rising = all(map(str.isdecimal, first)) and first == sorted(first, key=int)
+        is_counted = is_rising and (origin.delimiter != "," or int(first[-1]) == len(first) > 2)
+        if is_counted or all(kind_of(cell) in ("word", "date") for cell in first):
+            if origin.delimiter == "," or not is_counted:
+                warn(f"{origin.path} has one name too few; took its first column for row labels.")
+            return ["", *names]
+    return names
 
 
 def _select(
     path: Path, names: list[str], read: _ColumnReader, wanted: Sequence[str] | None
-) -> Table:
-    index = NameIndex(names)
-    table = Table({}, {})
-    if wanted is None:
-        for position, name in enumerate(names):
-            result = read(position)
-            if isinstance(result, np.ndarray) and _holds_dates(name, result):
-                result = "date"
-            if isinstance(result, np.ndarray):
-                _locate(path, index, name)
-                table.columns[name] = result
-            elif result:  # a column with neither name nor content is only spacing
-                table.skipped[name or f"column {position + 1}"] = result
-    else:
-        for name in wanted:
-            if name in table.columns:
-                raise ValueError(f"Column {show(name)} is asked for twice. Name it once.")
-            result = read(_locate(path, index, name))
-            if isinstance(result, str):
-                raise ValueError(
-                    f"{path}: column {show(name)} does not hold numbers ({result or 'empty'}). "
-                    "Leave it out, or convert it to numbers."
-                )
+) -> DataFile:
+    index, table = NameIndex(names), DataFile({}, {})
+    for name in wanted or ():
+        if name in table.columns:
+            raise ValueError(f"Column {show(name)} is asked for twice. Name it once.")
+        result = read(_position(path, index, name), True)
+        if isinstance(result, str):
+            raise ValueError(
+                f"{path}: column {show(name)} does not hold numbers ({result or 'empty'}). "
+                "Leave it out, or convert it to numbers."
+            )
+        table.columns[name] = result
+    for at, name in enumerate(names if wanted is None else ()):
+        result = read(at, False)
+        if isinstance(result, np.ndarray) and not _holds_dates(name, result):
+            _position(path, index, name)
             table.columns[name] = result
+        elif why := result if isinstance(result, str) else "date":  # else it is only spacing
+            table.skipped[name or f"column {at + 1}"] = why
     if not table.columns:
-        found = ", ".join(f"{show(name)} ({why})" for name, why in islice(table.skipped.items(), 8))
-        raise ValueError(
-            f"{path}: no column of numbers to read{f', only {found}' if found else ''}. "
-            "A table needs a row of names, with numbers below."
-        )
+        found = listed(table.skipped, show=lambda name: f"{show(name)} ({table.skipped[name]})")
+        advice = "" if TRUTH in table.skipped.values() else " A table needs numbers under names."
+        raise ValueError(f"{path}: no column of numbers to read, only {found or 'blanks'}.{advice}")
     return table
 
 
 def _holds_dates(name: str, values: np.ndarray) -> bool:
-    """Whether both name and range say that these numbers stand for dates."""
-    return bool(_DATE_NAME.fullmatch(name)) and any(
-        low <= np.nanmin(values) and np.nanmax(values) <= high for low, high in _DATE_RANGES
-    )
+    """Whether these numbers are dates: 202401 to 20240131235959, or a spreadsheet's 45322."""
+    low, high, is_named = np.nanmin(values), np.nanmax(values), bool(_DATE_NAME.fullmatch(name))
+    if is_named and _SERIAL_DAYS[0] <= low and high <= _SERIAL_DAYS[1]:
+        return True
+    for digits in (6, 8, 10, 12, 14):
+        if low / 10 ** (digits - 4) >= 1800 and high / 10 ** (digits - 4) < 2101:
+            stamps = np.unique(values[~np.isnan(values)])
+            month, day = stamps // 10 ** (digits - 6) % 100, stamps // 10.0 ** (digits - 8) % 100
+            is_valid = (stamps % 1 == 0) & (month >= 1) & (month <= 12)
+            is_valid &= (digits == 6) | ((day >= 1) & (day <= 31))
+            return bool(is_valid.all()) and (is_named or len(stamps) > 3)
+    return False
 
 
-def _locate(path: Path, index: NameIndex, name: str) -> int:
+def _position(path: Path, index: NameIndex, name: str) -> int:
     positions = index.find(name)
     if not positions:
-        raise ValueError(f"{path} has no column {show(name)}. {index.suggest(name)}")
+        raise ValueError(f"{path} has no column {show(name)}.{index.hint(name)}")
     if len(positions) > 1:
         raise ValueError(
             f"{path}: columns {positions[0] + 1} and {positions[1] + 1} are both called "
             f"{show(name)}. Rename one of them."
         )
     return positions[0]
-
-
-def _warn_of_unlabelled_total(path: Path, table: Table) -> None:
-    def ends_in_sum(values: np.ndarray) -> bool:
-        with np.errstate(over="ignore", invalid="ignore"):
-            total = np.nansum(values[:-1])
-            is_sum = np.isclose(values[-1], total, rtol=1e-9, atol=0)
-        # Among a few small counts, it happens by chance.
-        return bool(is_sum and total != 0 and np.count_nonzero(values) > 5)
-
-    if all(map(ends_in_sum, table.columns.values())):
-        warn(f"{path}: the last row is the sum of the others. If it is not data, delete it.")

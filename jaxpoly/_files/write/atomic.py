@@ -2,7 +2,6 @@
 
 import errno
 import os
-import secrets
 import signal
 import stat
 import threading
@@ -10,6 +9,8 @@ from collections.abc import Generator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO, NoReturn
+
+_drafts: set[Path] = set()
 
 
 @contextmanager
@@ -21,7 +22,7 @@ def atomic_output(path: str | os.PathLike[str]) -> Generator[BinaryIO]:
     """
     stream = _open_stream(path)
     if stream is not None:
-        with stream:
+        with _naming(path), stream:
             yield stream
         return
 
@@ -29,9 +30,10 @@ def atomic_output(path: str | os.PathLike[str]) -> Generator[BinaryIO]:
     # Renaming would get past the write protection of the file itself.
     if target.exists() and not os.access(target, os.W_OK):
         raise PermissionError(errno.EACCES, os.strerror(errno.EACCES), os.fspath(path))
-    draft = target.with_name(f".jaxpoly-{secrets.token_hex(8)}.tmp")
-    with _termination_as_exception():
+    draft = target.with_name(f".jaxpoly-{os.urandom(8).hex()}.tmp")
+    with _termination_as_exception(), _naming(path, draft):
         try:
+            _drafts.add(draft)
             # Unlike `tempfile`, a plain open gives the permissions that the umask asks for.
             with draft.open("xb") as file:
                 with suppress(OSError):  # no file yet, or a file system without permissions
@@ -41,13 +43,28 @@ def atomic_output(path: str | os.PathLike[str]) -> Generator[BinaryIO]:
                     file.flush()
                     os.fsync(file.fileno())
             os.replace(draft, target)
-        except OSError as error:
-            if error.filename == str(draft):
-                raise OSError(error.errno, error.strerror, os.fspath(path)) from None
-            raise
         finally:
             with suppress(OSError):
                 draft.unlink()
+            _drafts.discard(draft)
+
+
+def discard_drafts() -> None:
+    """Remove unfinished files, for a process that is about to end without unwinding."""
+    for draft in list(_drafts):
+        with suppress(OSError):
+            draft.unlink()
+
+
+@contextmanager
+def _naming(path: str | os.PathLike[str], draft: Path | None = None) -> Generator[None]:
+    """Put the user's name for the file in errors: a failed write has none."""
+    try:
+        yield
+    except OSError as error:
+        if error.errno is None or error.filename not in (None, str(draft)):
+            raise
+        raise OSError(error.errno, error.strerror, os.fspath(path)) from None
 
 
 def is_stream(path: str | os.PathLike[str]) -> bool:
