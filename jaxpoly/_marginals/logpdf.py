@@ -1,6 +1,6 @@
 """Any JAX log density as a marginal."""
 
-import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -8,18 +8,18 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
 from jaxpoly._errors import warn
-from jaxpoly._marginals import jax_quantile
 from jaxpoly._marginals.base import Marginal, Tabulated, pending
-from jaxpoly._marginals.transform import Scalar, elementwise
 from jaxpoly._numerics import density
-from jaxpoly._numerics.precision import eager_float64, is_traced, to_host
+from jaxpoly._numerics.precision import if_concrete, setup, standard_promotion
 from jaxpoly._numerics.quadrature import panel_rule
 from jaxpoly._numerics.warp import Warp, read_support
-from jaxpoly._tables import traced
-from jaxpoly._tables.table import Table
+from jaxpoly._tables import build
+from jaxpoly._tables.function import InJax, elementwise
+
+Scalar = Float[Array, ""]
 
 _NOT_A_DENSITY = (
     "`logpdf` is not a density on this support: it is NaN where there is mass, is -inf throughout, "
@@ -27,6 +27,7 @@ _NOT_A_DENSITY = (
 )
 
 
+@standard_promotion
 def from_logpdf(logpdf: Callable[[Scalar], Scalar], support: tuple[Any, Any]) -> Marginal:
     """The marginal with this JAX log density, normalised or not.
 
@@ -43,33 +44,27 @@ def from_logpdf(logpdf: Callable[[Scalar], Scalar], support: tuple[Any, Any]) ->
         >>> print(f"{gamma.mean:.4f} {gamma.from_normal(1.0):.4f}")
         2.0000 3.2995
     """
-    function, has_tracers = elementwise(logpdf, "logpdf")
-    return density_marginal(function, support, has_tracers)
+    return density_marginal(elementwise(logpdf, "logpdf"), support)
 
 
-def density_marginal(logpdf: Callable[[Array], Array], support: Any, has_tracers: bool) -> Marginal:
-    """`logpdf` takes arrays. If it is a pytree, its compiled code serves all of its like."""
+@standard_promotion
+def density_marginal(logpdf: Callable[[Array], Array], support: Any) -> Marginal:
+    """`logpdf` is a pytree that takes arrays, so its compiled code serves all of its like."""
     low, high = read_support(support)
-    bounded = tuple(is_traced(end) or bool(np.isfinite(end)) for end in (low, high))
-    warp = Warp((bounded[0], bounded[1]), low, high)
-    ordered = {"`support` must be (low, high) with low < high.": low < high}
-    if has_tracers or is_traced(low, high):
-        table, proper = _traced_table(logpdf, warp)
-        waiting = pending(ordered | {_NOT_A_DENSITY: proper})
-        return Tabulated(table, np.asarray(np.nan), _pending=waiting)
-    pending(ordered)
-    with eager_float64():
-        edges, proper, error = to_host(_survey(logpdf, warp))
-        pending({_NOT_A_DENSITY: proper})
-        table = jax_quantile.tabulate(
-            functools.partial(_quantile, logpdf, warp, edges), np.array([low, high])
-        )
+    has_low, has_high = (if_concrete(math.isfinite, end, otherwise=True) for end in (low, high))
+    warp = Warp((has_low, has_high), low, high)
+    waiting = pending({"`support` must be (low, high) with low < high.": low < high})
+    edges, proper, error = setup(_survey)(logpdf, warp)
+    waiting |= pending({_NOT_A_DENSITY: proper})
+    quantile = InJax(eqx.Partial(_quantile, logpdf, warp, edges))
+    table = build.tabulate(quantile, (low, high), find_kinks=True)
+    error = if_concrete(np.asarray, error, otherwise=np.asarray(np.nan))
     if error > 1e-8:
         warn(
             f"`from_logpdf` integrates this density to {error:.1e}, not to 1e-08: it is noisy, or "
             "has many kinks or a pole. Compute it in the type of its argument, or move a pole to 0."
         )
-    return Tabulated(table, error)
+    return Tabulated(table, error, _pending=waiting)
 
 
 def _on_line(logpdf: Callable[[Array], Array], warp: Warp) -> density.LogDensity:
@@ -106,13 +101,5 @@ def _survey(logpdf: Callable[[Array], Array], warp: Warp) -> tuple[Array, Array,
     return edges, proper, jnp.abs(check - parts[1:-1]).sum() / total
 
 
-@eqx.filter_jit
 def _quantile(logpdf: Callable[[Array], Array], warp: Warp, edges: Array, z: Array) -> Array:
     return warp.to_support(density.quantile(_on_line(logpdf, warp), edges, z))
-
-
-@eqx.filter_jit
-def _traced_table(logpdf: Callable[[Array], Array], warp: Warp) -> tuple[Table, Array]:
-    edges, proper, _ = _survey(logpdf, warp)
-    quantile = functools.partial(_quantile, logpdf, warp, edges)
-    return traced.tabulate(quantile, jnp.stack([warp.low, warp.high]), adapt=True), proper

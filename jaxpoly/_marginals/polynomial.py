@@ -1,5 +1,7 @@
 """The paper's model itself: X = Σ a_k Z^k on the whole line."""
 
+import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -9,10 +11,20 @@ from jaxtyping import Array, Float
 
 from jaxpoly._marginals import turning
 from jaxpoly._marginals.base import Marginal, checked, pending, table_of
+from jaxpoly._numerics import normal
+from jaxpoly._numerics.arrays import Reals, Scalar
+from jaxpoly._numerics.elementwise import apply, compiled
 from jaxpoly._numerics.polynomials import dot, horner, power_to_hermite
-from jaxpoly._numerics.precision import Numbers, as_numbers, as_result, is_traced, namespace
+from jaxpoly._numerics.precision import (
+    as_numbers,
+    as_result,
+    if_concrete,
+    namespace,
+    standard_promotion,
+)
 from jaxpoly._tables import pieces
 from jaxpoly._tables.assemble import assemble
+from jaxpoly._tables.function import Tabulation
 from jaxpoly._tables.series import TERMS
 from jaxpoly._tables.table import NO_ENDS, Series, Table, is_falling
 
@@ -26,9 +38,9 @@ _LARGEST = 1e30  # a high power outgrows float32 well inside a table's reach
 class Polynomial(Marginal):
     """A polynomial in a standard normal. See `polynomial`."""
 
-    _coefficients: Numbers
-    _error: Numbers = eqx.field(repr=False, default=0.0)
-    _pending: dict[str, Numbers] = eqx.field(repr=False, default_factory=dict)
+    _coefficients: Reals
+    _error: Scalar = eqx.field(repr=False, default=0.0)
+    _pending: dict[str, Any] = eqx.field(repr=False, default_factory=dict)
 
     @property
     def coefficients(self) -> Float[Array, " terms"]:
@@ -39,13 +51,13 @@ class Polynomial(Marginal):
     def degree(self) -> int:
         return self._coefficients.shape[-1] - 1
 
-    def _requirements(self) -> dict[str, Numbers]:
-        return self._pending
-
-    def _fit_error(self) -> Numbers:
+    def _fit_error(self) -> Scalar:
         return self._error
 
-    def _tabulate(self) -> Table:
+    def _tabulate(self) -> Tabulation:
+        return Tabulation(dataclasses.replace(self._as_table(), smooth=True), self._pending)
+
+    def _as_table(self) -> Table:
         a = self._coefficients
         xp = namespace(a)
         edges = GRID.astype(a.dtype)
@@ -64,6 +76,7 @@ class Polynomial(Marginal):
             return assemble(rows, NO_ENDS, a[[0, 0]], series=series, has_atoms=True)
         return assemble(rows, NO_ENDS, [-np.inf, np.inf], series=series, may_turn=may_turn)
 
+    @standard_promotion
     def from_normal(self, z: Any) -> Float[Array, "*batch"]:
         z = as_result(z)
         return horner(self.coefficients, z) + jnp.zeros_like(z)
@@ -72,31 +85,42 @@ class Polynomial(Marginal):
     # `to_normal` keeps to the rising stretch around the median.
 
     def _turns(self) -> bool:
-        return is_traced(self) or table_of(self).may_turn
+        return if_concrete(lambda _: table_of(self).may_turn, self, otherwise=True)
+
+    def _summed(self, function: Callable[..., Array], x: Any) -> Array:
+        return compiled(function, self.coefficients, x)
 
     def cdf(self, x: Any) -> Float[Array, "*batch"]:
-        if not self._turns():
-            return super().cdf(x)
-        return turning.cdf_and_density(self.coefficients, as_result(x))[0]
+        return self._summed(turning.cdf, x) if self._turns() else super().cdf(x)
+
+    def sf(self, x: Any) -> Float[Array, "*batch"]:
+        return self._summed(turning.sf, x) if self._turns() else super().sf(x)
 
     def log_prob(self, x: Any) -> Float[Array, "*batch"]:
-        if not self._turns():
-            return super().log_prob(x)
-        return jnp.log(turning.cdf_and_density(self.coefficients, as_result(x))[1])
+        return self._summed(turning.log_prob, x) if self._turns() else super().log_prob(x)
 
     def icdf(self, p: Any) -> Float[Array, "*batch"]:
         if not self._turns():
             return super().icdf(p)
-        return turning.quantile(self.coefficients, as_result(p))
+        return self._summed(turning.at_score, apply(_score, (), p, keep_digits=True))
+
+    def isf(self, q: Any) -> Float[Array, "*batch"]:
+        if not self._turns():
+            return super().isf(q)
+        return self._summed(turning.at_score, -apply(_score, (), q, keep_digits=True))
 
     @property
+    @standard_promotion
     def support(self) -> tuple[Float[Array, ""], Float[Array, ""]]:
-        if not self._turns():
-            return super().support
-        low, high = turning.support(self.coefficients)
+        low, high = turning.support(self.coefficients) if self._turns() else super().support
         return low, high
 
 
+def _score(_: Any, p: Reals) -> Reals:
+    return normal.ndtri(p)
+
+
+@standard_promotion
 def polynomial(coefficients: Any) -> Polynomial:
     """The marginal X = Σ coefficients[k] · Z^k, exactly, whether or not it is monotone.
 

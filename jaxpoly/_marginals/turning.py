@@ -31,8 +31,10 @@ def _turns(a: Coefficients) -> Float[Array, " terms"]:
     return jnp.concatenate([z[:1], jnp.where(cell < 0, RANGE, roots)])
 
 
-@jax.jit
-def cdf_and_density(a: Coefficients, x: Values) -> tuple[Values, Values]:
+def _cdf_and_density(
+    a: Coefficients, x: Values, side: Values | float = 1.0
+) -> tuple[Values, Values]:
+    """P(X ≤ x), or P(X > x) where `side` is -1; and the density."""
     turns = _turns(jax.lax.stop_gradient(a))
     low, high = turns[:-1], turns[1:]
     sign = jnp.where(horner(a, high) >= horner(a, low), 1.0, -1.0)
@@ -49,29 +51,42 @@ def cdf_and_density(a: Coefficients, x: Values) -> tuple[Values, Values]:
 
     start = jnp.where(crosses, jnp.clip(0.0, low, high), end)
     z = solve(excess, low, high, start, jnp.finfo(x.dtype).eps ** 0.6)
-    below = jnp.where(
-        sign > 0, normal.ndtr(z) - normal.ndtr(low), normal.ndtr(high) - normal.ndtr(z)
-    )
+    from_low = sign * jnp.asarray(side)[..., None] > 0
+    first, last = jnp.where(from_low, low, z), jnp.where(from_low, z, high)
+    mirror = jnp.where(first > 0, -1, 1)  # Φ has its digits in the lower tail
+    below = mirror * (normal.ndtr(mirror * last) - normal.ndtr(mirror * first))
     density = jnp.where(crosses, jnp.exp(normal.log_density(z)) / with_slope(excess, z)[1], 0)
     missing = jnp.where(jnp.isnan(x), x, 0)
     return below.sum(axis=-1) + missing, density.sum(axis=-1) + missing
 
 
-@jax.jit
-def quantile(a: Coefficients, p: Values) -> Values:
+def cdf(a: Coefficients, x: Values) -> Values:
+    return _cdf_and_density(a, x)[0]
+
+
+def sf(a: Coefficients, x: Values) -> Values:
+    return _cdf_and_density(a, x, -1.0)[0]
+
+
+def log_prob(a: Coefficients, x: Values) -> Values:
+    return jnp.log(_cdf_and_density(a, x)[1])
+
+
+def at_score(a: Coefficients, z: Values) -> Values:
+    """The quantile at Φ(z)."""
+    side = jnp.where(z > 0, -1.0, 1.0)
     extremes = horner(a, _turns(jax.lax.stop_gradient(a)))
     # On this scale a bisection copes with the huge values that the tails reach.
     centre, unit = jax.lax.stop_gradient((a[0], jnp.abs(a[1:]).sum()))
     low, high = (jnp.arcsinh((end - centre) / unit) for end in (extremes.min(), extremes.max()))
 
     def excess(y: Array) -> Array:
-        return cdf_and_density(a, centre + unit * jnp.sinh(y))[0] - p
+        tail = _cdf_and_density(a, centre + unit * jnp.sinh(y), side)[0]
+        return side * (tail - normal.ndtr(side * z))
 
-    start = jnp.clip(
-        jnp.arcsinh((horner(a, normal.ndtri(p).clip(-8, 8)) - centre) / unit), low, high
-    )
-    y = solve(excess, low, high, start, jnp.finfo(p.dtype).eps ** 0.7)
-    return jnp.where((p >= 0) & (p <= 1), centre + unit * jnp.sinh(y), jnp.nan)
+    start = jnp.clip(jnp.arcsinh((horner(a, z.clip(-8, 8)) - centre) / unit), low, high)
+    y = solve(excess, low + 0 * start, high + 0 * start, start, jnp.finfo(z.dtype).eps ** 0.7)
+    return jnp.where(jnp.isnan(z), z, centre + unit * jnp.sinh(y))
 
 
 @jax.jit

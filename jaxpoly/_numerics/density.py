@@ -19,22 +19,6 @@ LogDensity = Callable[[Array], Array]
 Edges = Float[Array, " edges"]
 
 
-def level_edges(log_density: LogDensity, mode: Array | float = 0.0) -> Edges:
-    """For a density with one peak: where it has fallen as much as a normal's has at z = k / 8."""
-    deepest = 38.5 if jnp.result_type(float) == jnp.float64 else 12.5
-    z = jnp.arange(1, 8 * deepest) / 8
-    sides = jnp.array([[-1.0], [1.0]])
-    floor = log_density(jnp.asarray(mode, float)) - z * z / 2
-
-    def halve(step: Array, log_distance: Array) -> Array:
-        above = log_density(mode + sides * jnp.exp(log_distance)) > floor
-        return jax.lax.stop_gradient(log_distance + jnp.where(above, 10, -10) * 0.5**step)
-
-    distance = jnp.exp(jax.lax.fori_loop(0, 18, halve, jnp.zeros((2, len(z)))))
-    offsets = jnp.concatenate([-distance[0, ::-1], jnp.zeros(1), distance[1]])
-    return jax.lax.stop_gradient(mode + offsets)
-
-
 def adaptive_edges(log_density: LogDensity, low: Array | float, high: Array | float) -> Edges:
     """For any density: halving panels whose mass is uncertain finds its peaks and kinks."""
 

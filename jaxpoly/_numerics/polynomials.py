@@ -19,6 +19,10 @@ def horner(coefficients: Sequence[Numbers] | Numbers, x: Numbers) -> Numbers:
     return total
 
 
+def slope_of(coefficients: Sequence[Numbers]) -> list[Numbers]:
+    return [power * c for power, c in enumerate(coefficients) if power]
+
+
 def estrin(coefficients: Sequence[Numbers], x: Numbers) -> Numbers:
     """As `horner`, in short independent chains, which a CPU runs about twice as fast."""
     terms = list(coefficients)

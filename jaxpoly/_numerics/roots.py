@@ -1,4 +1,4 @@
-"""Elementwise root finding in JAX, differentiated implicitly."""
+"""Elementwise root finding in NumPy or JAX, differentiated implicitly."""
 
 from collections.abc import Callable
 from typing import Any
@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxpoly._numerics.arrays import Reals
+from jaxpoly._numerics.arrays import Flags, Reals
 from jaxpoly._numerics.loops import while_loop
 from jaxpoly._numerics.precision import namespace
 
@@ -44,13 +44,27 @@ def bracketed_newton(
         return new, low, high, xp.any(abs(new - x) > tolerance), count + 1
 
     x, low, high = xp.broadcast_arrays(start, low, high)
-    state = (x, low.astype(x.dtype), high.astype(x.dtype), xp.array(True), xp.array(0))
+    going = xp.any(x == x) | True  # inside `shard_map`, it must vary between devices as x does
+    state = (x, low.astype(x.dtype), high.astype(x.dtype), going, xp.array(0))
     with np.errstate(all="ignore"):
         return while_loop(lambda s: s[3] & (s[4] < steps), advance, state)[0]
 
 
-def implicit(function: Elementwise, root: Array) -> Array:
+def bisect(is_short: Callable[[Any], Flags], middle: Reals, reach: float, steps: int) -> Reals:
+    """Where `is_short` turns false, within `reach` of `middle`."""
+
+    def halve(state: tuple[Any, Any]) -> tuple[Any, Any]:
+        x, step = state
+        return x + namespace(x).where(is_short(x), step, -step), step / 2
+
+    first = np.asarray(reach / 2, middle.dtype)
+    return while_loop(lambda s: s[1] >= reach / 2**steps, halve, (middle, first))[0]
+
+
+def implicit(function: Callable[[Any], Reals], root: Reals) -> Any:
     """`root`, a zero of `function`, with derivatives of every order in what that closes over."""
+    if namespace(root) is np:
+        return root
 
     def divide_by_slope(linear: Elementwise, y: Array) -> Array:
         slope = linear(jnp.ones_like(y))

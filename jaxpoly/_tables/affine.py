@@ -3,7 +3,7 @@
 import dataclasses
 
 from jaxpoly._numerics.checks import refuse_gradient
-from jaxpoly._numerics.precision import Numbers, compiled_if_traced, namespace
+from jaxpoly._numerics.precision import Numbers, compiled_if_traced, frozen, namespace
 from jaxpoly._tables.series import value_series
 from jaxpoly._tables.table import (
     CONSTANT,
@@ -30,13 +30,23 @@ def rescaled(table: Table, loc: Numbers, scale: Numbers) -> Table:
         finite = xp.isfinite(value)  # inf · 0 would put NaN into the gradient
         return xp.asarray(xp.where(finite, by + scale * xp.where(finite, value, 0), value + 0 * by))
 
+    # Next to a bound at zero, the derivative in the anchor can overflow.
+    anchor = loc + xp.where(ends.anchor == 0, frozen(scale), scale) * ends.anchor
     return dataclasses.replace(
         table,
         pieces=xp.where(outer, rows, moved),
-        ends=Ends(ends.switch, loc + scale * ends.anchor, scale * ends.scale),
+        ends=Ends(ends.switch, anchor, scale * ends.scale),
         support=move(table.support, loc),
         series=Series(move(series.mean, loc), move(series.std, 0), series.hermite),
     )
+
+
+def pinned(table: Table, low: Numbers, high: Numbers) -> Table:
+    """With exactly these bounds, which rescaling can miss by a rounding error."""
+    xp = namespace(table, low, high)
+    support = xp.stack([low, high])
+    anchor = xp.where(xp.isfinite(support), support, table.ends.anchor)
+    return dataclasses.replace(table, support=support, ends=table.ends._replace(anchor=anchor))
 
 
 @compiled_if_traced

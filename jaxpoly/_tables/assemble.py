@@ -42,7 +42,7 @@ def assemble(
     xp = namespace(pieces, ends, support)
 
     def as_array(leaf: Numbers) -> Numbers:
-        return xp.asarray(leaf, dtype=pieces.dtype)
+        return xp.asarray(leaf, dtype=float)
 
     ends = jax.tree.map(as_array, ends)
     with np.errstate(over="ignore", invalid="ignore"):

@@ -1,166 +1,220 @@
-"""The way back through a table: normal scores, probabilities and densities of given values."""
+"""The way back through a table: normal scores, probabilities and densities of given values.
+
+Written for NumPy and JAX alike. Where a value has no preimage, a harmless stand-in is solved in
+its place, which keeps NaN out of the gradients.
+"""
 
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+import numpy as np
 
 from jaxpoly._numerics import normal
-from jaxpoly._numerics.polynomials import horner
-from jaxpoly._numerics.roots import solve, with_slope
+from jaxpoly._numerics.arrays import Flags, Indices, Reals
+from jaxpoly._numerics.polynomials import horner, slope_of
+from jaxpoly._numerics.precision import frozen, namespace
+from jaxpoly._numerics.roots import bracketed_newton, implicit
+from jaxpoly._numerics.scaling import log_ratio, wide_log
 from jaxpoly._tables.table import (
-    COLUMNS,
+    BODY,
     CONSTANT,
-    INVERSE_WIDTH,
     LEFT,
     REACH,
+    Ends,
     Table,
+    edges_of,
     is_atom,
     is_falling,
     locate,
-    polynomial_at,
+    piece_at,
     region_at,
     take,
     to_lattice,
-    unwarp,
 )
-from jaxpoly._tables.tails import wide_log
-
-Values = Float[Array, "*batch"]
 
 
 class Preimage(NamedTuple):
     """The z that map to x: the stretch from `low` to `high` for a point mass, else one point."""
 
-    low: Values
-    high: Values
-    log_density: Values  # -inf off the support and on a point mass
-    on_atom: Bool[Array, "*batch"]
+    low: Reals
+    high: Reals
+    log_density: Reals  # -inf off the support and on a point mass
+    on_atom: Flags
 
 
-def preimage(table: Table, x: Values) -> Preimage:
-    rows, ends = table.pieces, table.ends
-    used = rows[:, LEFT] < REACH
-    starts = jax.lax.stop_gradient(unwarp(ends, rows[:, LEFT], rows[:, CONSTANT]))
+def preimage(table: Table, x: Reals) -> Preimage:
+    xp, (lowest, highest) = namespace(table, x), table.support
+    index = _piece_holding(frozen(table), frozen(x))
+    left, inverse_width, coefficients = piece_at(table.pieces, index)
+    right = take(edges_of(table.pieces), index + 1)
+    outer, anchor, scale = region_at(table.ends, left)
+    taken = _takes(*frozen((table.ends, left, coefficients, x))) & (x > lowest) & (x < highest)
+
+    in_logs = outer & taken
+    logs = log_ratio(xp.where(in_logs, x - anchor, scale), scale)
+    t, log_slope = _crossing(coefficients, xp.where(outer, logs, x), taken)
+    per_z = xp.where(taken, inverse_width, 1)
+    z = left + t / per_z
+    stretch = xp.where(in_logs, wide_log(abs(scale)) + logs, 0)
+    log_density = normal.log_density(z) - log_slope - xp.log(per_z) - stretch
+
+    # Any other value lies in a gap, whose score is where the piece below ends, or off the support.
+    below = (x <= lowest) | ((index == 0) & ~outer & (x < coefficients[0]))
+    missed = xp.where(below, -np.inf, xp.where((x >= highest) | (right >= REACH), np.inf, right))
+    z = xp.where(taken, z, xp.where(x == x, missed, x))
+    log_density = xp.where(taken, log_density, xp.where(x == x, -np.inf, x))
+    if not table.has_atoms:
+        return Preimage(z, z, log_density, xp.zeros_like(taken))
+    on_atom = take(is_atom(table.pieces, table.ends), index) & (x == coefficients[0])
+    low = xp.where(on_atom, xp.where(left <= -REACH, -np.inf, left), z)
+    high = xp.where(on_atom, xp.where(right >= REACH, np.inf, right), z)
+    return Preimage(low, high, log_density, on_atom)
+
+
+def _value(ends: Ends, z: Reals, polynomial: Reals) -> Reals:
+    """As `unwarp`, in two factors, lest the exponential leave the floats where x does not."""
+    xp, (outer, anchor, scale) = namespace(ends, z, polynomial), region_at(ends, z)
+    root = xp.exp(polynomial / 2)
+    return xp.where(outer, anchor + scale * root * root, polynomial)
+
+
+def _piece_holding(table: Table, x: Reals) -> Indices:
+    """The last piece that starts at or below x."""
+    xp, rows = namespace(table, x), table.pieces
+    used, starts = rows[:, LEFT] < REACH, _value(table.ends, rows[:, LEFT], rows[:, CONSTANT])
     if table.may_turn:  # keep to the rising stretch around the median
-        falling, upper = is_falling(rows, ends), rows[:, LEFT] >= 0
-        used &= jnp.cumsum(falling & upper) == 0
-        starts = jnp.where(jnp.cumsum((falling & ~upper)[::-1])[::-1] > 0, -jnp.inf, starts)
-    index = jnp.searchsorted(jnp.where(used, starts, jnp.inf), x, side="right") - 1
-    index = jnp.clip(index, 0, used.sum() - 1)
-    atoms = is_atom(rows, ends) & table.has_atoms
-    # A piece that starts at a point mass's own value must not hide it.
-    before = jnp.maximum(index - 1, 0)
-    index = jnp.where(take(atoms, before) & (take(starts, before) == x), before, index)
-
-    left, inverse_width, *coefficients = (take(rows[:, k], index) for k in range(COLUMNS))
-    right = jnp.minimum(take(jnp.append(rows[1:, LEFT], REACH), index), REACH)
-    outer, anchor, scale = region_at(ends, left)
-    ratio = jnp.where(outer & jnp.isfinite(x), x - anchor, scale) / scale
-    inside = (x > table.support[0]) & (x < table.support[1]) & (ratio > 0)
-    target = jnp.where(outer, wide_log(jnp.where(inside, ratio, 1)), x)
-
-    # Values that no point of the piece takes solve a harmless stand-in, which keeps NaN out of
-    # the gradients.
-    rise = sum(coefficients[1:], jnp.zeros_like(x))
-    share = (target - coefficients[0]) / jnp.where(rise == 0, 1, rise)
-    slack = 1e-3 + 64 * jnp.finfo(x.dtype).eps * jnp.abs(target / jnp.where(rise == 0, 1, rise))
-    attained = inside & (rise != 0) & (share > -slack) & (share < 1 + slack)
-    excess = [coefficients[0] - target, *coefficients[1:]]
-    excess = [jnp.where(attained, c, k == 1) for k, c in enumerate(excess)]
-    direction = jnp.where(attained, jnp.sign(rise), 1)
-
-    def rising(t: Array) -> Array:
-        return direction * horner(excess, t)
-
-    start = jnp.where(attained, jnp.clip(share, 0, 1), 0)
-    t = solve(rising, 0 * start, 0 * start + 1, start, jnp.finfo(x.dtype).eps ** 0.6)
-    slope = with_slope(rising, t)[1] * jnp.where(attained, inverse_width, 1)
-    z = left + t / inverse_width
-    stretch = jnp.where(outer & attained, jnp.log(jnp.abs(scale)) + target, 0)
-    log_density = normal.log_density(z) - jnp.log(jnp.maximum(slope, jnp.finfo(x.dtype).tiny))
-
-    on_atom = take(atoms, index) & (x == coefficients[0])
-    below = (x <= table.support[0]) | (x < starts[0])
-    above = (x >= table.support[1]) | (right >= REACH)
-    missed = jnp.where(below, -jnp.inf, jnp.where(above, jnp.inf, right))
-    z = jnp.where(attained, z, jnp.where(jnp.isnan(x), jnp.nan, missed))
-    return Preimage(
-        low=jnp.where(on_atom, jnp.where(left <= -REACH, -jnp.inf, left), z),
-        high=jnp.where(on_atom, jnp.where(right >= REACH, jnp.inf, right), z),
-        log_density=jnp.where(attained, log_density - stretch, jnp.where(x == x, -jnp.inf, x)),
-        on_atom=on_atom,
-    )
+        falling, upper = is_falling(rows, table.ends), rows[:, LEFT] >= 0
+        used &= xp.cumsum(falling & upper) == 0
+        starts = xp.where(xp.cumsum((falling & ~upper)[::-1])[::-1] > 0, -np.inf, starts)
+    # NaN sorts last, after an infinite x too.
+    index = xp.maximum(xp.searchsorted(xp.where(used, starts, np.nan), x, side="right") - 1, 0)
+    if table.has_atoms:  # pieces that start at a point mass's own value must not hide it
+        atoms = xp.where(is_atom(rows, table.ends), xp.arange(len(rows)), 0)
+        atom = take(np.maximum.accumulate(atoms) if xp is np else jax.lax.cummax(atoms), index)
+        return xp.where(
+            take(is_atom(rows, table.ends), atom) & (take(starts, atom) == x), atom, index
+        )
+    # Nor must a flat sliver that jumps a gap hide the end of the piece below.
+    flat = sum(abs(c) for c in piece_at(rows, index)[2][1:]) == 0
+    return xp.where(flat, xp.maximum(index - 1, 0), index)
 
 
-def _cell(table: Table, x: Values) -> Preimage:
+def _takes(ends: Ends, left: Reals, coefficients: list[Reals], x: Reals) -> Flags:
+    """Whether a piece takes the value x, allowing for the rounding of x and of the piece."""
+    xp, (outer, anchor, scale) = namespace(ends, left, x), region_at(ends, left)
+    start, rise = coefficients[0], sum(coefficients[2:], coefficients[1])
+    first, last = _value(ends, left, start), _value(ends, left, start + rise)
+    size = abs(x) + xp.where(outer, abs(x - anchor) * (1 + abs(start)), abs(start))
+    slack = 1e-3 * abs(last - first) + 8 * np.finfo(x.dtype).eps * size
+    in_region = ~outer | ((x - anchor) * xp.sign(scale) > 0)
+    return (rise != 0) & in_region & (x >= first - slack) & (x <= last + slack)
+
+
+def _crossing(coefficients: list[Reals], target: Reals, taken: Flags) -> tuple[Reals, Reals]:
+    """The t in [0, 1] at which a polynomial is nearest `target`, and the log of its slope there."""
+    xp = namespace(coefficients, target)
+    # In units of the rise, no derivative overflows, whatever the units of x.
+    rise = frozen(xp.where(taken, sum(coefficients[2:], coefficients[1]), 1))
+    excess = [coefficients[0] - xp.where(taken, target, 0), *coefficients[1:]]
+    excess = [xp.where(taken, c, float(k == 1)) * (1 / rise) for k, c in enumerate(excess)]
+    fixed, info = frozen(excess), np.finfo(target.dtype)
+    start = xp.clip(-fixed[0], 0, 1)
+
+    def value_and_slope(t: Reals) -> tuple[Reals, Reals]:
+        return horner(fixed, t), horner(slope_of(fixed), t)
+
+    t = bracketed_newton(value_and_slope, 0 * start, 0 * start + 1, start, float(info.eps) ** 0.6)
+    t = implicit(lambda t: horner(excess, t), t)
+    return t, xp.log(xp.maximum(horner(slope_of(excess), t), info.tiny)) + xp.log(abs(rise))
+
+
+def _cell(table: Table, x: Reals) -> Preimage:
     """As `preimage`, but a lattice value stands for all that is rounded to it."""
     if not table.has_atoms:
         return preimage(table, x)
-    nearest = to_lattice(table.lattice, x)
-    floor = jnp.where(nearest > x, nearest - 1, nearest)
-    found = preimage(table, jnp.stack([floor - 0.5, floor + 0.5, x]))
+    xp, nearest = namespace(table, x), to_lattice(table.lattice, x)
+    floor = xp.where(nearest > x, nearest - 1, nearest)
+    found = preimage(table, xp.stack([floor - 0.5, floor + 0.5, x]))
     around, point = found.high, Preimage(*(field[2] for field in found))
     rounded = (table.lattice[0] > 0) & ~point.on_atom
     is_value = (nearest == x) & (x >= table.support[0]) & (x <= table.support[1])
     return Preimage(
-        low=jnp.where(rounded, jnp.where(is_value, around[0], around[1]), point.low),
-        high=jnp.where(rounded, around[1], point.high),
-        log_density=jnp.where(rounded & ~is_value & (x == x), -jnp.inf, point.log_density),
+        low=xp.where(rounded, xp.where(is_value, around[0], around[1]), point.low),
+        high=xp.where(rounded, around[1], point.high),
+        log_density=xp.where(rounded & ~is_value & (x == x), -np.inf, point.log_density),
         on_atom=point.on_atom | (rounded & is_value),
     )
 
 
-@jax.jit
-def to_normal(table: Table, x: Values) -> Values:
+def _as_drawn(table: Table, x: Reals) -> Preimage:
+    """As `_cell`, but a bound that draws are rounded to stands for the float next to it.
+
+    A bound that no draw reaches has an infinite score, and the limit of the density.
+    """
+    xp, info, bounds = namespace(table, x), np.finfo(x.dtype), frozen(table.support)
+    open_ended = xp.isfinite(bounds) & (table.lattice[0] == 0)
+    if table.has_atoms:
+        is_bound = table.pieces[:, CONSTANT] == bounds[:, None]
+        open_ended &= ~xp.any(is_atom(table.pieces, table.ends) & is_bound, axis=1)
+    on_low, on_high = (open_ended[side] & (x == bounds[side]) for side in range(2))
+    underflow = info.tiny * xp.maximum(2, abs(frozen(table.ends.scale)))
+    step = xp.maximum(info.eps * abs(bounds), underflow)
+    found = _cell(table, x + xp.where(on_low, step[0], xp.where(on_high, -step[1], 0)))
+    unreached = (on_low | on_high) & ~(abs(found.high) < BODY)
+    z, limits = xp.where(on_low, -np.inf, np.inf).astype(x.dtype), _log_density_limits(table)
+    return Preimage(
+        xp.where(unreached, z, found.low),
+        xp.where(unreached, z, found.high),
+        xp.where(unreached, xp.where(on_low, limits[0], limits[1]), found.log_density),
+        found.on_atom,
+    )
+
+
+def _log_density_limits(table: Table) -> Reals:
+    """The limit of the log density at each bound: finite if it has levelled off in the tail."""
+    xp, z = namespace(table), np.array([[-4.5, 4.5], [-6, 6]], table.pieces.dtype)
+    left, inverse_width, coefficients = piece_at(table.pieces, locate(table.pieces, z))
+    t, (outer, _, scale) = (z - left) * inverse_width, region_at(table.ends, z)
+    slope = horner(slope_of(coefficients), t) * inverse_width
+    stretch = xp.where(outer, wide_log(abs(scale)) + horner(coefficients, t), 0)
+    near, far = normal.log_density(z) - wide_log(abs(xp.where(slope != 0, slope, 1))) - stretch
+    limit = xp.where(abs(far - near) < 0.03, far, xp.where(far > near, np.inf, -np.inf))
+    return xp.where(slope[1] != 0, limit, -np.inf).astype(z.dtype)
+
+
+def score_and_density(table: Table, x: Reals) -> tuple[Reals, Reals]:
+    """The normal score and the log density of a continuous variable: finite for every draw."""
+    found = _as_drawn(table, x)
+    return found.high, found.log_density
+
+
+def to_normal(table: Table, x: Reals) -> Reals:
     """The normal score of x; for a point mass, that of its middle probability."""
-    low, high, _, on_atom = _cell(table, x)
+    xp, (low, high, _, on_atom) = namespace(table, x), _as_drawn(table, x)
     if not table.has_atoms:
         return high
-    a, b = jnp.where(on_atom, low, 0), jnp.where(on_atom, high, 0)
+    a, b = xp.where(on_atom, low, 0), xp.where(on_atom, high, 0)
     below, above = normal.ndtr(a) + normal.ndtr(b), normal.ndtr(-a) + normal.ndtr(-b)
-    return jnp.where(on_atom, jnp.clip(normal.score(below / 2, above / 2), a, b), high)
+    return xp.where(on_atom, xp.clip(normal.score(below / 2, above / 2), a, b), high)
 
 
-@jax.jit
-def cdf(table: Table, x: Values) -> Values:
+def cdf(table: Table, x: Reals) -> Reals:
     return normal.ndtr(_cell(table, x).high)
 
 
-@jax.jit
-def log_prob(table: Table, x: Values) -> Values:
+def sf(table: Table, x: Reals) -> Reals:
+    return normal.ndtr(-_cell(table, x).high)
+
+
+def log_prob(table: Table, x: Reals) -> Reals:
     """The log density, or the log probability where x is a point mass."""
-    low, high, log_density, on_atom = _cell(table, x)
-    log_density = with_bounds(table, x, log_density)
+    xp, (low, high, log_density, on_atom) = namespace(table, x), _as_drawn(table, x)
     if not table.has_atoms:
         return log_density
     # A difference of two probabilities this close would be mostly rounding.
-    narrow = (high - low < jnp.finfo(x.dtype).eps ** 0.33) & jnp.isfinite(log_density)
+    narrow = (high - low < np.finfo(x.dtype).eps ** 0.33) & xp.isfinite(log_density)
     wide = on_atom & ~narrow & (high > low)
-    a, b = jnp.where(wide, low, 0), jnp.where(wide, high, 1)
-    a, b = jnp.where(a > 0, -b, a), jnp.where(a > 0, -a, b)
-    outer, inner = normal.log_ndtr(jnp.maximum(a, -REACH)), normal.log_ndtr(jnp.minimum(b, REACH))
-    return jnp.where(wide, inner + jnp.log(-jnp.expm1(outer - inner)), log_density)
-
-
-def with_bounds(table: Table, x: Values, log_density: Values) -> Values:
-    """`log_density`, with its limit from inside wherever x lies exactly on a bound."""
-    for side in range(2):
-        on_bound = (x == table.support[side]) & jnp.isfinite(x) & (table.lattice[0] == 0)
-        log_density = jnp.where(on_bound, _log_density_at_bound(table, side), log_density)
-    return log_density
-
-
-def _log_density_at_bound(table: Table, side: int) -> Float[Array, ""]:
-    """The limit of the log density at a bound: finite if it has levelled off in the tail."""
-    z = jnp.array([4.5, 6.0]) * (2 * side - 1)
-    index = locate(table.pieces, z)
-    value, slope = with_slope(lambda z: polynomial_at(table.pieces, index, z), z)
-    outer, _, scale = region_at(table.ends, z)
-    sloped = (slope != 0) & (take(table.pieces[:, INVERSE_WIDTH], index) > 0)
-    stretch = jnp.where(outer, jnp.log(jnp.abs(scale)) + value, 0)
-    logs = normal.log_density(z) - jnp.log(jnp.abs(jnp.where(sloped, slope, 1))) - stretch
-    change = logs[1] - logs[0]
-    limit = jnp.where(jnp.abs(change) < 0.03, logs[1], jnp.where(change > 0, jnp.inf, -jnp.inf))
-    return jnp.where(sloped[1], limit, -jnp.inf)
+    a, b = xp.where(wide, low, 0), xp.where(wide, high, 1)
+    a, b = xp.where(a > 0, -b, a), xp.where(a > 0, -a, b)
+    outer, inner = normal.log_ndtr(xp.maximum(a, -REACH)), normal.log_ndtr(xp.minimum(b, REACH))
+    return xp.where(wide, inner + xp.log(-xp.expm1(outer - inner)), log_density)

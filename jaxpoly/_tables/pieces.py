@@ -1,6 +1,7 @@
 """Quintic pieces through given values, and the grids they stand on."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -33,6 +34,12 @@ def points(left: Numbers, right: Numbers, fractions: np.ndarray = NODES) -> Numb
     """The z at these fractions of each piece, along a new last axis."""
     share = fractions.astype(left.dtype)
     return left[:, None] * (1 - share) + right[:, None] * share
+
+
+def at_nodes(function: Callable[[np.ndarray], Numbers], edges: np.ndarray) -> Numbers:
+    """A function's values at the `NODES` of each piece. Neighbours share a node."""
+    values = function(np.append(points(edges[:-1], edges[1:], NODES[:-1]), edges[-1]))
+    return namespace(values).concatenate([values[:-1].reshape(-1, 5), values[5::5, None]], axis=1)
 
 
 def interpolate(values: Numbers) -> Numbers:

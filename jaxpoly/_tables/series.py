@@ -1,11 +1,10 @@
 """Integrals of a table against the normal density: its moments and its Hermite series."""
 
-import jax
 import numpy as np
 
 from jaxpoly._numerics import normal
 from jaxpoly._numerics.polynomials import dot, hermite_basis
-from jaxpoly._numerics.precision import Numbers, namespace
+from jaxpoly._numerics.precision import Numbers, frozen, namespace
 from jaxpoly._numerics.quadrature import panel_rule
 from jaxpoly._tables.table import (
     LEFT,
@@ -17,7 +16,6 @@ from jaxpoly._tables.table import (
     locate,
     polynomial_at,
     region_at,
-    unwarp,
 )
 
 TERMS = 128
@@ -36,21 +34,26 @@ def rule(*edges: Numbers) -> tuple[Numbers, Numbers]:
     # Many edges make narrow panels, which need few nodes.
     grid, order = (_FINE_GRID, 3) if sum(len(e) for e in edges) > 2100 else (_GRID, 8)
     merged = xp.clip(xp.concatenate([grid.astype(edges[0].dtype), *edges]), -_RANGE, _RANGE)
-    merged = np.unique(merged) if xp is np else jax.lax.stop_gradient(xp.sort(merged))
+    merged = np.unique(merged) if xp is np else xp.sort(frozen(merged))
     nodes, weights = panel_rule(merged[:-1], merged[1:], order)
     return nodes.ravel(), weights.ravel()
 
 
 def damped(pieces: Numbers, ends: Ends, z: Numbers, centre: Numbers, unit: Numbers) -> Numbers:
     """(x - centre) / unit · √φ(z), formed in logarithms so that a heavy tail cannot overflow."""
-    xp = namespace(pieces, z)
-    polynomial = polynomial_at(pieces, locate(pieces, z), z)
+    return _damped(polynomial_at(pieces, locate(pieces, z), z), ends, z, centre, unit)
+
+
+def _damped(polynomial: Numbers, ends: Ends, z: Numbers, centre: Numbers, unit: Numbers) -> Numbers:
+    xp = namespace(polynomial, ends, z)
     outer, anchor, scale = region_at(ends, z)
-    log_root = normal.log_density(z) / 2
-    ceiling = 0.4 * float(np.log(np.finfo(z.dtype).max))
-    growth = xp.exp(xp.minimum(xp.where(outer, polynomial, 0) + log_root, ceiling))
-    offset = (xp.where(outer, anchor, polynomial) - centre) / unit
-    return offset * xp.exp(log_root) + xp.where(outer, scale / unit, 0) * growth
+    logs, log_root = xp.where(outer, polynomial, 0), normal.log_density(z) / 2
+    root, ceiling = namespace(z).exp(log_root), 0.4 * float(np.log(np.finfo(logs.dtype).max))
+    # Growth is counted from the junction, so that a narrow distribution keeps its digits.
+    slight = xp.expm1(xp.where(logs < 1, logs, 0)) * root
+    growth = xp.where(logs < 1, slight, xp.exp(xp.minimum(logs + log_root, ceiling)) - root)
+    offset = xp.where(outer, (anchor - centre) + scale, polynomial - centre) / unit
+    return offset * root + xp.where(outer, scale, 0) / unit * growth
 
 
 def damped_ranks(pieces: Numbers, ends: Ends, z: Numbers) -> Numbers:
@@ -65,22 +68,32 @@ def damped_ranks(pieces: Numbers, ends: Ends, z: Numbers) -> Numbers:
 
 def value_series(pieces: Numbers, ends: Ends) -> Series:
     """A variance that does not exist is inf; a mean, ±inf or NaN."""
-    xp = namespace(pieces, ends)
-    z, weights = rule(pieces[pieces[:, LEFT] < REACH, LEFT] if xp is np else pieces[:, LEFT])
-    probes = xp.asarray([-2.0, 0.0, 2.0], dtype=z.dtype)
-    low, centre, high = unwarp(ends, probes, polynomial_at(pieces, locate(pieces, probes), probes))
-    unit = xp.where(high != low, abs(high - low), 1)
-    if xp is not np:
-        centre, unit = jax.lax.stop_gradient((centre, unit))
-    mean, std, hermite = _expand(z, weights, damped(pieces, ends, z, centre, unit))
+    lefts = pieces[:, LEFT]
+    z, weights = rule(lefts[lefts < REACH] if namespace(pieces, ends) is np else lefts)
+    return _series(z, weights, polynomial_at(pieces, locate(pieces, z), z), ends)
+
+
+def fitted_series(edges: Numbers, coefficients: Numbers, ends: Ends) -> Series:
+    """As `value_series`, with no search, for pieces that are narrow enough to be the panels."""
+    z, weights = panel_rule(edges[:-1], edges[1:])
+    powers = np.vander(panel_rule(np.zeros(()), np.ones(()))[0], 6, increasing=True).T
+    weights = namespace(z).where(abs(z) < _RANGE, weights, 0)
+    return _series(z.ravel(), weights.ravel(), dot(coefficients, powers).ravel(), ends)
+
+
+def _series(z: Numbers, weights: Numbers, polynomial: Numbers, ends: Ends) -> Series:
+    xp = namespace(z, polynomial, ends)
+    outer, anchor, scale = region_at(frozen(ends), z)
+    x = frozen(xp.where(outer, anchor + scale * xp.exp(polynomial), polynomial))
+    centre = xp.max(xp.where(abs(z) < 0.05, x, -np.inf))
+    unit = xp.max(xp.where(abs(z) < 2, abs(x - centre) + 1e-6 * outer * abs(scale), 0))
+    unit = xp.where(unit > 0, unit, 1)
+    mean, std, hermite = _expand(z, weights, _damped(polynomial, ends, z, centre, unit))
 
     # The mean diverges on a side where x outgrows 1 / φ(z).
-    far = probes * (_RANGE / 2)
-    log_size = polynomial_at(pieces, locate(pieces, far), far)
-    diverges = region_at(ends, far)[0] & (log_size + normal.log_density(far) > -16)
-    lost = xp.where(diverges[0], xp.where(diverges[2], np.nan, -np.inf), np.inf)
-    mean = xp.where(diverges[0] | diverges[2], lost, centre + unit * mean)
-    return Series(mean, unit * std, hermite)
+    outgrows = outer & (abs(abs(z) - _RANGE) < 1) & (polynomial + normal.log_density(z) > -16)
+    lost = xp.sum(xp.where(outgrows, frozen(z) * np.inf, 0))
+    return Series(xp.where(lost == 0, centre + unit * mean, lost), unit * std, hermite)
 
 
 def rank_series(pieces: Numbers, ends: Ends) -> Series:
@@ -91,6 +104,7 @@ def rank_series(pieces: Numbers, ends: Ends) -> Series:
 
 def _expand(z: Numbers, weights: Numbers, values: Numbers) -> Series:
     xp = namespace(z, values)
+    z = xp.asarray(z)
     root = xp.exp(normal.log_density(z) / 2)
     mean = xp.sum(weights * root * values)
     centred = values - mean * root

@@ -57,6 +57,8 @@ class Table:
     series: Series
     has_atoms: bool = dataclasses.field(metadata={"static": True})
     may_turn: bool = dataclasses.field(metadata={"static": True})  # a raw polynomial may
+    # Whether the Hermite series is known to have converged, whatever the parameters.
+    smooth: bool = dataclasses.field(default=False, metadata={"static": True})
 
 
 def take(array: Numbers, *index: Numbers) -> Numbers:
@@ -75,11 +77,19 @@ def edges_of(pieces: Numbers) -> Numbers:
 def locate(pieces: Numbers, z: Numbers) -> Numbers:
     """The index of the piece that holds each z."""
     xp = namespace(pieces, z)
+    if xp is not np and np.size(z) <= 8:  # quicker to compile than a search
+        return xp.maximum(xp.sum(pieces[:, LEFT] <= xp.asarray(z)[..., None], axis=-1) - 1, 0)
     return xp.maximum(xp.searchsorted(pieces[:, LEFT], z, side="right") - 1, 0)
 
 
-def polynomial_at(pieces: Numbers, index: Numbers, z: Numbers) -> Numbers:
+def piece_at(pieces: Numbers, index: Numbers) -> tuple[Numbers, Numbers, list[Numbers]]:
+    """These pieces' left edges, inverse widths and coefficients."""
     left, inverse_width, *coefficients = (take(pieces, index, k) for k in range(COLUMNS))
+    return left, inverse_width, coefficients
+
+
+def polynomial_at(pieces: Numbers, index: Numbers, z: Numbers) -> Numbers:
+    left, inverse_width, coefficients = piece_at(pieces, index)
     return estrin(coefficients, (z - left) * inverse_width)
 
 
@@ -141,3 +151,10 @@ def is_atom(pieces: Numbers, ends: Ends) -> Numbers:
     left = pieces[..., LEFT]
     flat = xp.all(pieces[..., CONSTANT + 1 :] == 0, axis=-1)
     return flat & (left < REACH) & ~region_at(ends, left)[0]
+
+
+def point_masses(table: Table) -> tuple[np.ndarray, np.ndarray]:
+    """The values and probabilities of the point masses that a concrete table lists."""
+    listed = is_atom(table.pieces, table.ends) & table.has_atoms
+    masses = np.diff(normal.ndtr(edges_of(table.pieces)))
+    return np.asarray(table.pieces)[listed, CONSTANT], masses[listed]

@@ -6,11 +6,11 @@ Written for NumPy and JAX alike, without branches on values.
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
 from jaxpoly._numerics import normal
-from jaxpoly._numerics.precision import Numbers, namespace
+from jaxpoly._numerics.precision import Numbers, frozen, namespace
+from jaxpoly._numerics.scaling import wide_log
 from jaxpoly._tables.table import BODY, Ends, region_at
 
 # x as a function of z, elementwise. NaN stands for "not known here".
@@ -23,16 +23,6 @@ _RATIO = 1.125  # between the points that a continuation is fitted to
 def trusted_reach(dtype: np.dtype) -> float:
     """How far out normal probabilities stay clear of underflow."""
     return 36.0 if dtype == np.float64 else 10.0
-
-
-def _frozen(value: Numbers) -> Numbers:
-    return value if namespace(value) is np else jax.lax.stop_gradient(value)
-
-
-def wide_log(x: Numbers) -> Numbers:
-    """log x, with second derivatives that do not overflow as 1 / x² does for a tiny x."""
-    xp, size = namespace(x), _frozen(x)
-    return np.log(x) if xp is np else xp.log(size) + xp.log1p((x - size) * (1 / size))
 
 
 def resolution(x: Numbers) -> Numbers:
@@ -60,7 +50,7 @@ def trusted_range(z: Numbers, x: Numbers, support: Numbers) -> Numbers:
 def choose_ends(z: Numbers, x: Numbers, support: Numbers, trusted: Numbers) -> Ends:
     """Put the outer regions where x nears a bound or grows fast, and wherever it is not trusted."""
     xp = namespace(z, x, support)
-    x, position = _frozen(x), xp.arange(len(z))
+    x, position = frozen(x), xp.arange(len(z))
 
     def nearest(score: Numbers) -> Numbers:
         return xp.clip(xp.argmin(abs(z - score)), trusted[0], trusted[1])
@@ -72,17 +62,19 @@ def choose_ends(z: Numbers, x: Numbers, support: Numbers, trusted: Numbers) -> E
     for side, sign in enumerate((-1, 1)):
         bounded = xp.isfinite(support[side])
         close = known & (gaps[side] < 1.5 * spread) & (gaps[side] <= gaps[1 - side])
-        innermost = -sign * xp.max(xp.where(close, -sign * position, -sign * trusted[side]))
+        # A bound's region reaches inward as far as x stays close to that bound.
+        candidates = xp.where(close, position, trusted[side])
+        innermost = candidates.min() if side else candidates.max()
         steep = abs(x[nearest(sign * BODY)] - median) > 30 * abs(x[nearest(sign * 2)] - median)
         unbounded = nearest(sign * xp.where(steep, 2, BODY))
         switches.append(xp.where(bounded, innermost, unbounded))
         # Measured from the other bound, the tails of most positive families are pure powers.
         other_is_close = abs(support[1 - side] - median) < 4 * spread
-        centre = xp.where(other_is_close, _frozen(support[1 - side]), median)
+        centre = xp.where(other_is_close, frozen(support[1 - side]), median)
         anchors.append(xp.where(bounded, support[side], centre))
     switch = xp.stack([xp.minimum(*switches), switches[1]])
     anchor = xp.stack(anchors)
-    return Ends(z[switch], anchor, _frozen(x[switch] - anchor))
+    return Ends(z[switch], anchor, frozen(x[switch] - anchor))
 
 
 class Continuation(NamedTuple):

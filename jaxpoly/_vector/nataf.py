@@ -13,7 +13,6 @@ from jaxpoly._numerics.precision import Numbers, is_traced
 from jaxpoly._sampling.engine import Sampler, in_default_type
 from jaxpoly._tables import inverse
 from jaxpoly._tables.stack import each_variable, map_anywhere
-from jaxpoly._tables.table import Table
 from jaxpoly._vector.copula import Copula
 
 _T = TypeVar("_T")
@@ -67,13 +66,9 @@ def require_density(value: _T, copula: Copula, names: Names, throw: bool) -> _T:
 
 @jax.jit
 def log_prob(sampler: Sampler, x: Vectors) -> Float[Array, "*batch"]:
-    def score_and_density(table: Table, values: Array) -> tuple[Array, Array]:
-        found = inverse.preimage(table, values)
-        return found.high, inverse.with_bounds(table, values, found.log_density)
-
     tables, dependence = in_default_type(sampler)
     factor = dependence.factor
-    z, margins = each_variable(tables, score_and_density, _by_variable(x))
+    z, margins = each_variable(tables, inverse.score_and_density, _by_variable(x))
     # On a bound the score is infinite, and the copula's density vanishes unless it is flat there.
     linked = (jnp.abs(dot(factor, factor.T)) > 1e-12).sum(axis=0)[:, None] > 1
     impossible = ((jnp.isinf(z) & linked) | (margins == -jnp.inf)).any(axis=0)

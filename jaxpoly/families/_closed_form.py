@@ -2,20 +2,59 @@
 
 import math
 
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jax.tree_util import Partial
 
 from jaxpoly._numerics import normal
+from jaxpoly._numerics.arrays import Reals, Scalar
 from jaxpoly._numerics.polynomials import horner
-from jaxpoly._numerics.precision import Numbers, namespace
-from jaxpoly.families._base import POSITIVE, WHOLE_LINE, Family, OnInterval, parameter
+from jaxpoly._numerics.precision import namespace
+from jaxpoly._tables.affine import rescaled
+from jaxpoly._tables.logarithmic import FromLogs
+from jaxpoly._tables.table import Table
+from jaxpoly._tables.tails import Quantile
+from jaxpoly.families._base import WHOLE_LINE, Family, OnInterval, parameter
 
 
-def _exponential(z: Array) -> Array:
+def _identity(z: Reals) -> Reals:
+    return z
+
+
+def _exponential(z: Reals) -> Reals:
     """-log(1 - Φ(z)), without forming 1 - Φ(z), which rounds to 0 or to 1 in the tails."""
-    tail = normal.ndtr(jnp.where(z < 0, z, -z))
-    return -jnp.where(z < 0, jnp.log1p(-tail), jnp.log(tail))
+    return -normal.log_ndtr(-z)
+
+
+def _log_exponential(z: Reals) -> Reals:
+    """Below z = -9 the exponential is Φ(z) to the last digit, and that soon underflows."""
+    xp = namespace(z)
+    return xp.where(z < -9, normal.log_ndtr(z), xp.log(_exponential(xp.where(z < -9, 0, z))))
+
+
+def _exprel(w: Reals) -> Reals:
+    """(exp(w) - 1) / w. A series keeps its derivatives accurate through 0."""
+    xp, small = namespace(w), abs(w) < 0.05
+    series = horner([1 / math.factorial(k) for k in range(1, 10)], xp.where(small, w, 0))
+    return xp.where(small, series, xp.expm1(w) / xp.where(small, 1, w))
+
+
+def _log_pareto(shape: Scalar, z: Reals) -> Reals:
+    """log(shape · (exp(w) - 1)), where w is an exponential over `shape`."""
+    w = _exponential(z) / shape
+    return _log_exponential(z) + w + namespace(w).log(_exprel(-w))
+
+
+def _extreme_value(shape: Scalar, z: Reals) -> Reals:
+    gumbel = -_log_exponential(-z)
+    return gumbel * _exprel(shape * gumbel)
+
+
+def _triangular(peak: Scalar, z: Reals) -> Reals:
+    xp, below, above = namespace(peak, z), normal.ndtr(z), normal.ndtr(-z)
+    rising = xp.where(z < 0, below < peak, above > 1 - peak)
+    # 1 - √((1 - peak) · above), in a form that does not cancel near the lower bound.
+    falling = (below + peak * above) / (1 + xp.sqrt(xp.where(rising, 1, (1 - peak) * above)))
+    return xp.where(rising, xp.exp(xp.log(xp.where(rising, peak * below, 1)) / 2), falling)
 
 
 class Normal(Family):
@@ -27,14 +66,14 @@ class Normal(Family):
         3.0000
     """
 
-    loc: Numbers = parameter(default=0.0)
-    scale: Numbers = parameter(default=1.0)
+    loc: Scalar = parameter(default=0.0)
+    scale: Scalar = parameter(default=1.0)
     _positive = ("scale",)
 
-    def _quantile(self, z: Array) -> Array:
-        return z
+    def _standard(self) -> Quantile:
+        return Partial(_identity)
 
-    def _bounds(self) -> tuple[Numbers, Numbers]:
+    def _bounds(self) -> tuple[Scalar, Scalar]:
         return WHOLE_LINE
 
 
@@ -47,18 +86,15 @@ class LogNormal(Family):
         1.6487
     """
 
-    mu: Numbers = parameter(default=0.0)
-    sigma: Numbers = parameter(default=1.0)
+    mu: Scalar = parameter(default=0.0)
+    sigma: Scalar = parameter(default=1.0)
     _positive = ("sigma",)
 
-    def _quantile(self, z: Array) -> Array:
-        return jnp.exp(self.sigma * z)
+    def _standard(self) -> Quantile:
+        return FromLogs(Partial(_identity), power=self.sigma)
 
-    def _bounds(self) -> tuple[Numbers, Numbers]:
-        return POSITIVE
-
-    def _frame(self) -> tuple[Numbers, Numbers]:
-        return 0.0, namespace(self).exp(self.mu)
+    def _placed(self, standard: Table) -> Table:
+        return rescaled(standard, 0.0, namespace(self).exp(self.mu))
 
 
 class Exponential(Family):
@@ -70,14 +106,11 @@ class Exponential(Family):
         2.0000
     """
 
-    scale: Numbers = parameter(default=1.0)
+    scale: Scalar = parameter(default=1.0)
     _positive = ("scale",)
 
-    def _quantile(self, z: Array) -> Array:
-        return _exponential(z)
-
-    def _bounds(self) -> tuple[Numbers, Numbers]:
-        return POSITIVE
+    def _standard(self) -> Quantile:
+        return Partial(_exponential)
 
 
 class Weibull(Family):
@@ -89,15 +122,12 @@ class Weibull(Family):
         0.8862
     """
 
-    shape: Numbers = parameter()
-    scale: Numbers = parameter(default=1.0)
+    shape: Scalar = parameter()
+    scale: Scalar = parameter(default=1.0)
     _positive = ("shape", "scale")
 
-    def _quantile(self, z: Array) -> Array:
-        return jnp.exp(jnp.log(_exponential(z)) / self.shape)
-
-    def _bounds(self) -> tuple[Numbers, Numbers]:
-        return POSITIVE
+    def _standard(self) -> Quantile:
+        return FromLogs(Partial(_log_exponential), power=1 / self.shape)
 
 
 class Rayleigh(Family):
@@ -109,14 +139,11 @@ class Rayleigh(Family):
         1.2533
     """
 
-    scale: Numbers = parameter(default=1.0)
+    scale: Scalar = parameter(default=1.0)
     _positive = ("scale",)
 
-    def _quantile(self, z: Array) -> Array:
-        return jnp.exp(jnp.log(2 * _exponential(z)) / 2)
-
-    def _bounds(self) -> tuple[Numbers, Numbers]:
-        return POSITIVE
+    def _standard(self) -> Quantile:
+        return FromLogs(Partial(_log_exponential), centre=math.sqrt(2), power=0.5)
 
 
 class Pareto(Family):
@@ -128,18 +155,16 @@ class Pareto(Family):
         1.5000
     """
 
-    shape: Numbers = parameter()
-    scale: Numbers = parameter(default=1.0)
+    shape: Scalar = parameter()
+    scale: Scalar = parameter(default=1.0)
     _positive = ("shape", "scale")
+    _smooth = False
 
-    def _quantile(self, z: Array) -> Array:
-        return jnp.expm1(_exponential(z) / self.shape)
+    def _standard(self) -> Quantile:
+        return FromLogs(Partial(_log_pareto, self.shape), centre=1 / self.shape)
 
-    def _bounds(self) -> tuple[Numbers, Numbers]:
-        return POSITIVE
-
-    def _frame(self) -> tuple[Numbers, Numbers]:
-        return self.scale, self.scale
+    def _placed(self, standard: Table) -> Table:
+        return rescaled(standard, self.scale, self.scale)
 
 
 class Gumbel(Family):
@@ -151,14 +176,14 @@ class Gumbel(Family):
         0.5772
     """
 
-    loc: Numbers = parameter(default=0.0)
-    scale: Numbers = parameter(default=1.0)
+    loc: Scalar = parameter(default=0.0)
+    scale: Scalar = parameter(default=1.0)
     _positive = ("scale",)
 
-    def _quantile(self, z: Array) -> Array:
-        return -jnp.log(_exponential(-z))
+    def _standard(self) -> Quantile:
+        return Partial(lambda z: -_log_exponential(-z))
 
-    def _bounds(self) -> tuple[Numbers, Numbers]:
+    def _bounds(self) -> tuple[Scalar, Scalar]:
         return WHOLE_LINE
 
 
@@ -173,19 +198,16 @@ class GEV(Family):
         0.6863
     """
 
-    shape: Numbers = parameter()
-    loc: Numbers = parameter(default=0.0)
-    scale: Numbers = parameter(default=1.0)
+    shape: Scalar = parameter()
+    loc: Scalar = parameter(default=0.0)
+    scale: Scalar = parameter(default=1.0)
     _positive = ("scale",)
+    _smooth = False
 
-    def _quantile(self, z: Array) -> Array:
-        gumbel = -jnp.log(_exponential(-z))
-        power = self.shape * gumbel
-        small = jnp.abs(power) < 0.05  # here a series keeps the derivatives accurate through 0
-        series = horner([1 / math.factorial(k) for k in range(1, 10)], jnp.where(small, power, 0))
-        return jnp.where(small, gumbel * series, jnp.expm1(power) / jnp.where(small, 1, self.shape))
+    def _standard(self) -> Quantile:
+        return Partial(_extreme_value, self.shape)
 
-    def _bounds(self) -> tuple[Numbers, Numbers]:
+    def _bounds(self) -> tuple[Scalar, Scalar]:
         xp = namespace(self)
         bounded = abs(self.shape) > 1e-9
         bound = -1 / xp.where(bounded, self.shape, 1)
@@ -202,14 +224,14 @@ class Logistic(Family):
         1.0000
     """
 
-    loc: Numbers = parameter(default=0.0)
-    scale: Numbers = parameter(default=1.0)
+    loc: Scalar = parameter(default=0.0)
+    scale: Scalar = parameter(default=1.0)
     _positive = ("scale",)
 
-    def _quantile(self, z: Array) -> Array:
-        return _exponential(z) - _exponential(-z)
+    def _standard(self) -> Quantile:
+        return Partial(lambda z: _exponential(z) - _exponential(-z))
 
-    def _bounds(self) -> tuple[Numbers, Numbers]:
+    def _bounds(self) -> tuple[Scalar, Scalar]:
         return WHOLE_LINE
 
 
@@ -222,11 +244,11 @@ class Uniform(OnInterval):
         2.0000
     """
 
-    low: Numbers = parameter(default=0.0)
-    high: Numbers = parameter(default=1.0)
+    low: Scalar = parameter(default=0.0)
+    high: Scalar = parameter(default=1.0)
 
-    def _quantile(self, z: Array) -> Array:
-        return normal.ndtr(z)
+    def _standard(self) -> Quantile:
+        return Partial(normal.ndtr)
 
 
 class Triangular(OnInterval):
@@ -238,21 +260,14 @@ class Triangular(OnInterval):
         2.0000
     """
 
-    low: Numbers = parameter()
-    mode: Numbers = parameter()
-    high: Numbers = parameter()
+    low: Scalar = parameter()
+    mode: Scalar = parameter()
+    high: Scalar = parameter()
 
-    def _quantile(self, z: Array) -> Array:
-        peak, below, above = self._peak(), normal.ndtr(z), normal.ndtr(-z)
-        rising = jnp.where(z < 0, below < peak, above > 1 - peak)
-        # 1 - √((1 - peak) · above), in a form that does not cancel near the lower bound.
-        falling = (below + peak * above) / (1 + jnp.sqrt(jnp.where(rising, 1, (1 - peak) * above)))
-        return jnp.where(rising, jnp.exp(jnp.log(jnp.where(rising, peak * below, 1)) / 2), falling)
+    def _standard(self) -> Quantile:
+        return Partial(_triangular, self._share(self.mode))
 
-    def _peak(self) -> Numbers:
-        return (self.mode - self.low) / (self.high - self.low)
-
-    def _kink(self) -> Array:
-        peak = self._peak()
+    def _kink(self) -> Scalar:
+        peak = self._share(self.mode)
         inside = (peak > 1e-12) & (1 - peak > 1e-12)
         return normal.ndtri(namespace(peak).where(inside, peak, 0.5))

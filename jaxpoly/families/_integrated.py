@@ -3,38 +3,72 @@
 Each density is written in a variable that spans the whole line and has its single peak at zero.
 """
 
-import jax
-import jax.numpy as jnp
+from collections.abc import Callable
+
 import numpy as np
-from jaxtyping import Array
+from jax.tree_util import Partial
 
-from jaxpoly._numerics import density
-from jaxpoly._numerics.precision import Numbers
+from jaxpoly._numerics import unimodal
+from jaxpoly._numerics.arrays import Flag, Reals, Scalar
+from jaxpoly._numerics.precision import frozen, namespace
+from jaxpoly._numerics.roots import bisect
+from jaxpoly._numerics.scaling import quotient
 from jaxpoly._numerics.warp import Warp
-from jaxpoly.families._base import POSITIVE, UNIT, WHOLE_LINE, Family, OnInterval, parameter
+from jaxpoly._tables.affine import pinned, rescaled
+from jaxpoly._tables.logarithmic import FromLogOdds, FromLogs
+from jaxpoly._tables.table import Table
+from jaxpoly._tables.tails import Quantile
+from jaxpoly.families._base import UNIT, WHOLE_LINE, Family, OnInterval, parameter
 
 
-def _on_line(log_density: density.LogDensity, z: Array, mode: Array | float = 0.0) -> Array:
-    return density.quantile(log_density, density.level_edges(log_density, mode), z)
+def _on_line(log_density: Callable[..., Reals], *parameters: Scalar) -> Quantile:
+    return Partial(unimodal.quantile, Partial(log_density, *parameters))
 
 
-def _gamma(shape: Array, z: Array) -> Array:
-    return shape * jnp.exp(_on_line(lambda y: shape * (y - jnp.expm1(y)), z))
+def _gamma(shape: Scalar, y: Reals) -> Reals:
+    """The log density of log(x / shape)."""
+    return shape * (y - namespace(y).expm1(y))
 
 
-def _beta_log_odds(a: Array, b: Array, z: Array) -> Array:
-    """log(x / (1 - x)) less its value at the mean."""
-
-    def log_density(y: Array) -> Array:
-        # Factoring out the larger exponential leaves no large terms to cancel.
-        power, size = jnp.where(y < 0, a, b), jnp.where(y < 0, y, -y)
-        return power * size - (a + b) * jnp.log1p(power / (a + b) * jnp.expm1(size))
-
-    return _on_line(log_density, z)
+def _beta(a: Scalar, b: Scalar, y: Reals) -> Reals:
+    """The log density of log(x / (1 - x)) less its value at the mean."""
+    xp = namespace(y)
+    # Factoring out the larger exponential leaves no large terms to cancel.
+    power, size = xp.where(y < 0, a, b), xp.where(y < 0, y, -y)
+    return power * size - (a + b) * xp.log1p(power / (a + b) * xp.expm1(size))
 
 
-def _beta(a: Array, b: Array, z: Array) -> Array:
-    return Warp((True, True), 0.0, 1.0).to_support(_beta_log_odds(a, b, z) + jnp.log(a / b))
+def _student(df: Scalar, y: Reals) -> Reals:
+    """The log density of arcsinh(x / √df)."""
+    xp, near = namespace(y), abs(y) < 1
+    small = xp.log1p(2 * xp.sinh(xp.where(near, y, 0) / 2) ** 2)
+    return -df * xp.where(near, small, xp.logaddexp(y, -y) - np.log(2))
+
+
+def _student_quantile(df: Scalar, z: Reals) -> Reals:
+    xp = namespace(df, z)
+    return xp.sqrt(df) * xp.sinh(_on_line(_student, df)(z))
+
+
+def _truncated(mean: Scalar, peak: Scalar, low: Scalar, high: Scalar, y: Reals) -> Reals:
+    """The log density of a unit normal's log odds between `low` and `high`."""
+    warp = Warp((True, True), low, high)
+    x = warp.to_support(y)
+    return warp.log_stretch(y) - (x - peak) * (x + peak - 2 * mean) / 2
+
+
+def _truncated_quantile(mean: Scalar, low: Scalar, high: Scalar, z: Reals) -> Reals:
+    # Fifty deviations from its peak the density is nothing, so an open end can stand there.
+    xp = namespace(mean, z)
+    peak = frozen(xp.clip(mean, low, high))
+    low, high = (
+        xp.where(low > peak - 50, low, peak - 50),
+        xp.where(high < peak + 50, high, peak + 50),
+    )
+    log_density = Partial(_truncated, mean, peak, low, high)
+    fixed = frozen(log_density)
+    mode = bisect(lambda y: fixed(y + 0.01) > fixed(y - 0.01), 0 * peak, 32.0, 20)
+    return Warp((True, True), low, high).to_support(unimodal.quantile(log_density, z, mode))
 
 
 class Gamma(Family):
@@ -46,15 +80,13 @@ class Gamma(Family):
         6.0000
     """
 
-    shape: Numbers = parameter()
-    scale: Numbers = parameter(default=1.0)
+    shape: Scalar = parameter()
+    scale: Scalar = parameter(default=1.0)
     _positive = ("shape", "scale")
+    _smooth = False
 
-    def _quantile(self, z: Array) -> Array:
-        return _gamma(self.shape, z)
-
-    def _bounds(self) -> tuple[Numbers, Numbers]:
-        return POSITIVE
+    def _standard(self) -> Quantile:
+        return FromLogs(_on_line(_gamma, self.shape), self.shape)
 
 
 class ChiSquared(Family):
@@ -66,14 +98,11 @@ class ChiSquared(Family):
         3.0000
     """
 
-    df: Numbers = parameter()
+    df: Scalar = parameter()
     _positive = ("df",)
 
-    def _quantile(self, z: Array) -> Array:
-        return 2 * _gamma(self.df / 2, z)
-
-    def _bounds(self) -> tuple[Numbers, Numbers]:
-        return POSITIVE
+    def _standard(self) -> Quantile:
+        return FromLogs(_on_line(_gamma, self.df / 2), self.df)
 
 
 class Beta(Family):
@@ -85,14 +114,15 @@ class Beta(Family):
         0.2500
     """
 
-    a: Numbers = parameter()
-    b: Numbers = parameter()
+    a: Scalar = parameter()
+    b: Scalar = parameter()
     _positive = ("a", "b")
+    _smooth = False
 
-    def _quantile(self, z: Array) -> Array:
-        return _beta(self.a, self.b, z)
+    def _standard(self) -> Quantile:
+        return FromLogOdds(_on_line(_beta, self.a, self.b), self.a, self.b)
 
-    def _bounds(self) -> tuple[Numbers, Numbers]:
+    def _bounds(self) -> tuple[Scalar, Scalar]:
         return UNIT
 
 
@@ -105,13 +135,14 @@ class PERT(OnInterval):
         2.0000
     """
 
-    low: Numbers = parameter()
-    mode: Numbers = parameter()
-    high: Numbers = parameter()
+    low: Scalar = parameter()
+    mode: Scalar = parameter()
+    high: Scalar = parameter()
 
-    def _quantile(self, z: Array) -> Array:
-        peak = (self.mode - self.low) / (self.high - self.low)
-        return _beta(1 + 4 * peak, 5 - 4 * peak, z)
+    def _standard(self) -> Quantile:
+        peak = self._share(self.mode)
+        a, b = 1 + 4 * peak, 5 - 4 * peak
+        return FromLogOdds(_on_line(_beta, a, b), a, b)
 
 
 class F(Family):
@@ -123,15 +154,13 @@ class F(Family):
         1.2500
     """
 
-    df1: Numbers = parameter()
-    df2: Numbers = parameter()
+    df1: Scalar = parameter()
+    df2: Scalar = parameter()
     _positive = ("df1", "df2")
+    _smooth = False
 
-    def _quantile(self, z: Array) -> Array:
-        return jnp.exp(_beta_log_odds(self.df1 / 2, self.df2 / 2, z))
-
-    def _bounds(self) -> tuple[Numbers, Numbers]:
-        return POSITIVE
+    def _standard(self) -> Quantile:
+        return FromLogs(_on_line(_beta, self.df1 / 2, self.df2 / 2))
 
 
 class StudentT(Family):
@@ -143,20 +172,16 @@ class StudentT(Family):
         2.0000
     """
 
-    df: Numbers = parameter()
-    loc: Numbers = parameter(default=0.0)
-    scale: Numbers = parameter(default=1.0)
+    df: Scalar = parameter()
+    loc: Scalar = parameter(default=0.0)
+    scale: Scalar = parameter(default=1.0)
     _positive = ("df", "scale")
+    _smooth = False
 
-    def _quantile(self, z: Array) -> Array:
-        def log_density(y: Array) -> Array:
-            near = jnp.abs(y) < 1
-            small = jnp.log1p(2 * jnp.sinh(jnp.where(near, y, 0) / 2) ** 2)
-            return -self.df * jnp.where(near, small, jnp.logaddexp(y, -y) - np.log(2))
+    def _standard(self) -> Quantile:
+        return Partial(_student_quantile, self.df)
 
-        return jnp.sqrt(self.df) * jnp.sinh(_on_line(log_density, z))
-
-    def _bounds(self) -> tuple[Numbers, Numbers]:
+    def _bounds(self) -> tuple[Scalar, Scalar]:
         return WHOLE_LINE
 
 
@@ -171,40 +196,32 @@ class TruncatedNormal(Family):
         0.7979
     """
 
-    loc: Numbers = parameter(default=0.0)
-    scale: Numbers = parameter(default=1.0)
-    low: Numbers = parameter(default=-np.inf)
-    high: Numbers = parameter(default=np.inf)
+    loc: Scalar = parameter(default=0.0)
+    scale: Scalar = parameter(default=1.0)
+    low: Scalar = parameter(default=-np.inf)
+    high: Scalar = parameter(default=np.inf)
     _positive = ("scale",)
-
     _unbounded = ("low", "high")
 
-    def _quantile(self, z: Array) -> Array:
-        # Fifty deviations from its peak the density is nothing, so an open end can stand there.
-        peak = jax.lax.stop_gradient(jnp.clip(self.loc, self.low, self.high))
-        reach = jax.lax.stop_gradient(50 * self.scale)
-        low = jnp.where(self.low > peak - reach, self.low, peak - reach)
-        warp = Warp((True, True), low, jnp.where(self.high < peak + reach, self.high, peak + reach))
+    def _origin(self) -> Scalar:
+        """The point nearest zero if the mass is near it, for there floats are finest; or the peak."""
+        xp = namespace(self)
+        least, peak = (xp.clip(x, self.low, self.high) for x in (0, self.loc))
+        return frozen(xp.where(abs(peak - least) < 4 * self.scale, least, peak))
 
-        def log_density(y: Array) -> Array:
-            x = warp.to_support(y)
-            return warp.log_stretch(y) - (x - peak) * (x + peak - 2 * self.loc) / (
-                2 * self.scale**2
-            )
+    def _standardised(self, x: Scalar) -> Scalar:
+        xp = namespace(self)
+        finite = xp.isfinite(x)  # inf · 0 would put NaN into the gradient
+        return xp.where(finite, quotient(xp.where(finite, x, 0) - self._origin(), self.scale), x)
 
-        def climb(step: Array, y: Array) -> Array:
-            uphill = jnp.sign(jax.grad(log_density)(y))
-            return jax.lax.stop_gradient(y + 16 * 0.5**step * uphill)
+    def _standard(self) -> Quantile:
+        return Partial(_truncated_quantile, self._standardised(self.loc), *self._bounds())
 
-        return warp.to_support(
-            _on_line(log_density, z, jax.lax.fori_loop(0, 20, climb, jnp.zeros(())))
-        )
+    def _bounds(self) -> tuple[Scalar, Scalar]:
+        return self._standardised(self.low), self._standardised(self.high)
 
-    def _bounds(self) -> tuple[Numbers, Numbers]:
-        return self.low, self.high
+    def _placed(self, standard: Table) -> Table:
+        return pinned(rescaled(standard, self._origin(), self.scale), self.low, self.high)
 
-    def _frame(self) -> tuple[Numbers, Numbers]:
-        return 0.0, 1.0
-
-    def _relations(self) -> dict[str, Numbers]:
+    def _relations(self) -> dict[str, Flag]:
         return {"`low` below `high`": self.low < self.high}

@@ -112,7 +112,6 @@ def test_every_family_has_a_case():
 
 @pytest.mark.parametrize("name", CASES)
 def test_agrees_with_scipy(name, monkeypatch):
-    monkeypatch.setattr("jaxpoly.families._base.table_of", id)  # slow to compile, and not needed
     x = draw(name)
     family = fit_family(getattr(jp.families, name), x, "Column 'wind'")
     assert type(family) is getattr(jp.families, name)

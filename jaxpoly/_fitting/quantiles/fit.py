@@ -135,4 +135,4 @@ def _traced_table(scores: tuple[float, ...], values: Float[Array, " knots"], war
     knots = np.array(scores)
     edges = np.append(knots[:-1, None] + np.diff(knots)[:, None] * _SPLITS, knots[-1])
     quantile = _quantile(jnp.asarray(knots, dtype=float), values, warp)
-    return traced.tabulate(quantile, jnp.stack([warp.low, warp.high]), fixed_edges=edges)
+    return traced.tabulate(quantile, jnp.stack([warp.low, warp.high]), tuple(edges), None, False)

@@ -6,10 +6,10 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from jaxpoly._marginals import jax_quantile
 from jaxpoly._marginals.base import Marginal
 from jaxpoly._marginals.logpdf import density_marginal
 from jaxpoly._numerics.precision import eager_float64, is_traced, setup
+from jaxpoly._tables.function import InJax
 
 
 def is_numpyro(dist: Any) -> bool:
@@ -38,7 +38,7 @@ def from_numpyro(dist: Any, variable: str) -> Marginal:
     if not has_tracers:
         dist = setup(lambda dist: dist)(dist)
     if not support.is_discrete:
-        return density_marginal(jax.tree_util.Partial(_log_prob, dist), bounds, has_tracers)
+        return density_marginal(jax.tree_util.Partial(_log_prob, dist), bounds)
     if has_tracers:
         raise TypeError(
             f"NumPyro's {name} is discrete, so its samples have no gradient in its parameters. "
@@ -48,7 +48,7 @@ def from_numpyro(dist: Any, variable: str) -> Marginal:
     from jaxpoly._marginals.foreign.tabulate import from_law
 
     with eager_float64():
-        log_mass = jax_quantile.in_chunks(lambda x: jax.jit(_count_log_prob)(dist, x))
+        log_mass = InJax(jax.tree_util.Partial(_count_log_prob, dist))
         ends = np.array([0, 1] if type(support).__name__ == "_Boolean" else bounds, np.float64)
         law = Law(name, ends, True, log_mass)
         return from_law(law, variable)

@@ -1,0 +1,153 @@
+"""Getting marginals' tables: each concrete one once, and traced ones in batches."""
+
+import dataclasses
+from collections.abc import Sequence
+from operator import itemgetter
+from typing import Any, Protocol, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.custom_derivatives import SymbolicZero
+
+from jaxpoly._errors import warn
+from jaxpoly._numerics.arrays import Scalar
+from jaxpoly._numerics.checks import require, require_each
+from jaxpoly._numerics.precision import is_traced, namespace, stacked, standard_promotion
+from jaxpoly._tables.function import Tabulation
+from jaxpoly._tables.table import Table
+
+_T = TypeVar("_T")
+_FINISHED = (
+    "A marginal from `marginal`, `from_*` or `fit_*` is a finished table, with no parameters"
+)
+_WAY_OUT = "Build it inside the function from what should vary, or use `families`."
+
+
+class Mapped(Protocol):
+    def _tabulate(self) -> Tabulation: ...
+
+
+@standard_promotion
+def tabulation_of(marginal: Mapped) -> Tabulation:
+    # Kept beside the fields and not among them, so that an edited copy never inherits it.
+    if (known := vars(marginal).get("_tabulation")) is not None:
+        return known
+    if is_traced(marginal):
+        return jax.tree.map(itemgetter(0), _tabulate_alike([marginal]))
+    made = jax.tree.map(_in_float64, marginal)._tabulate()
+    if not is_traced(made):  # a field may be a function that closes over a tracer
+        vars(marginal)["_tabulation"] = made
+    return made
+
+
+def table_of(marginal: Mapped) -> Table:
+    table, requirements, _ = tabulation_of(marginal)
+    return _require_all(table, list(requirements.items()), throw=True)
+
+
+@standard_promotion
+def tables_of(
+    marginals: Sequence[Mapped], names: Sequence[Any], *, throw: bool = True
+) -> list[Table]:
+    """The tables of many marginals. The traced code does not grow with those of one structure."""
+    tables: dict[int, Table] = {}
+    groups: dict[Any, list[int]] = {}
+    for i, (marginal, name) in enumerate(zip(marginals, names, strict=True)):
+        if "_tabulation" not in vars(marginal) and is_traced(marginal):
+            groups.setdefault(_structure(marginal), []).append(i)
+            continue
+        try:
+            table, requirements, _ = tabulation_of(marginal)
+            tables[i] = _require_all(table, list(requirements.items()), throw=throw)
+        except ValueError as error:
+            raise ValueError(f"Variable {name!r}: {error}") from error
+
+    made = [_tabulate_alike([marginals[i] for i in group]) for group in groups.values()]
+    needs = [
+        (f"Variable {names[i]!r}: {message}", holds[k])
+        for group, batch in zip(groups.values(), made, strict=True)
+        for k, i in enumerate(group)
+        for message, holds in batch.requirements.items()
+    ]
+    # Whatever is computed from a table goes through its pieces or its Hermite coefficients.
+    carriers = [(batch.table.pieces, batch.table.series.hermite) for batch in made]
+    carriers = _require_all(carriers, needs, throw=throw)
+    for group, (batch, *_), (pieces, hermite) in zip(groups.values(), made, carriers, strict=True):
+        series = batch.series._replace(hermite=hermite)
+        batch = dataclasses.replace(batch, pieces=pieces, series=series)
+        tables |= {i: jax.tree.map(itemgetter(k), batch) for k, i in enumerate(group)}
+    return [tables[i] for i in range(len(marginals))]
+
+
+def _in_float64(leaf: Any) -> Any:
+    is_float = eqx.is_array(leaf) and jnp.issubdtype(leaf.dtype, jnp.floating)
+    return np.asarray(leaf, dtype=np.float64) if is_float else leaf
+
+
+def _structure(marginal: Mapped) -> Any:
+    leaves, structure = jax.tree.flatten(marginal)
+    return structure, *((x.shape, x.dtype.kind) if eqx.is_array(x) else x for x in leaves)
+
+
+@eqx.filter_jit
+def _tabulate_alike(marginals: list[Mapped]) -> Tabulation:
+    """The stacked tabulations of marginals that differ only in their arrays."""
+
+    def tabulate(marginal: Mapped) -> Tabulation:
+        return jax.tree.map(jnp.asarray, marginal._tabulate())
+
+    batch = jax.tree.map(lambda *x: jnp.stack(x) if eqx.is_array(x[0]) else x[0], *marginals)
+    return eqx.filter_vmap(tabulate)(batch)
+
+
+def pending(requirements: dict[str, Any]) -> dict[str, Any]:
+    """Raise for concrete requirements that fail; return the traced ones, as floats, for later.
+
+    They are checked when the marginal is used, since only then is `throw` known.
+    """
+    waiting = {message: holds for message, holds in requirements.items() if is_traced(holds)}
+    for message, holds in requirements.items():
+        if message not in waiting:
+            require(None, holds, message)
+    return {message: jnp.all(holds).astype(float) for message, holds in waiting.items()}
+
+
+def checked(value: _T, marginal: Any) -> _T:
+    """`value`, provided that what the marginal has pending holds."""
+    return _require_all(value, list(marginal._pending.items()), throw=True)
+
+
+def _require_all(value: _T, requirements: list[tuple[str, Any]], *, throw: bool) -> _T:
+    if not requirements:
+        return value
+    messages, holds = zip(*requirements, strict=True)
+    return require_each(value, stacked(holds).astype(bool), messages, throw=throw)
+
+
+def sealed(table: Table, seal: Scalar) -> Table:
+    """A table's parts agree only as built. `seal` is 1, and moves only if the whole pytree does."""
+    if namespace(seal) is np:
+        return require(table, seal == 1, f"{_FINISHED}, and this one was edited. {_WAY_OUT}")
+    return _sealed(table, seal)
+
+
+@jax.custom_jvp
+def _sealed(table: Table, seal: Scalar) -> Table:
+    return table
+
+
+def _sealed_jvp(primals: Any, tangents: Any) -> Any:
+    whole = not isinstance(tangents[1], SymbolicZero)
+    if whole:
+        warn(f"{_FINISHED}, so the gradient with respect to it is zero. {_WAY_OUT}")
+
+    def passed(tangent: Any) -> Any:
+        is_zero = whole or isinstance(tangent, SymbolicZero)
+        return jnp.zeros(tangent.shape, tangent.dtype) if is_zero else tangent
+
+    return _sealed(*primals), jax.tree.map(passed, tangents[0])
+
+
+_sealed.defjvp(_sealed_jvp, symbolic_zeros=True)

@@ -1,0 +1,129 @@
+"""Tables of users' JAX functions, which are checked, and may close over traced values."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxpoly._errors import warn
+from jaxpoly._numerics import normal
+from jaxpoly._numerics.arrays import Flag, Reals, Scalar
+from jaxpoly._numerics.checks import require
+from jaxpoly._numerics.precision import (
+    as_numbers,
+    eager_float64,
+    frozen,
+    if_concrete,
+    namespace,
+    setup,
+)
+from jaxpoly._numerics.warp import read_support
+from jaxpoly._tables import build, tails
+from jaxpoly._tables.table import Table, evaluate
+
+_CHUNK = 1024  # one shape, so one compilation
+_PROBES = np.linspace(-6, 6, 1023) + 0.0037
+_call = eqx.filter_jit(lambda function, x: function(x))
+
+
+class Tabulation(NamedTuple):
+    table: Table
+    requirements: dict[str, Any]  # what must hold, by the message for when it does not
+    error: Scalar = 0.0  # the largest |F(g(z)) - Φ(z)| measured against the source
+
+
+class InJax(eqx.Module):
+    """An elementwise JAX function, itself a pytree, that runs in float64 where all is concrete."""
+
+    function: Callable[[Any], Any]
+
+    def __call__(self, x: Reals) -> Reals:
+        values = if_concrete(InJax._on_host, self, x, otherwise=None)
+        return self.function(jnp.asarray(x)) if values is None else values
+
+    def _on_host(self, x: Reals) -> Reals:
+        chunks = np.pad(np.ravel(x), (0, -x.size % _CHUNK)).reshape(-1, _CHUNK)
+        with eager_float64():
+            values = [np.asarray(_call(self.function, chunk), np.float64) for chunk in chunks]
+        return np.concatenate(values)[: x.size].reshape(x.shape)
+
+
+def elementwise(function: Any, what: str) -> Callable[[Any], Any]:
+    """A function of one number as one of arrays, with the tracers it closes over as its leaves."""
+    if not callable(function):
+        raise TypeError(f"`{what}` must be a JAX function of one number, not {function!r}.")
+    # Through a new lambda, which JAX has no cached trace of: the function may read globals.
+    number = jax.ShapeDtypeStruct((), jnp.result_type(float))
+    program = jax.make_jaxpr(lambda x: function(x))(number)
+    if [result.shape for result in program.out_avals] != [()]:
+        raise ValueError(
+            f"`{what}` must map one number to one number; it gave {program.out_avals}."
+        )
+    # A concrete function is traced again later, in float64.
+    closed_over = if_concrete(lambda _: [], program.consts, otherwise=list(program.consts))
+
+    def one(consts: list[Any], x: Any) -> Any:
+        return jax.core.eval_jaxpr(program.jaxpr, consts, x)[0] if consts else function(x)
+
+    def many(consts: list[Any], x: Any) -> Any:
+        return jax.vmap(one, (None, 0))(consts, x.ravel()).reshape(x.shape).astype(float)
+
+    return jax.tree_util.Partial(many, closed_over)
+
+
+def tabulate(f: Any, what: str, support: Callable[[], Any] | None = None) -> Tabulation:
+    """The table of z ↦ f(z). Without a `support` to call, the bounds are f's limits."""
+    quantile = InJax(elementwise(f, what))
+    x = quantile(_PROBES)
+    requirements = {
+        f"`{what}` must be finite and strictly increasing for |z| ≤ 6, and this one is not. For a "
+        "decreasing function, negate z first; for steps, use `marginal`.": _rises(x)
+    }
+    if support is None:
+        bounds = _limits(quantile)
+    else:
+        bounds = setup(lambda _: as_numbers(read_support(support())))(quantile)
+        slack = 1e-6 * (abs(x[0]) + abs(x[-1]))
+        inside = (x[0] >= bounds[0] - slack) & (x[-1] <= bounds[1] + slack)
+        requirements[f"`{what}` gives values outside `support`. Correct it or drop it."] = inside
+    for message, holds in requirements.items():
+        if_concrete(require, None, holds, message, otherwise=None)
+    table = build.tabulate(quantile, bounds, find_kinks=True)
+    error = if_concrete(_error, table, quantile, otherwise=np.nan)
+    if error > 1e-8:
+        warn(
+            f"`{what}` is reproduced to {error:.1e} in probability, not to 1e-08: it is noisy or "
+            "has flat stretches. Compute it in the type of its argument, and make it rise."
+        )
+    return Tabulation(table, requirements, error)
+
+
+def _rises(x: Reals) -> Flag:
+    """Rounding may flatten a function near a bound, but not in the middle."""
+    median, middle = x[len(x) // 2], x[len(x) // 3 : 2 * len(x) // 3 + 1 : 31]
+    with np.errstate(invalid="ignore"):
+        steps, size = x[1:] - x[:-1], abs(x[1:])
+    rounding = 16 * np.finfo(np.float32).eps * (size + abs(median))
+    return (steps >= -rounding).all() & (middle[1:] > middle[:-1]).all() & (size < np.inf).all()
+
+
+def _limits(quantile: InJax) -> Reals:
+    """The limits at z = ±inf where there are any, with the derivatives of the values far out."""
+    outward = np.array([-1.0, 1.0])
+    limits = frozen(quantile(outward * np.inf))
+    xp = namespace(limits)
+    far = quantile(xp.where(xp.isfinite(limits), outward * tails.trusted_reach(limits.dtype), 0))
+    bounded = xp.isfinite(limits) & (outward * (limits - frozen(far)) >= 0)
+    return xp.where(bounded, limits + (far - frozen(far)), outward * np.inf)
+
+
+def _error(table: Table, quantile: InJax) -> float:
+    """The miss in x, turned into one in probability by the local slope."""
+    before, exact, after = quantile(_PROBES + np.array([[-1e-3], [0], [1e-3]]))
+    miss = abs(evaluate(table, _PROBES) - exact) - 16 * np.spacing(abs(exact))
+    with np.errstate(all="ignore"):
+        in_z = np.where(miss > 0, np.minimum(miss * 2e-3 / abs(after - before), 1), 0)
+    return float(np.max(in_z * np.exp(normal.log_density(_PROBES))))
