@@ -1,4 +1,4 @@
-"""Running an elementwise function that is written for NumPy and JAX alike, wherever its input is."""
+"""Running an elementwise function, written for NumPy and JAX alike, wherever its input is."""
 
 import functools
 from collections.abc import Callable

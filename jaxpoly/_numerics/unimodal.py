@@ -23,7 +23,8 @@ _DEPTHS = np.r_[2.0 ** np.arange(-6, -2), np.arange(0.25, 4, 0.25), np.arange(4,
 _LEVELS = np.r_[-_DEPTHS[::-1], 0, _DEPTHS]
 _FAR = 7.5
 _LEGENDRE = panel_rule(np.zeros(()), np.ones(()))
-_LAGUERRE = np.polynomial.laguerre.laggauss(8)
+_NODES, _WEIGHTS = np.polynomial.laguerre.laggauss(8)
+_LAGUERRE = _NODES, _WEIGHTS * np.exp(_NODES)
 
 
 def quantile(log_density: LogDensity, z: Reals, mode: Scalar = 0.0) -> Reals:
@@ -33,8 +34,10 @@ def quantile(log_density: LogDensity, z: Reals, mode: Scalar = 0.0) -> Reals:
     where, peak = namespace(z).where, fixed(xp.asarray(mode, float))
     outward, far = where(z < 0, -1.0, 1.0), abs(z) > _FAR
     log_tail = normal.log_ndtr(-outward * z)
-    fractions = where(far[..., None], _LAGUERRE[0], _LEGENDRE[0])
-    weights = where(far[..., None], _LAGUERRE[1] * np.exp(_LAGUERRE[0]), _LEGENDRE[1])
+    fractions, weights = (
+        where(far[..., None], laguerre.astype(z.dtype), legendre.astype(z.dtype))
+        for laguerre, legendre in zip(_LAGUERRE, _LEGENDRE, strict=True)
+    )
 
     # Newton starts where the density is down to the tail's probability. For a log-concave density
     # that lies beyond the quantile, and from there every step is an improvement.

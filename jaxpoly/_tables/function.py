@@ -117,6 +117,7 @@ def _limits(quantile: InJax) -> Reals:
     xp = namespace(limits)
     far = quantile(xp.where(xp.isfinite(limits), outward * tails.trusted_reach(limits.dtype), 0))
     bounded = xp.isfinite(limits) & (outward * (limits - frozen(far)) >= 0)
+    far = xp.where(bounded, far, 0)
     return xp.where(bounded, limits + (far - frozen(far)), outward * np.inf)
 
 

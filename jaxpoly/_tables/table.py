@@ -60,6 +60,11 @@ class Table:
     # Whether the Hermite series is known to have converged, whatever the parameters.
     smooth: bool = dataclasses.field(default=False, metadata={"static": True})
 
+    @property
+    def lefts(self) -> Numbers:
+        """The z at which each piece starts; `UNUSED` for padding."""
+        return self.pieces[:, LEFT]
+
 
 def take(array: Numbers, *index: Numbers) -> Numbers:
     """`array[index]` for indices known to be valid, which spares XLA the checks."""

@@ -204,7 +204,7 @@ class TruncatedNormal(Family):
     _unbounded = ("low", "high")
 
     def _origin(self) -> Scalar:
-        """The point nearest zero if the mass is near it, for there floats are finest; or the peak."""
+        """The peak; or, if the mass is near it, the point nearest zero, where floats are finest."""
         xp = namespace(self)
         least, peak = (xp.clip(x, self.low, self.high) for x in (0, self.loc))
         return frozen(xp.where(abs(peak - least) < 4 * self.scale, least, peak))
