@@ -5,7 +5,12 @@ from typing import Any
 import numpy as np
 
 from jaxpoly._errors import warn
-from jaxpoly._fitting.data import empirical, ties
+from jaxpoly._fitting.data import ties
+from jaxpoly._fitting.data.counts import counts_table
+from jaxpoly._fitting.data.smooth import smooth_density
+from jaxpoly._fitting.data.table import levels_table, mixed_table
+from jaxpoly._numerics import normal
+from jaxpoly._tables.table import Table, evaluate
 from jaxpoly._fitting.data.columns import read_column
 from jaxpoly._marginals.base import Marginal, Tabulated
 from jaxpoly._numerics.precision import is_traced
@@ -44,9 +49,35 @@ def data_marginal(values: np.ndarray, support: Any = None) -> Tabulated:
     data = ties.tally(values)
     bounds = _bounds(data, support)
     if ties.are_levels(data):
-        return Tabulated(empirical.levels_table(data), np.asarray(0.0))
-    table = empirical.smooth_table(data, ties.point_masses(data, bounds), bounds)
-    return Tabulated(table, empirical.distance(table, data))
+        return Tabulated(levels_table(data.values, data.counts, data.is_whole), np.asarray(0.0))
+    with np.errstate(all="ignore"):
+        table = _table(data, bounds)
+    return Tabulated(table, _distance(table, data))
+
+
+def _table(data: ties.Tally, bounds: tuple[float, float]) -> Table:
+    masses = ties.point_masses(data, bounds)
+    if data.is_whole:
+        bounds = (bounds[0] - 0.5, bounds[1] + 0.5)
+    if ties.are_counts(data):
+        return counts_table(data, masses, bounds)
+    rest = ~np.isin(np.arange(len(data.values)), masses)
+    # A point mass at an end of the data is a floor or a cap.
+    low, high = np.where(rest[[0, -1]], bounds, data.values[[0, -1]])
+    density = smooth_density(
+        data.values[rest], data.counts[rest], ties.steps(data)[rest], (low, high)
+    )
+    atoms, shares = data.values[masses], data.counts[masses] / data.rows
+    return mixed_table(density, atoms, shares, data.rows, bounds, data.is_whole)
+
+
+def _distance(table: Table, data: ties.Tally) -> np.ndarray:
+    """The Kolmogorov distance to the data, to within a fiftieth of a sample's own noise."""
+    size = max(2**13, int(64 * data.rows**0.5))
+    probs = (np.arange(size) + 0.5) / size
+    x, below = evaluate(table, normal.ndtri(probs)), np.r_[0, np.cumsum(data.counts)] / data.rows
+    under, up_to = (below[np.searchsorted(data.values, x, side)] for side in ("left", "right"))
+    return np.asarray(np.maximum(under - probs, probs - up_to).max().clip(0))
 
 
 def _bounds(data: ties.Tally, support: Any) -> tuple[float, float]:
@@ -59,7 +90,7 @@ def _bounds(data: ties.Tally, support: Any) -> tuple[float, float]:
     if least < low or greatest > high:
         outside = data.counts[(data.values < low) | (data.values > high)].sum()
         raise ValueError(
-            f"The sample runs from {least:.8g} to {greatest:.8g}, so {outside:,} of its values lie "
+            f"The sample runs from {least:.8g} to {greatest:.8g}, so {outside:,.0f} of its values lie "
             f"outside `support`, ({low:.8g}, {high:.8g}). Widen `support`, or drop them."
         )
     given = (None, None) if support is None else tuple(support)

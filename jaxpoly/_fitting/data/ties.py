@@ -10,6 +10,8 @@ _MOST_UNEVEN_LEVELS = 100
 _MOST_WHOLE_LEVELS = 500
 _MOST_POINT_MASSES = 40  # with the smooth pieces, these fit in a table of the usual size
 _NEIGHBOURS = 8
+_LONGEST_SCALE = 7
+_WIDEST_COUNTS = 150
 
 
 class Tally(NamedTuple):
@@ -23,25 +25,38 @@ def tally(sample: np.ndarray) -> Tally:
     values, counts = np.unique(sample, return_counts=True)
     # From 2⁵³ on every float is whole, which then says nothing about the data.
     is_whole = max(-values[0], values[-1]) < 2**53 and (values == np.floor(values)).all()
-    return Tally(values + 0.0, counts, len(sample), bool(is_whole))  # the sum turns -0.0 into 0.0
+    return Tally(
+        values + 0.0, counts + 0.0, len(sample), bool(is_whole)
+    )  # also turns -0.0 into 0.0
 
 
 def are_levels(data: Tally) -> bool:
     """Whether the values seen are, near enough, all the values that there are."""
     values, counts, rows, is_whole = data
     distinct, singles = len(values), np.count_nonzero(counts == 1)
-    if distinct > _MOST_WHOLE_LEVELS:
-        return False
-    if distinct <= _FEW_LEVELS and (
-        distinct == 1 or singles == 0 or (3 * singles <= distinct and np.median(counts) >= 3)
-    ):
+    if distinct == 1 or (distinct <= _FEW_LEVELS and singles == 0):
         return True
+    if are_counts(data):  # a short scale with every step taken, such as a rating
+        return distinct <= _LONGEST_SCALE and values[-1] - values[0] < distinct
+    if distinct <= _FEW_LEVELS and 3 * singles <= distinct and np.median(counts) >= 3:
+        return is_whole or distinct <= 10 or not _is_rounded(data)
     # The share of values seen once estimates the chance that the next is new (Good and Turing).
     # The commonest value is left out, lest a mass of zeros hide a continuous remainder.
     novelty = singles / (rows - counts.max())
     if is_whole:
-        return novelty <= 0.05 or values[-1] - values[0] <= _FEW_LEVELS
+        return distinct <= _MOST_WHOLE_LEVELS and novelty <= 0.05
     return distinct <= _MOST_UNEVEN_LEVELS and novelty <= 0.01 and not _is_rounded(data)
+
+
+def are_counts(data: Tally) -> bool:
+    """Whether the values are whole, and close enough together to list all that lie between."""
+    return data.is_whole and data.values[-1] - data.values[0] <= _WIDEST_COUNTS
+
+
+def steps(data: Tally) -> np.ndarray:
+    """For each value, the width of what may have been rounded to it."""
+    gaps = np.diff(data.values)
+    return np.minimum(np.minimum(np.r_[np.inf, gaps], np.r_[gaps, np.inf]), np.median(gaps))
 
 
 def point_masses(data: Tally, bounds: tuple[float, float]) -> np.ndarray:
@@ -52,12 +67,27 @@ def point_masses(data: Tally, bounds: tuple[float, float]) -> np.ndarray:
     if not len(suspects):
         return suspects
     count = counts[suspects]
-    chosen = np.isin(values[suspects], bounds) | _stand_out(counts, suspects)
+    chosen = np.isin(suspects, _piled_on(bounds, data)) | _stand_out(counts, suspects)
     common = count - 3 * np.sqrt(count) > rows / 100
-    if common.any() and (is_whole or not _is_rounded(data)):
+    if common.any() and not are_counts(data) and (is_whole or not _is_rounded(data)):
         chosen |= common
     largest = np.argsort(-count[chosen], kind="stable")[:_MOST_POINT_MASSES]
     return np.sort(suspects[chosen][largest])
+
+
+def _piled_on(bounds: tuple[float, float], data: Tally) -> list[int]:
+    """The positions of values on a bound, unless rounding alone would put as many there."""
+    piled, last = [], len(data.values) - 1
+    for bound, places in zip(bounds, ([0, 1, 2], [last, last - 1, last - 2]), strict=True):
+        if data.values[places[0]] != bound:
+            continue
+        if not data.is_whole and last > 2 and _is_rounded(data):
+            (count, near, far), gaps = data.counts[places], np.diff(data.values[places])
+            expected = max(7 * near - 3 * far, 0) / 8  # their trend, over half a step
+            if gaps[0] / gaps[1] < 1.6 and count < expected + 2 * np.sqrt(count + near):
+                continue
+        piled.append(places[0])
+    return piled
 
 
 def _stand_out(counts: np.ndarray, suspects: np.ndarray) -> np.ndarray:
