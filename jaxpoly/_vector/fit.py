@@ -1,28 +1,30 @@
 """The random vector of a table of data."""
 
-from collections import Counter
 from collections.abc import Hashable, Mapping
 from typing import Any
 
 import numpy as np
 
 from jaxpoly._correlation.inputs import MOST_VARIABLES
-from jaxpoly._correlation.target import position
-from jaxpoly._correlation.variables import KINDS, Names
-from jaxpoly._errors import warn
+from jaxpoly._correlation.public import implied_corr
+from jaxpoly._correlation.variables import KINDS
+from jaxpoly._errors import listed, warn
 from jaxpoly._fitting.data import correlation
-from jaxpoly._fitting.data.columns import read_column, refuse_traced
+from jaxpoly._fitting.data.columns import TRACED, Column, read_column
 from jaxpoly._fitting.data.fit import data_marginal
 from jaxpoly._fitting.likelihood.fit import fit_family
+from jaxpoly._labels import Names, aligned_rows, columns_of, default_names, labelled_entries
 from jaxpoly._marginals.base import Marginal
-from jaxpoly._numerics.checks import one_of
+from jaxpoly._numerics.checks import one_of, refuse_traced
+from jaxpoly._numerics.precision import standard_promotion
 from jaxpoly._vector.vector import RandomVector
 
-Columns = dict[Hashable, np.ndarray]
+Columns = dict[Hashable, Column]
 
-_MOST_LISTED = 6
+_RANK_TOLERANCE = 0.1  # beyond what sampling explains
 
 
+@standard_promotion
 def fit(
     table: Any, *, kind: str = "pearson", families: Mapping[Any, type[Marginal]] | None = None
 ) -> RandomVector:
@@ -30,11 +32,12 @@ def fit(
 
     Each column is fitted by `fit_data`. Missing values are dropped column by column and pair by
     pair, with a warning. If no vector has the data's correlations, the closest one is returned,
-    with a warning that gives the largest change.
+    with a warning that gives the largest change. There is also a warning for pairs whose rank
+    correlation comes out far from the data's.
 
     Args:
         table: A DataFrame, a dict from name to column, or a 2-D array with a row for each
-            observation, whose columns are named "x0", "x1", …
+            observation, whose columns are named "x0", "x1", … Series are lined up by their index.
         kind: The correlation to measure and to match: `"pearson"`, `"spearman"`, `"kendall"`
             (tau-b), or `"normal"`, which takes that of the normal scores for R_Z.
         families: Columns to fit by maximum likelihood instead, such as
@@ -52,27 +55,28 @@ def fit(
     one_of(kind, "kind", KINDS)
     columns = _read_columns(table)
     chosen = _read_families(families, tuple(columns))
-    marginals: dict[Hashable, Marginal] = {}
-    for name, column in columns.items():
-        values = column[~np.isnan(column)]
-        if name in chosen:
-            marginals[name] = fit_family(chosen[name], values, f"Column {name!r}")
-        else:
-            marginals[name] = data_marginal(values)
+    marginals = {
+        name: fit_family(chosen[name], column, f"Column {name!r}")
+        if name in chosen
+        else data_marginal(column, f"Column {name!r}")
+        for name, column in columns.items()
+    }
     _announce_missing(columns)
-    return RandomVector(marginals, _target(columns, kind), kind=kind, repair=True)
+    rv = RandomVector(marginals, _target(columns, kind), kind=kind, repair=True)
+    if kind in ("pearson", "normal"):
+        _compare_ranks(rv, columns)
+    return rv
 
 
 def _read_columns(table: Any) -> Columns:
-    names, raw = _split(table)
+    raw = _split(table)
+    names = list(raw)
     if not 1 <= len(names) <= MOST_VARIABLES:
         raise ValueError(
             f"The table must have from 1 to {MOST_VARIABLES:,} columns, not {len(names):,}. "
             "Each row is an observation, and each column a variable."
         )
-    name, times = Counter(names).most_common(1)[0]
-    if times > 1:
-        raise ValueError(f"The table has {times} columns named {name!r}. Give each its own name.")
+    raw = aligned_rows(raw)
     columns = {name: read_column(raw[name], f"Column {name!r}") for name in names}
     rows = len(columns[names[0]])
     for name, column in columns.items():
@@ -84,17 +88,11 @@ def _read_columns(table: Any) -> Columns:
     return columns
 
 
-def _split(table: Any) -> tuple[list[Hashable], Any]:
-    """The columns' names, and something that gives a column for its name."""
-    if isinstance(table, Mapping):
-        return list(table), table
-    if hasattr(type(table), "column_names"):  # Arrow, whose `columns` are the data
-        return list(table.column_names), table
-    if hasattr(table, "columns"):
-        return list(table.columns), table
-    if isinstance(table, np.ndarray) and table.dtype.names:
-        return list(table.dtype.names), table
-    refuse_traced(table, "The table")
+def _split(table: Any) -> dict[Hashable, Any]:
+    is_series = getattr(table, "ndim", 2) == 1 and not isinstance(table, np.ndarray)
+    if not is_series and (columns := labelled_entries(table, "The table")) is not None:
+        return columns
+    refuse_traced(table, f"The table {TRACED}")
     # As objects, one cell of text does not turn every column of a list into text.
     array = np.asanyarray(table, dtype=object if isinstance(table, list | tuple) else None)
     if array.ndim == 0:
@@ -107,8 +105,7 @@ def _split(table: Any) -> tuple[list[Hashable], Any]:
             f"`table` must be two-dimensional, with rows of one length; got shape {array.shape}. "
             "For a single column, use `fit_data`."
         )
-    columns = {f"x{index}": column for index, column in enumerate(array.T)}
-    return list(columns), columns
+    return dict(zip(default_names(array.shape[1]), array.T, strict=True))
 
 
 def _read_families(families: Any, names: Names) -> dict[Hashable, Any]:
@@ -119,7 +116,8 @@ def _read_families(families: Any, names: Names) -> dict[Hashable, Any]:
             "`families` must be a dict from column name to family, such as "
             f"{{{names[0]!r}: jp.families.Weibull}}; got {families!r}."
         )
-    return {names[position(key, names, "`families`")]: family for key, family in families.items()}
+    places = columns_of(families, names, "`families`")
+    return {names[place]: family for place, family in zip(places, families.values(), strict=True)}
 
 
 def _announce_missing(columns: Columns) -> None:
@@ -127,7 +125,7 @@ def _announce_missing(columns: Columns) -> None:
     if counts := [f"{count:,} in {name!r}" for name, count in missing.items() if count]:
         rows = len(next(iter(columns.values())))
         warn(
-            f"Of {rows:,} rows, some have missing values: {_listed(counts)}. Each marginal uses "
+            f"Of {rows:,} rows, some have missing values: {listed(counts, show=str)}. Each marginal uses "
             "the values that its column has, and each correlation the rows that have both."
         )
 
@@ -141,18 +139,40 @@ def _target(columns: Columns, kind: str) -> np.ndarray:
         varying = [columns[names[index]] for index in np.flatnonzero(varies)]
         target[np.ix_(varies, varies)] = correlation.correlation(varying, kind)
     if len(names) > 1 and not varies.all():
-        constant = [repr(names[index]) for index in np.flatnonzero(~varies)]
-        warn(f"A constant column stays constant, with correlations of 0: {_listed(constant)}.")
+        constant = [names[index] for index in np.flatnonzero(~varies)]
+        warn(f"A constant column stays constant, with correlations of 0: {listed(constant)}.")
     unknown = np.argwhere(np.triu(np.isnan(target)))
     if len(unknown):
         pairs = [f"{names[i]!r} and {names[j]!r}" for i, j in unknown]
         warn(
             f"The correlation is taken as 0 for pairs that share under {correlation.FEWEST_ROWS} "
-            f"rows, or only rows in which one of them is constant: {_listed(pairs)}."
+            f"rows, or only rows in which one of them is constant: {listed(pairs, show=str)}."
         )
     return np.nan_to_num(target)
 
 
-def _listed(items: list[str]) -> str:
-    more = len(items) - _MOST_LISTED
-    return ", ".join(items[:_MOST_LISTED]) + (f" and {more:,} more" if more > 0 else "")
+def _compare_ranks(rv: RandomVector, columns: Columns) -> None:
+    """Outliers, or a dependence that no Gaussian copula has, can set the ranks quite wrong."""
+    varying = [i for i, x in enumerate(columns.values()) if np.nanmin(x) < np.nanmax(x)]
+    if len(varying) < 2:
+        return
+    names = [rv.names[i] for i in varying]
+    normal_corr = np.asarray(rv.normal_corr)[np.ix_(varying, varying)]
+    fitted = np.asarray(
+        implied_corr([rv.marginals[i] for i in varying], normal_corr, kind="spearman")
+    )
+    seen = correlation.correlation([columns[name] for name in names], "spearman")
+    present = np.array([~np.isnan(columns[name]) for name in names], dtype=np.float32)
+    excess = abs(fitted - seen) - _RANK_TOLERANCE - 2 / np.sqrt((present @ present.T).clip(1))
+    if far := sorted(
+        np.argwhere(np.triu(excess > 0, 1)).tolist(), key=lambda p: -excess[p[0], p[1]]
+    ):
+        pairs = [
+            f"{names[i]!r} and {names[j]!r} ({fitted[i, j]:+.2f}; in the data {seen[i, j]:+.2f})"
+            for i, j in far
+        ]
+        warn(
+            f"The fit misses Spearman's rank correlation: {listed(pairs, 3, str)}. Outliers do "
+            "this, and so does a dependence that no Gaussian copula has. To match the ranks, use "
+            '`kind="spearman"`.'
+        )

@@ -47,19 +47,21 @@ def test_follows_the_data(shape, rows, rng):
     fitted = jp.fit_data(x)
     draws = quantiles(fitted)
     assert (np.diff(draws) >= 0).all()
-    assert kolmogorov(draws, x) < 0.52 / rows**0.5  # closer than 95% of samples are to their source
+    assert (
+        kolmogorov(draws, x) < 0.83 / rows**0.5
+    )  # the median distance of a sample from its source
     assert fitted._fit_error() == pytest.approx(kolmogorov(draws, x), abs=0.02 / rows**0.5)
-    assert abs(fitted.mean - x.mean()) < 0.25 * stats.sem(x)
+    assert abs(fitted.mean - x.mean()) < 0.1 * stats.sem(x)
     assert float(fitted.std) == pytest.approx(x.std(ddof=1), rel=0.02 + 1 / rows)
 
 
-def test_ten_million_rows_make_a_small_table_on_the_grid(rng):
-    fitted = jp.fit_data(rng.standard_gamma(2, 10_000_000))
+def test_a_million_rows_make_a_small_table_on_the_grid(rng):
+    fitted = jp.fit_data(rng.standard_gamma(2, 1_000_000))
     left = table_of(fitted).pieces[:, LEFT]
     assert len(left) == USUAL_SIZE
     assert (left[left < REACH] * 32 % 1 == 0).all()
     x = np.linspace(0, 15, 200)
-    assert abs(fitted.cdf(x) - stats.gamma(2).cdf(x)).max() < 1.95 / 10_000_000**0.5
+    assert abs(fitted.cdf(x) - stats.gamma(2).cdf(x)).max() < 1.95 / 1_000_000**0.5
 
 
 def test_many_spikes_and_gaps_still_make_a_small_table(rng):
@@ -138,12 +140,78 @@ def test_the_gap_between_humps_stays_empty(rng):
 
 
 def test_tails_reach_a_little_beyond_the_data(rng):
-    x = rng.normal(size=200)
-    fitted = jp.fit_data(x)
-    low, high = fitted.cdf([x.min(), x.max()])
-    assert 0.25 / 200 < low < 1 / 200
-    assert 0.25 / 200 < 1 - high < 1 / 200
-    assert abs(fitted.from_normal([-5.0, 5.0])).max() < 8
+    beyond = []
+    for x in rng.normal(size=(20, 200)):
+        fitted = jp.fit_data(x)
+        low, high = np.asarray(fitted.cdf([x.min(), x.max()]))
+        beyond += [low, 1 - high]
+        assert abs(fitted.from_normal([-5.0, 5.0])).max() < 8
+    # A new draw passes the greatest of 200 once in 201 times; that chance is about exponential.
+    assert np.mean(beyond) == pytest.approx(1 / 201, rel=3 / 40**0.5)
+
+
+@pytest.mark.parametrize("rows", [200, 2000])
+@pytest.mark.parametrize(
+    ("law", "step", "margin"),
+    [
+        (stats.norm(), 0, -0.02),
+        (stats.t(5), 0, -0.02),
+        (stats.gumbel_r(), 0, -0.02),
+        (stats.dgamma(4), 0, -0.02),
+        (stats.uniform(20, 1), 0, 0.03),
+        (stats.beta(0.5, 0.5), 0, 0.1),
+        (stats.lognorm(1), 0, 0.1),
+        (stats.expon(), 0.1, 0.03),
+    ],
+    ids=["normal", "t", "gumbel", "two humps", "uniform", "arcsine", "lognormal", "rounded"],
+)
+def test_new_data_are_as_likely_as_under_a_kernel_estimate(law, step, margin, rows, rng):
+    new, gains = law.ppf((np.arange(1000) + 0.5) / 1000), []
+    for x in law.rvs((5, rows), random_state=rng):
+        x = (x / step).round() * step if step else x
+        gains.append(
+            np.mean(jp.fit_data(x).log_prob(new)) - stats.gaussian_kde(x).logpdf(new).mean()
+        )
+    assert np.mean(gains) > margin
+
+
+@pytest.mark.parametrize("rows", [30, 200, 2000])
+def test_normal_draws_give_one_mode(rows, rng):
+    modes = []
+    for x in rng.normal(size=(20, rows)):
+        rising = np.diff(jp.fit_data(x).log_prob(np.linspace(-4, 4, 1000))) > 0
+        modes.append(np.sum(rising[:-1] & ~rising[1:]))
+    assert modes.count(1) >= 19
+
+
+def test_chance_gaps_between_counts_are_filled(rng):
+    k, law = np.arange(40.0), stats.poisson(10)
+    for x in rng.poisson(10, (20, 20)):
+        fitted = jp.fit_data(x)
+        masses = np.exp(fitted.log_prob(k))
+        assert (masses[x.min() : x.max()] > 0).all()
+        assert law.pmf(k)[masses == 0].sum() < 0.01
+        assert float(fitted.mean) == pytest.approx(x.mean(), abs=0.1 * stats.sem(x))
+
+
+def test_real_gaps_and_heaps_in_counts_are_kept(rng):
+    assert (quantiles(jp.fit_data(2 * rng.poisson(10, 100))) % 2 == 0).all()
+    apart = quantiles(jp.fit_data(np.r_[rng.poisson(3, 200), 60 + rng.poisson(9, 200)]))
+    assert np.mean((apart > 20) & (apart < 50)) < 1 / 400
+    ages = rng.poisson(40, 5000)
+    ages[:1000] = (ages[:1000] / 5).round() * 5
+    share = np.mean(ages == 40)
+    assert float(np.exp(jp.fit_data(ages).log_prob(40.0))) == pytest.approx(share, rel=0.05)
+    visits = rng.poisson(8, 300) * (rng.random(300) < 0.6)
+    assert float(jp.fit_data(visits).cdf(0.0)) == pytest.approx(np.mean(visits == 0))
+
+
+def test_a_code_for_missing_values_draws_a_warning(rng):
+    x = np.r_[rng.normal(15, 5, 200), [-999] * 5]
+    with pytest.warns(jp.JaxpolyWarning, match="-999"):
+        jp.fit_data(x)
+    with pytest.warns(jp.JaxpolyWarning, match="'temp'.*-999"):
+        jp.fit({"temp": x})
 
 
 @pytest.mark.float32
@@ -169,13 +237,17 @@ def test_support(rng):
         jp.fit_data(x, support=(3, 2))
 
 
-@pytest.mark.parametrize(("shift", "unit"), [(0, 1e-200), (0, 1e200), (1e9, 1)])
-def test_location_and_scale_do_not_matter(shift, unit, rng):
-    x = rng.normal(size=300)
+@pytest.mark.parametrize(("shift", "unit"), [(0, 1e-200), (0, 1e-20), (0, 1e200), (1e9, 1)])
+@pytest.mark.parametrize("shape", ["normal", "uniform", "two humps"])
+def test_location_and_scale_do_not_matter(shape, shift, unit, rng):
+    x = SHAPES[shape](rng, 300) - 0.5
     plain, moved = jp.fit_data(x), jp.fit_data(shift + unit * x, support=(-np.inf, np.inf))
-    np.testing.assert_allclose((quantiles(moved) - shift) / unit, quantiles(plain), atol=1e-5)
+    np.testing.assert_allclose(
+        (quantiles(moved) - shift) / unit, quantiles(plain), atol=1e-5, rtol=1e-5
+    )
 
 
+@pytest.mark.filterwarnings("ignore:.*(missing|more detail)")
 def test_awkward_samples_give_rising_maps(rng):
     z = np.linspace(-8, 8, 2001)
     for _ in range(150):

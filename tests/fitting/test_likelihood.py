@@ -11,7 +11,7 @@ import jaxpoly as jp
 from jaxpoly._fitting.likelihood import estimators
 from jaxpoly._fitting.likelihood.fit import fit_family
 
-ROWS = 400  # the same everywhere, so that each descent is compiled once
+ROWS = 400
 
 
 def triangular(low, mode, high):

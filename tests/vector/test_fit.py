@@ -9,7 +9,7 @@ import pandas as pd
 import pyarrow
 import pytest
 from scipy import stats
-from statsmodels.datasets import randhie
+from statsmodels.datasets import fair, randhie
 from vega_datasets import local_data
 
 import jaxpoly as jp
@@ -169,6 +169,31 @@ def test_pairs_that_the_data_do_not_settle(kind):
     np.testing.assert_array_equal(rv.corr[0], [1, 0, 0])
 
 
+def test_series_are_lined_up_by_their_index(mixed):
+    a, b = pd.Series(mixed[:, 0]), pd.Series(mixed[:, 1])
+    assert float(jp.fit({"a": a, "b": b.sort_values()}).corr[0, 1]) == pytest.approx(a.corr(b))
+
+
+def test_ranks_far_from_the_datas_draw_a_warning():
+    table = fair.load_pandas().data[["yrs_married", "affairs"]]
+    with pytest.warns(jp.JaxpolyWarning, match=r"'yrs_married' and 'affairs'.*\+0.17.*spearman"):
+        jp.fit(table)
+    assert float(jp.fit(table, kind="spearman").corr[0, 1]) == pytest.approx(0.17, abs=0.01)
+
+
+def test_one_outlier_that_makes_the_correlation_draws_a_warning():
+    table = np.r_[np.random.default_rng(0).normal(size=(300, 2)), [[40, 45]]]
+    with pytest.warns(jp.JaxpolyWarning, match="Spearman.*'x0' and 'x1'"):
+        jp.fit(table)
+
+
+@pytest.mark.float32
+def test_epoch_seconds_are_too_fine_for_float32():
+    seconds = 1.7e9 + np.random.default_rng(0).uniform(0, 600, 500)
+    with pytest.warns(jp.JaxpolyWarning, match="float32.*jax_enable_x64"):
+        jp.fit({"time": seconds}).sample(0, 10)
+
+
 def test_a_copied_column_stays_a_copy(mixed):
     draws = np.asarray(jp.fit(mixed[:, [1, 1, 2, 2]]).sample(0, 200_000))
     np.testing.assert_allclose(draws[:, ::2], draws[:, 1::2], rtol=1e-6)
@@ -183,7 +208,7 @@ def test_a_copied_column_stays_a_copy(mixed):
         ({"a": [1, 2], "b": [1, np.inf]}, ValueError, "'b' holds infinite"),
         ({"a": [1, 2], "b": [None, None]}, ValueError, "'b' has only missing"),
         ({"a": [1, 2], "b": [1, 2, 3]}, ValueError, "'b' has 3 rows"),
-        (pd.DataFrame([[1, 2]], columns=["a", "a"]), ValueError, "2 columns named 'a'"),
+        (pd.DataFrame([[1, 2]], columns=["a", "a"]), ValueError, "label 'a' twice"),
         ({}, ValueError, "from 1 to"),
         ([1.0, 2.0], ValueError, "use `fit_data`"),
         ("weather.csv", TypeError, "Read a file first"),

@@ -6,16 +6,24 @@ import numbers
 from typing import Any
 
 import numpy as np
+from jaxtyping import Float
 
-from jaxpoly._numerics.precision import is_traced
+from jaxpoly._files.missing_codes import warn_of_missing_codes
+from jaxpoly._numerics.checks import refuse_traced
 
+Column = Float[np.ndarray, " rows"]
+
+TRACED = (
+    "is traced, but the fit is chosen from its values. Fit outside `jit`, `grad` and `vmap`, or "
+    "use `fit_pwm` or `fit_percentiles`, which accept a traced sample."
+)
 _TEXT = "holds text{}. Leave it out, or code it as numbers."
 _DATES = "holds dates or times{}. Leave it out, or convert it to numbers, such as days."
 
 
-def read_column(column: Any, what: str) -> np.ndarray:
+def read_column(column: Any, what: str) -> Column:
     """A 1-D float64 array with at least one number. `what` opens each message."""
-    refuse_traced(column, what)
+    refuse_traced(column, f"{what} {TRACED}")
     try:
         array = np.asarray(column)
     except ValueError:
@@ -38,18 +46,11 @@ def read_column(column: Any, what: str) -> np.ndarray:
     if np.isnan(values).all():
         problem = "has only missing values" if len(values) else "is empty"
         raise ValueError(f"{what} {problem}, so there is nothing to fit.")
+    warn_of_missing_codes(values, what)
     return values
 
 
-def refuse_traced(data: Any, what: str) -> None:
-    if is_traced(data):
-        raise TypeError(
-            f"{what} is traced, but the fit is chosen from its values. Fit outside `jit`, `grad` "
-            "and `vmap`, or use `fit_pwm` or `fit_percentiles`, which accept a traced sample."
-        )
-
-
-def _as_floats(array: np.ndarray, what: str) -> np.ndarray:
+def _as_floats(array: np.ndarray, what: str) -> Column:
     kind = array.dtype.kind
     if kind == "O":
         return np.array([_as_float(cell, what) for cell in array], dtype=np.float64)

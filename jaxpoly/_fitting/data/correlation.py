@@ -4,14 +4,18 @@ import itertools
 from typing import Any
 
 import numpy as np
+from jaxtyping import Bool, Float, Int
 
+from jaxpoly._fitting.data.columns import Column
 from jaxpoly._numerics import normal
+
+Codes = Int[np.ndarray, " rows"]
 
 FEWEST_ROWS = 5  # fewer shared rows than this say nothing about a correlation
 _BLOCK = 2**22  # entries held at once
 
 
-def correlation(columns: list[np.ndarray], kind: str) -> np.ndarray:
+def correlation(columns: list[Column], kind: str) -> Float[np.ndarray, "d d"]:
     """Columns have NaN for what is missing. So has the result, for a pair with no correlation."""
     present = [~np.isnan(column) for column in columns]
     if kind == "pearson":
@@ -39,7 +43,7 @@ def correlation(columns: list[np.ndarray], kind: str) -> np.ndarray:
     return np.clip(corr, -1, 1)
 
 
-def _of_pair(first: np.ndarray, second: np.ndarray, kind: str) -> float:
+def _of_pair(first: Column | Codes, second: Column | Codes, kind: str) -> float:
     if first.min() == first.max() or second.min() == second.max():
         return np.nan
     if kind == "kendall":
@@ -48,7 +52,7 @@ def _of_pair(first: np.ndarray, second: np.ndarray, kind: str) -> float:
     return float(a @ b / np.sqrt((a @ a) * (b @ b)))
 
 
-def _pearson(columns: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+def _pearson(columns: list[Column]) -> tuple[Float[np.ndarray, "d d"], Bool[np.ndarray, "d d"]]:
     """All pairs by matrix products, and the pairs for which those cannot be trusted."""
     d, rows = len(columns), len(columns[0])
     centred = [_centred(column) for column in columns]
@@ -73,27 +77,27 @@ def _pearson(columns: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
     return corr, doubtful | doubtful.T
 
 
-def _centred(column: np.ndarray) -> np.ndarray:
+def _centred(column: Column) -> Column:
     """Centred, and scaled so that no square can overflow."""
     low, high = np.nanmin(column), np.nanmax(column)
     unit = (column - low) / (high - low or 1)
     return unit - np.nanmean(unit)
 
 
-def _codes(column: np.ndarray, present: np.ndarray) -> np.ndarray:
+def _codes(column: Column, present: Bool[np.ndarray, " rows"]) -> Codes:
     """Each value's place among the distinct ones: sorted once, it ranks any subset of the rows."""
     codes = np.zeros(len(column), dtype=np.intp)
     codes[present] = np.unique(column[present], return_inverse=True)[1]
     return codes
 
 
-def _scores(codes: np.ndarray, kind: str) -> np.ndarray:
+def _scores(codes: Codes, kind: str) -> Column:
     counts = np.bincount(codes)
     middle = (np.cumsum(counts) - counts / 2) / len(codes)
     return (normal.ndtri(middle) if kind == "normal" else middle)[codes]
 
 
-def _kendall(first: np.ndarray, second: np.ndarray) -> float:
+def _kendall(first: Codes, second: Codes) -> float:
     shape = (int(first.max()) + 1, int(second.max()) + 1)
     if shape[0] * shape[1] > 4 * len(first):
         from scipy import stats  # slow to import

@@ -2,28 +2,25 @@
 
 import numpy as np
 import scipy.special
-from jaxtyping import Int
 
 from jaxpoly._fitting.data.log_density import Binned, estimate
-from jaxpoly._fitting.data.smooth import REACH, Points, beyond_data, landmarks, tail_lengths
+from jaxpoly._fitting.data.smooth import Points, beyond_data, landmarks, reach, tail_lengths
 from jaxpoly._fitting.data.table import TAIL_ROWS, Tail, levels_table, with_tails
-from jaxpoly._fitting.data.ties import Tally
+from jaxpoly._fitting.data.ties import Places, Tally
 from jaxpoly._tables import steps
 from jaxpoly._tables.table import Table
 
 _COMMON = 10  # an extreme value that is seen more often than this is the last there is
 
 
-def counts_table(
-    data: Tally, masses: Int[np.ndarray, " masses"], bounds: tuple[float, float]
-) -> Table:
+def counts_table(data: Tally, masses: Places, bounds: tuple[float, float]) -> Table:
     """The values at the positions `masses` keep their shares; the rest are smoothed."""
     kept = np.isin(np.arange(len(data.values)), masses)
     values, counts = data.values[~kept], data.counts[~kept]
     if len(values) < 3:
         return levels_table(data.values, data.counts, True)
     lengths = np.maximum(tail_lengths(values, counts), 1)
-    ends = np.clip(values[[0, -1]] + np.ceil(REACH * lengths) * [-1, 1], *bounds)
+    ends = np.clip(reach(values, counts.sum(), lengths).round(), *bounds)
     closed = kept[[0, -1]] | (data.counts[[0, -1]] > _COMMON)
     ends = np.where(closed, data.values[[0, -1]], ends)
     nodes = np.setdiff1d(np.arange(np.ceil(ends[0]), ends[1] + 0.25), data.values[kept])
@@ -48,7 +45,7 @@ def counts_table(
     tails: dict[int, Tail] = {}
     for side in np.flatnonzero(is_open):
         slope = lengths[side] / abs(edges[-side])
-        tails[int(side)] = Tail(edges[-side], levels[-side] + side - 0.5, slope, slope)
+        tails[int(side)] = Tail(edges[-side], levels[-side] + side - 0.5, slope)
     return with_tails([steps.constant_rows(edges, levels)], tails, levels, bounds, True)
 
 

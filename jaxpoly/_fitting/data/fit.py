@@ -3,26 +3,30 @@
 from typing import Any
 
 import numpy as np
+from jaxtyping import Float
 
 from jaxpoly._errors import warn
 from jaxpoly._fitting.data import ties
+from jaxpoly._fitting.data.columns import Column, read_column
 from jaxpoly._fitting.data.counts import counts_table
 from jaxpoly._fitting.data.smooth import smooth_density
 from jaxpoly._fitting.data.table import levels_table, mixed_table
-from jaxpoly._numerics import normal
-from jaxpoly._tables.table import Table, evaluate
-from jaxpoly._fitting.data.columns import read_column
 from jaxpoly._marginals.base import Marginal, Tabulated
-from jaxpoly._numerics.precision import is_traced
+from jaxpoly._numerics import normal
+from jaxpoly._numerics.checks import refuse_traced
+from jaxpoly._numerics.precision import standard_promotion
 from jaxpoly._numerics.warp import read_support
+from jaxpoly._tables.table import Table, evaluate
 
 
+@standard_promotion
 def fit_data(sample: Any, *, support: tuple[Any, Any] | None = None) -> Marginal:
     """The best default for raw data: counts stay counts, and point masses stay point masses.
 
-    Whole numbers stay whole, and a few repeated levels stay those levels. A value that repeats far
-    more often than its neighbours (dry days, a cap) keeps its share. All else, rounded measurements
-    included, becomes a smooth curve that gives new values and reaches a little beyond the data.
+    Whole numbers stay whole, with chance gaps between them filled, and a few repeated levels stay
+    those levels. A value that repeats far more often than its neighbours (dry days, a cap) keeps
+    its share. All else, rounded measurements included, becomes a smooth density with the sample's
+    mean and variance, which gives new values and reaches a little beyond the data.
 
     Args:
         sample: Numbers or booleans, in one dimension. Missing values are dropped with a warning.
@@ -37,26 +41,33 @@ def fit_data(sample: Any, *, support: tuple[Any, Any] | None = None) -> Marginal
         0.600 0.0 1.0
     """
     values = read_column(sample, "The sample")
-    missing = np.isnan(values)
-    fitted = data_marginal(values[~missing], support)
-    if missing.any():
-        warn(f"{missing.sum():,} of the sample's {len(values):,} values are missing, and dropped.")
+    fitted = data_marginal(values, "The sample", support)
+    if missing := np.isnan(values).sum():
+        warn(f"{missing:,} of the sample's {len(values):,} values are missing, and dropped.")
     return fitted
 
 
-def data_marginal(values: np.ndarray, support: Any = None) -> Tabulated:
-    """As `fit_data`, for finite floats."""
-    data = ties.tally(values)
+def data_marginal(column: Column, what: str, support: Any = None) -> Tabulated:
+    """As `fit_data`, for a column that has been read. `what` opens each message."""
+    data = ties.tally(column[~np.isnan(column)])
     bounds = _bounds(data, support)
     if ties.are_levels(data):
         return Tabulated(levels_table(data.values, data.counts, data.is_whole), np.asarray(0.0))
-    with np.errstate(all="ignore"):
-        table = _table(data, bounds)
-    return Tabulated(table, _distance(table, data))
-
-
-def _table(data: ties.Tally, bounds: tuple[float, float]) -> Table:
     masses = ties.point_masses(data, bounds)
+    with np.errstate(all="ignore"):
+        table = _table(data, masses, bounds)
+    distance = _distance(table, data)
+    # Smoothing a rounded value moves half its share, and a sample has noise of its own.
+    rounding = np.delete(data.counts, masses).max(initial=0) / data.rows
+    if not distance < 0.01 + 2 / data.rows**0.5 + rounding:
+        warn(
+            f"{what} has more detail than the fitted curve follows: they differ by {distance:.2g} "
+            "in probability. Split it into groups, or round it to a few levels."
+        )
+    return Tabulated(table, distance)
+
+
+def _table(data: ties.Tally, masses: ties.Places, bounds: tuple[float, float]) -> Table:
     if data.is_whole:
         bounds = (bounds[0] - 0.5, bounds[1] + 0.5)
     if ties.are_counts(data):
@@ -71,7 +82,7 @@ def _table(data: ties.Tally, bounds: tuple[float, float]) -> Table:
     return mixed_table(density, atoms, shares, data.rows, bounds, data.is_whole)
 
 
-def _distance(table: Table, data: ties.Tally) -> np.ndarray:
+def _distance(table: Table, data: ties.Tally) -> Float[np.ndarray, ""]:
     """The Kolmogorov distance to the data, to within a fiftieth of a sample's own noise."""
     size = max(2**13, int(64 * data.rows**0.5))
     probs = (np.arange(size) + 0.5) / size
@@ -82,16 +93,17 @@ def _distance(table: Table, data: ties.Tally) -> np.ndarray:
 
 def _bounds(data: ties.Tally, support: Any) -> tuple[float, float]:
     low, high = read_support(support)
-    if is_traced(low, high):
-        raise TypeError("`support` is traced, but `fit_data` needs its values. Fit outside `jit`.")
+    refuse_traced(
+        (low, high), "`support` is traced, but `fit_data` needs its values. Fit outside `jit`."
+    )
     if not low < high:
         raise ValueError(f"`support` must be (low, high) with low < high; got {support!r}.")
     least, greatest = data.values[[0, -1]]
     if least < low or greatest > high:
         outside = data.counts[(data.values < low) | (data.values > high)].sum()
         raise ValueError(
-            f"The sample runs from {least:.8g} to {greatest:.8g}, so {outside:,.0f} of its values lie "
-            f"outside `support`, ({low:.8g}, {high:.8g}). Widen `support`, or drop them."
+            f"The sample runs from {least:.8g} to {greatest:.8g}, so {outside:,.0f} of its values "
+            f"lie outside `support`, ({low:.8g}, {high:.8g}). Widen `support`, or drop them."
         )
     given = (None, None) if support is None else tuple(support)
     if given[0] is None and least >= 0:

@@ -11,12 +11,12 @@ import numpy as np
 from jaxtyping import Float
 
 Nodes = Float[np.ndarray, " nodes"]
-Terms = Float[np.ndarray, "terms nodes"]
+Terms = Float[np.ndarray, "_terms nodes"]
 
 # What a term must add to the log likelihood. Among many local terms, one gains more by chance.
 _GLOBAL_PRICE, _LOCAL_PRICE = 2.0, 5.5
 _SOFT, _SHARP = 0.25, 1.25  # beyond the data, the log density falls by this more per tail length
-_MOST_TERMS = 40
+_MOST_TERMS = 48
 _PATIENCE = 2  # terms that are tried beyond the best model
 _TRIALS = 3  # of the terms with the best score test, this many are fitted
 

@@ -9,10 +9,10 @@ from jaxtyping import Float
 from jaxpoly._fitting.data.log_density import Binned, Nodes, estimate
 from jaxpoly._numerics import normal
 
-Points = Float[np.ndarray, " points"]
+Points = Float[np.ndarray, " _points"]  # of any length
+Pair = Float[np.ndarray, "2"]  # for the lower end, and the upper
 
 _OUTERMOST = 4  # this many values at each end set the length of the tail
-REACH = 16  # in tail lengths, how far the mesh goes beyond the data
 _MOST_GAPS = 8
 _MOST_SPREAD = 9  # a repeated value is spread over at most this many points
 
@@ -23,7 +23,7 @@ class Density(NamedTuple):
     nodes: Nodes
     heights: Nodes
     below: Nodes  # the probability
-    tail_lengths: Float[np.ndarray, "2"]
+    tail_lengths: Pair
 
     def cdf(self, x: Points) -> Points:
         x = np.clip(x, self.nodes[0], self.nodes[-1])
@@ -49,7 +49,7 @@ def smooth_density(
     lengths = tail_lengths(x, weights)
     lengths = np.maximum(lengths, steps[[0, -1]] * (counts[[0, -1]] > 1) / counts[[0, -1]])
     marks = landmarks(values, counts)
-    nodes = _mesh(x, marks, lengths, bounds)
+    nodes = _mesh(x[[0, -1]], reach(x, counts.sum(), lengths), marks, bounds)
     widths = np.convolve(np.diff(nodes), [0.5, 0.5])
     position = np.interp(x, nodes, np.arange(len(nodes)))
     cell = np.minimum(position.astype(int), len(nodes) - 2)
@@ -66,7 +66,7 @@ def smooth_density(
     return Density(nodes, heights, below, lengths)
 
 
-def tail_lengths(x: Points, weights: Points) -> Float[np.ndarray, "2"]:
+def tail_lengths(x: Points, weights: Points) -> Pair:
     """At each end, the mean excess of the outermost values over the next."""
     total = np.cumsum(weights)
     ranks = np.arange(min(_OUTERMOST + 1, max(round(total[-1]), 2))) + 0.5
@@ -74,10 +74,15 @@ def tail_lengths(x: Points, weights: Points) -> Float[np.ndarray, "2"]:
     return abs(ends[:, :-1] - ends[:, -1:]).mean(axis=1)
 
 
+def reach(x: Points, rows: float, lengths: Pair) -> Pair:
+    """Where the density ends. Any farther, and a heavy tail could hide its variance out there."""
+    return x[[0, -1]] + np.minimum(16 * lengths, np.ptp(x) * (0.4 + 4 / rows)) * [-1, 1]
+
+
 def beyond_data(
     nodes: Nodes,
-    extremes: Float[np.ndarray, "2"],
-    lengths: Float[np.ndarray, "2"],
+    extremes: Pair,
+    lengths: Pair,
     bounds: tuple[float, float],
 ) -> Float[np.ndarray, "2 nodes"]:
     """How far each node is below and above the data, on a side where no bound is close."""
@@ -115,17 +120,12 @@ def _unrounded(
     return x, (counts / copies)[owner]
 
 
-def _mesh(
-    x: Points,
-    marks: Points,
-    lengths: Float[np.ndarray, "2"],
-    bounds: tuple[float, float],
-) -> Nodes:
+def _mesh(extremes: Pair, widest: Pair, marks: Points, bounds: tuple[float, float]) -> Nodes:
     # Logarithms of the distance to a bound must stay finite.
     inside = np.nextafter(bounds, bounds[::-1])
-    near = np.where(np.isfinite(bounds), 0.999 * inside + 0.001 * x[[0, -1]], inside)
-    ends = np.clip(x[[0, -1]] + REACH * lengths * [-1, 1], *near)
-    edges = np.unique(np.clip(np.r_[ends, x[[0, -1]], marks], *ends))
+    near = np.where(np.isfinite(bounds), 0.999 * inside + 0.001 * extremes, inside)
+    ends = np.clip(widest, *near)
+    edges = np.unique(np.clip(np.r_[ends, extremes, marks], *ends))
     while True:
         # No cell may be far wider than its neighbour, or than its distance from a bound.
         widths = np.diff(edges)

@@ -11,19 +11,19 @@ from jaxpoly._tables import pieces, steps
 from jaxpoly._tables.assemble import assemble
 from jaxpoly._tables.table import BODY, LEFT, NO_ENDS, REACH, USUAL_SIZE, Ends, Table
 
-Rows = Float[np.ndarray, "pieces 8"]
+Rows = Float[np.ndarray, "_pieces 8"]
 
 TAIL_ROWS = 0.03  # a tail takes over where a sample would have this many values beyond
+_EVENLY = (np.arange(128) + 0.5) / 128
 _DEEPEST = 40.0  # in logs; any nearer to a bound, and float32 draws would land on it
 
 
 class Tail(NamedTuple):
-    """Where a tail sets off, the curve's slope there, and the slope that the outer data suggest."""
+    """Where a tail sets off, and how steeply."""
 
     z: float
     x: float
     slope: float
-    least: float
 
 
 def levels_table(values: Points, masses: Points, is_whole: bool) -> Table:
@@ -64,8 +64,15 @@ def mixed_table(
         x = np.clip(x, *np.nextafter(limits[index], limits[index][::-1]))
         body.append(_cubic_rows(z, x, slopes))
         for side in np.flatnonzero([index == 0, index == len(atoms)]):
+            beyond = normal.ndtri(normal.ndtr(-abs(z[-side])) * _EVENLY) * (1 - 2 * side)
+            excess = density.quantile(offset + normal.ndtr(beyond) / weight)[0] - x[-side]
+            # An exponential with the density's own spread out there, unless the data suggest more.
+            unit = abs(excess).max() + density.tail_lengths[side]
+            length = unit * np.sqrt(np.mean((excess / unit) ** 2) / 2) * abs(z[-side])
             least = density.tail_lengths[side] / abs(z[-side])
-            tails[int(side)] = Tail(z[-side], x[-side], slopes[-side], least)
+            least = min(least, abs(x[-side] - bounds[side]))
+            slope = max(min(slopes[-side], 2 * length), length, least)
+            tails[int(side)] = Tail(z[-side], x[-side], slope)
     return with_tails(body, tails, atoms, bounds, is_whole)
 
 
@@ -117,17 +124,17 @@ def with_tails(
     """Each tail is exponential: in x, or in the log of the distance to a bound."""
     parts, ends = list(body), Ends(*(field.copy() for field in NO_ENDS))
     support = np.array([bounds[s] if s in tails else atoms[-s] for s in range(2)], dtype=float)
-    for side, (z, x, slope, least) in tails.items():
+    for side, (z, x, slope) in tails.items():
         outward, bound = 2 * side - 1, bounds[side]
         edges = np.sort(np.r_[z, outward * np.array([BODY, 64.0, REACH])])
         points = pieces.points(edges[:-1], edges[1:])
         depth = (points**2 - z**2) / (2 * abs(z))
         if np.isfinite(bound):
             ends.switch[side], ends.anchor[side], ends.scale[side] = z, bound, x - bound
-            decay = max(slope / abs(x - bound), min(least / abs(x - bound), 1))
+            decay = slope / abs(x - bound)
             stored = -min(decay, _DEEPEST * 2 * abs(z) / (BODY**2 - z**2)) * depth
         else:
-            stored = x + outward * np.clip(slope, least, 4 * least) * depth
+            stored = x + outward * slope * depth
         parts.append(pieces.rows(edges[:-1], edges[1:], pieces.interpolate(stored)))
     rows = np.concatenate(parts)
     if is_whole:

@@ -4,6 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.special
+from jaxtyping import Bool, Float, Int
+
+Distinct = Float[np.ndarray, " distinct"]
+Places = Int[np.ndarray, " places"]
 
 _FEW_LEVELS = 20
 _MOST_UNEVEN_LEVELS = 100
@@ -15,13 +19,13 @@ _WIDEST_COUNTS = 150
 
 
 class Tally(NamedTuple):
-    values: np.ndarray  # distinct and increasing
-    counts: np.ndarray
+    values: Distinct  # increasing
+    counts: Distinct
     rows: int
     is_whole: bool
 
 
-def tally(sample: np.ndarray) -> Tally:
+def tally(sample: Float[np.ndarray, " rows"]) -> Tally:
     values, counts = np.unique(sample, return_counts=True)
     # From 2⁵³ on every float is whole, which then says nothing about the data.
     is_whole = max(-values[0], values[-1]) < 2**53 and (values == np.floor(values)).all()
@@ -53,13 +57,13 @@ def are_counts(data: Tally) -> bool:
     return data.is_whole and data.values[-1] - data.values[0] <= _WIDEST_COUNTS
 
 
-def steps(data: Tally) -> np.ndarray:
+def steps(data: Tally) -> Distinct:
     """For each value, the width of what may have been rounded to it."""
     gaps = np.diff(data.values)
     return np.minimum(np.minimum(np.r_[np.inf, gaps], np.r_[gaps, np.inf]), np.median(gaps))
 
 
-def point_masses(data: Tally, bounds: tuple[float, float]) -> np.ndarray:
+def point_masses(data: Tally, bounds: tuple[float, float]) -> Places:
     """The positions in `data.values`, in order, of those that are to stay point masses."""
     values, counts, rows, is_whole = data
     at_end = np.isin(values, values[[0, -1]])
@@ -90,7 +94,7 @@ def _piled_on(bounds: tuple[float, float], data: Tally) -> list[int]:
     return piled
 
 
-def _stand_out(counts: np.ndarray, suspects: np.ndarray) -> np.ndarray:
+def _stand_out(counts: Distinct, suspects: Places) -> Bool[np.ndarray, " places"]:
     """Rounding repeats a value about as often as its neighbours; a point mass, far more often."""
     size = min(_NEIGHBOURS + 1, len(counts))
     window = np.clip(suspects - size // 2, 0, len(counts) - size)[:, None] + np.arange(size)

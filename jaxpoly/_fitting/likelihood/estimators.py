@@ -1,8 +1,8 @@
 """Each family's maximum likelihood parameters, in its own order, from sorted and varied data.
 
-Where no formula gives them, a loss (the mean negative log likelihood, up to a constant) is minimised
-on standardised data, in variables that may take any value. A square stands where the maximum may
-lie on a limit, such as infinite degrees of freedom: it turns the limit into an ordinary minimum.
+Where no formula gives them, a loss (the mean negative log likelihood, up to a constant) is
+minimised on standardised data, in variables that may take any value. A square stands where the best
+fit may be a limit, such as infinite degrees of freedom: it makes the limit an ordinary minimum.
 """
 
 from collections.abc import Callable, Sequence

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxpoly import families
+from jaxpoly._fitting.data.columns import Column
 from jaxpoly._fitting.likelihood import estimators
 from jaxpoly._marginals.base import Marginal
 
@@ -44,14 +45,18 @@ _METHODS: dict[type, tuple[Callable[[np.ndarray], estimators.Parameters], _Domai
 }
 
 
-def fit_family(family: Any, values: np.ndarray, what: str) -> Marginal:
-    """The member of `family` under which finite `values` are likeliest. `what` names them."""
+def fit_family(family: Any, column: Column, what: str) -> Marginal:
+    """The member of `family` under which the column is likeliest. `what` names it."""
     if not isinstance(family, type) or family not in _METHODS:
         raise TypeError(
             f"{what} is given {family!r} in `families`, which must hold the classes of "
             "`jaxpoly.families` themselves, such as `jp.families.Weibull`, with no parameters."
         )
-    (estimate, domain), name, x = _METHODS[family], family.__name__, np.sort(values)
+    (estimate, domain), name, x = (
+        _METHODS[family],
+        family.__name__,
+        np.sort(column[~np.isnan(column)]),
+    )
     if len(outside := x[~domain.holds(x)]):
         raise ValueError(
             f"{what} cannot be fitted by {name}, which needs values {domain.wording}: "

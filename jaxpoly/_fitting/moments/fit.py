@@ -11,13 +11,14 @@ from jaxpoly._fitting.moments.power_method import standard_coefficients
 from jaxpoly._fitting.polynomials.turn_warning import warn_if_turning
 from jaxpoly._marginals.base import pending
 from jaxpoly._marginals.polynomial import Polynomial
-from jaxpoly._numerics.precision import is_traced, namespace
+from jaxpoly._numerics.precision import if_concrete, namespace, standard_promotion
 
 _SHAPES = {2: "cubic", 4: "quintic"}  # by the number of cumulants
 _CUMULANTS = ("skewness", "excess kurtosis", "fifth cumulant", "sixth cumulant")
 _JOHNSON = "`fit_johnson` gives a monotone map for any possible skewness and kurtosis."
 
 
+@standard_promotion
 def fit_moments(
     mean: Any, std: Any, skew: Any, excess_kurtosis: Any, *, fifth: Any = None, sixth: Any = None
 ) -> Polynomial:
@@ -56,19 +57,13 @@ def fit_moments(
     waiting = pending(requirements)
     cumulants, name = namespace(shape).stack(shape), _SHAPES[len(shape)]
     standard, found = standard_coefficients(cumulants)
-    if is_traced(cumulants):
-        message = (
-            f"No {name} in a normal has these moments. Call `fit_moments` with plain numbers to "
-            f"see what is attainable. {_JOHNSON}"
-        )
-        waiting |= pending({message: found})
-    elif not found:
-        raise ValueError(
-            f"No {name} in a normal has these moments: {_limit(cumulants)}. {_JOHNSON}"
-        )
-    else:
-        advice = f"Its moments are right, and no monotone {name} has them. {_JOHNSON}"
-        warn_if_turning(standard, f"The {name} with these moments", advice)
+    unknown = "call `fit_moments` with plain numbers to see what is attainable"
+    limit = if_concrete(
+        lambda c, met: "" if met else _limit(c), cumulants, found, otherwise=unknown
+    )
+    waiting |= pending({f"No {name} in a normal has these moments: {limit}. {_JOHNSON}": found})
+    advice = f"Its moments are right, and no monotone {name} has them. {_JOHNSON}"
+    warn_if_turning(standard, f"The {name} with these moments", advice)
     return Polynomial(std * standard + mean * (np.arange(len(standard)) == 0), _pending=waiting)
 
 

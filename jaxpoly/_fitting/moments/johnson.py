@@ -11,8 +11,13 @@ from jaxpoly._fitting.moments.cumulants import read_moments
 from jaxpoly._fitting.moments.johnson_shape import Shape, shape_with
 from jaxpoly._marginals.base import Tabulated, pending
 from jaxpoly._numerics import normal
+from jaxpoly._numerics.arrays import AnyArray
+from jaxpoly._numerics.checks import refuse_traced
 from jaxpoly._numerics.polynomials import hermite_basis
-from jaxpoly._numerics.precision import Numbers, as_result, is_traced
+from jaxpoly._numerics.precision import (
+    as_result,
+    standard_promotion,
+)
 from jaxpoly._tables import adaptive, pieces
 from jaxpoly._tables.affine import rescaled
 from jaxpoly._tables.assemble import assemble
@@ -34,7 +39,7 @@ class Johnson(Tabulated):
     """
 
     family: str = eqx.field(static=True, kw_only=True)
-    _parameters: Float[Numbers, "4"] = eqx.field(kw_only=True)
+    _parameters: Float[AnyArray, "4"] = eqx.field(kw_only=True)
 
     @property
     def gamma(self) -> Float[Array, ""]:
@@ -57,6 +62,7 @@ class Johnson(Tabulated):
         return as_result(self._parameters[3])
 
 
+@standard_promotion
 def fit_johnson(mean: Any, std: Any, skew: Any, excess_kurtosis: Any) -> Johnson:
     """The Johnson curve with these moments: a monotone map for any four that are possible.
 
@@ -77,11 +83,11 @@ def fit_johnson(mean: Any, std: Any, skew: Any, excess_kurtosis: Any) -> Johnson
         >>> print(loss.family, f"{loss.mean:.3f} {loss.std:.3f}")
         SB 10.000 2.000
     """
-    if is_traced(mean, std, skew, excess_kurtosis):
-        raise TypeError(
-            "`fit_johnson` cannot take traced moments, because they decide the family. Call it "
-            "outside `jit`, `grad` or `vmap` and pass the result in, or use `fit_moments`."
-        )
+    refuse_traced(
+        (mean, std, skew, excess_kurtosis),
+        "`fit_johnson` cannot take traced moments, because they decide the family. Call it "
+        "outside `jit`, `grad` or `vmap` and pass the result in, or use `fit_moments`.",
+    )
     (mean, std, skew, kurtosis), requirements = read_moments(
         mean=mean, std=std, skew=skew, excess_kurtosis=excess_kurtosis
     )

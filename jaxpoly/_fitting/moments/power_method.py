@@ -12,12 +12,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.special
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from jaxpoly._marginals.turning import RANGE
 from jaxpoly._numerics import normal
+from jaxpoly._numerics.arrays import AnyArray, Flag
+from jaxpoly._numerics.loops import scan
 from jaxpoly._numerics.polynomials import dot, hermite_basis, hermite_to_power
-from jaxpoly._numerics.precision import Numbers, compiled_if_traced, namespace
+from jaxpoly._numerics.precision import (
+    compiled_if_traced,
+    namespace,
+)
 
 _STARTS = {3: 48, 5: 256}
 _STEPS = 50
@@ -25,7 +30,7 @@ _LONGEST_STEP = 0.15
 _PROBES = np.linspace(-RANGE, RANGE, 1025)
 
 
-def moments_from(cumulants: Float[Numbers, " given"]) -> Float[Numbers, " degree"]:
+def moments_from(cumulants: Float[AnyArray, " given"]) -> Float[AnyArray, " degree"]:
     """E[X²], E[X³], … of a standardised X, from its cumulants κ3, κ4 and perhaps κ5, κ6."""
     xp = namespace(cumulants)
     skew, kurtosis, *higher = cumulants
@@ -43,8 +48,8 @@ def _rule(degree: int) -> tuple[Float[np.ndarray, "degree nodes"], Float[np.ndar
 
 
 def moments_and_slopes(
-    h: Float[Numbers, "*batch degree"],
-) -> tuple[Float[Numbers, "*batch degree"], Float[Numbers, "*batch degree degree"]]:
+    h: Float[AnyArray, "*batch degree"],
+) -> tuple[Float[AnyArray, "*batch degree"], Float[AnyArray, "*batch degree degree"]]:
     """E[X²] … E[X^(degree + 1)], and their Jacobian."""
     degree = h.shape[-1]
     basis, weights = (part.astype(h.dtype) for part in _rule(degree))
@@ -57,7 +62,7 @@ def moments_and_slopes(
     return (weighted * x[..., None, :]).sum(axis=-1), orders[:, None] * dot(weighted, basis.T)
 
 
-def on_sphere(h: Float[Numbers, "*batch degree"]) -> Float[Numbers, "*batch degree"]:
+def on_sphere(h: Float[AnyArray, "*batch degree"]) -> Float[AnyArray, "*batch degree"]:
     return h / namespace(h).sqrt((h * h).sum(axis=-1, keepdims=True))
 
 
@@ -73,8 +78,8 @@ def starts(degree: int) -> Float[np.ndarray, "starts degree"]:
 
 
 def _newton_step(
-    h: Float[Numbers, "starts degree"], target: Float[Numbers, " degree"]
-) -> Float[Numbers, "starts degree"]:
+    h: Float[AnyArray, "starts degree"], target: Float[AnyArray, " degree"]
+) -> Float[AnyArray, "starts degree"]:
     xp = namespace(h, target)
     moments, slopes = moments_and_slopes(h)
     # NumPy refuses a whole batch for one singular matrix.
@@ -85,16 +90,12 @@ def _newton_step(
 
 
 def _search(
-    target: Float[Numbers, " degree"],
-) -> tuple[Float[Numbers, " degree"], Bool[Numbers, ""]]:
+    target: Float[AnyArray, " degree"],
+) -> tuple[Float[AnyArray, " degree"], Flag]:
     """The best root, and whether there is one: monotone if possible, then the most like Z."""
     xp, degree = namespace(target), len(target)
     h = starts(degree).astype(target.dtype)
-    if xp is np:
-        for _ in range(_STEPS):
-            h = _newton_step(h, target)
-    else:
-        h = jax.lax.fori_loop(0, _STEPS, lambda _, h: _newton_step(h, target), h)
+    h, _ = scan(lambda h, _: (_newton_step(h, target), None), h, xp.arange(_STEPS))
     # Z and -Z are alike, so every root has a mirror image.
     h = xp.where((h[:, :1] < 0) & (np.arange(degree) % 2 == 0), -h, h)
 
@@ -123,8 +124,8 @@ def _implicit(
 
 @compiled_if_traced
 def standard_coefficients(
-    cumulants: Float[Numbers, " given"],
-) -> tuple[Float[Numbers, " terms"], Bool[Numbers, ""]]:
+    cumulants: Float[AnyArray, " given"],
+) -> tuple[Float[AnyArray, " terms"], Flag]:
     """The a_k of a polynomial with mean 0, variance 1 and these cumulants; whether one exists."""
     target = moments_from(cumulants)
     if namespace(target) is np:

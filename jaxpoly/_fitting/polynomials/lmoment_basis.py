@@ -13,8 +13,12 @@ import scipy.special
 
 from jaxpoly._fitting.polynomials.sample_or_table import Source
 from jaxpoly._numerics import normal
+from jaxpoly._numerics.arrays import Reals
 from jaxpoly._numerics.polynomials import dot, hermite_basis, hermite_to_power
-from jaxpoly._numerics.precision import Numbers, compiled_if_traced, namespace
+from jaxpoly._numerics.precision import (
+    compiled_if_traced,
+    namespace,
+)
 from jaxpoly._tables.series import damped, rule
 from jaxpoly._tables.table import LEFT, Table
 
@@ -28,7 +32,7 @@ def gauss_hermite() -> tuple[np.ndarray, np.ndarray]:
     return nodes[kept], weights[kept] / math.sqrt(2 * math.pi)
 
 
-def _legendre(t: Numbers, count: int, size: float = math.inf) -> list[Numbers]:
+def _legendre(t: Reals, count: int, size: float = math.inf) -> list[Reals]:
     """Legendre polynomials at t in [-1, 1]; for a finite `size`, their unbiased discrete kin."""
     terms = [0 * t, 0 * t + 1]
     for r in range(count - 1):
@@ -52,7 +56,7 @@ def _system(degree: int) -> tuple[np.ndarray, np.ndarray]:
     return system, np.linalg.inv(system)
 
 
-def coefficients_of(lmoments: Numbers) -> Numbers:
+def coefficients_of(lmoments: Reals) -> Reals:
     """The a_k of the polynomial with the L-moments λ_1 … λ_(n+1)."""
     degree, dtype = len(lmoments) - 1, lmoments.dtype
     system, inverse = (matrix.astype(dtype) for matrix in _system(degree))
@@ -63,7 +67,7 @@ def coefficients_of(lmoments: Numbers) -> Numbers:
 
 
 @compiled_if_traced
-def lmoments_of(source: Source, count: int) -> Numbers:
+def lmoments_of(source: Source, count: int) -> Reals:
     """λ_1 … λ_count of a distribution, or their unbiased estimates from a sorted sample."""
     xp = namespace(source)
     if isinstance(source, Table):

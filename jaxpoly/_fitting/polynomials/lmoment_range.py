@@ -8,11 +8,12 @@ the matrices of Hausdorff's moment problem are positive definite.
 import functools
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 from numpy.polynomial import legendre
 
+from jaxpoly._numerics.arrays import AnyArray, Flag
 from jaxpoly._numerics.polynomials import dot
-from jaxpoly._numerics.precision import Numbers, namespace
+from jaxpoly._numerics.precision import namespace
 
 
 @functools.cache
@@ -31,12 +32,12 @@ def _matrices(count: int) -> tuple[Float[np.ndarray, "size size ratios"], ...]:
     return tuple(np.einsum("n,ni,nj,nr->ijr", factor, p, p, weights) for factor, p in bases)
 
 
-def _filled(ratios: Float[Numbers, " ratios"]) -> list[Float[Numbers, "size size"]]:
+def _filled(ratios: Float[AnyArray, " ratios"]) -> list[Float[AnyArray, "size size"]]:
     with_one = namespace(ratios).pad(ratios, (1, 0), constant_values=1)
     return [dot(matrix.astype(ratios.dtype), with_one) for matrix in _matrices(len(ratios))]
 
 
-def are_possible(ratios: Float[Numbers, " ratios"]) -> Bool[Numbers, ""]:
+def are_possible(ratios: Float[AnyArray, " ratios"]) -> Flag:
     """Whether a continuous distribution has τ_3, τ_4, … equal to these, of which there are some."""
     first, second = (namespace(ratios).linalg.eigvalsh(matrix)[0] for matrix in _filled(ratios))
     return (first > 0) & (second > 0)

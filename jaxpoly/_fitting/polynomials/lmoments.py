@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import jax
 import numpy as np
 from jaxtyping import Float
 
@@ -13,13 +12,20 @@ from jaxpoly._fitting.polynomials.turn_warning import warn_if_turning
 from jaxpoly._marginals.base import pending
 from jaxpoly._marginals.polynomial import Polynomial
 from jaxpoly._numerics.checks import show
-from jaxpoly._numerics.precision import Numbers, as_numbers, is_traced, namespace
+from jaxpoly._numerics.precision import (
+    as_numbers,
+    frozen,
+    if_concrete,
+    namespace,
+    standard_promotion,
+)
 
 _MOST_IN_FLOAT32 = 12  # rounding moves quantiles by 2e-5 at degree 11, and by 4e-3 at degree 15
 _FORM = "(l1, l2, tau3, tau4, ...)"
 _RATIOS = "From the third on, the entries are ratios to l2; if they are estimates, give fewer."
 
 
+@standard_promotion
 def fit_lmoments(lmoments: Any) -> Polynomial:
     """The polynomial with these L-moments; its degree is one less than their count.
 
@@ -49,22 +55,26 @@ def fit_lmoments(lmoments: Any) -> Polynomial:
             f"{stated.shape}."
         )
     xp = namespace(stated)
-    got = "" if is_traced(stated) else f"; got {show(stated)}"
+    got = if_concrete(lambda x: f"; got {show(x)}", stated, otherwise="")
     waiting = pending(
         {
             f"`lmoments` must be finite{got}.": xp.isfinite(stated),
             f"The L-scale l2, second in {_FORM}, must be positive{got}.": stated[1] > 0,
         }
     )
-    waiting |= pending(_ratios_are_possible(stated[2:]))
+    if len(ratios := stated[2:]):
+        rule = "they need |tau3| < 1, (5 tau3² - 1) / 4 < tau4 < 1, and so on"
+        reason = if_concrete(_first_impossible, ratios, otherwise=rule)
+        possible = lmoment_range.are_possible(frozen(ratios)) if reason == rule else not reason
+        message = f"No continuous distribution has these L-moments: {reason}. {_RATIOS}"
+        waiting |= pending({message: possible})
     a = coefficients_of(xp.concatenate([stated[:2], stated[1] * stated[2:]]))
-    if not is_traced(a):
-        advice = (
-            "The L-moments of its draws differ from those asked for, the more so the likelier a "
-            "turn is. Give fewer L-moments, or use `fit_pwm` or `fit_data` on the data."
-        )
-        warn_if_turning(a, f"The polynomial of degree {len(a) - 1} with these L-moments", advice)
-    elif a.dtype == np.float32 and len(a) - 1 > _MOST_IN_FLOAT32:
+    advice = (
+        "The L-moments of its draws differ from those asked for, the more so the likelier a "
+        "turn is. Give fewer L-moments, or use `fit_pwm` or `fit_data` on the data."
+    )
+    warn_if_turning(a, f"The polynomial of degree {len(a) - 1} with these L-moments", advice)
+    if a.dtype == np.float32 and len(a) - 1 > _MOST_IN_FLOAT32:
         warn(
             f"Traced L-moments in float32 settle a polynomial up to degree {_MOST_IN_FLOAT32}; at "
             f"degree {len(a) - 1}, rounding spoils it. Give fewer, or turn on `jax_enable_x64`."
@@ -72,15 +82,11 @@ def fit_lmoments(lmoments: Any) -> Polynomial:
     return Polynomial(a, _pending=waiting)
 
 
-def _ratios_are_possible(ratios: Float[Numbers, " ratios"]) -> dict[str, Numbers]:
-    opening = "No continuous distribution has these L-moments"
-    if is_traced(ratios) and len(ratios):
-        message = f"{opening}: they need |tau3| < 1, (5 tau3² - 1) / 4 < tau4 < 1, and so on."
-        return {f"{message} {_RATIOS}": lmoment_range.are_possible(jax.lax.stop_gradient(ratios))}
+def _first_impossible(ratios: Float[np.ndarray, " ratios"]) -> str:
     for index in range(len(ratios)):
         low, high = lmoment_range.next_range(ratios[:index])
         if not low < ratios[index] < high:
             given = "given the ratios before it, " if index else ""
             need = f"tau{index + 3} must lie strictly between {low:.6g} and {high:.6g}"
-            return {f"{opening}: {given}{need}, but it is {ratios[index]:g}. {_RATIOS}": False}
-    return {}
+            return f"{given}{need}, but it is {ratios[index]:g}"
+    return ""

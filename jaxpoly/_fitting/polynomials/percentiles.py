@@ -9,12 +9,16 @@ from jaxpoly._fitting.polynomials.sample_or_table import carries, continuous, re
 from jaxpoly._marginals.base import Marginal
 from jaxpoly._marginals.polynomial import MOST_DEGREE
 from jaxpoly._numerics import normal
-from jaxpoly._numerics.checks import one_of, show, whole_number
+from jaxpoly._numerics.checks import one_of, refuse_traced, show, whole_number
 from jaxpoly._numerics.polynomials import dot
-from jaxpoly._numerics.precision import is_traced, namespace
+from jaxpoly._numerics.precision import (
+    namespace,
+    standard_promotion,
+)
 from jaxpoly._tables.table import Table, evaluate
 
 
+@standard_promotion
 def fit_percentiles(
     source: Any, degree: int = 19, *, alpha: float = 1e-4, probs: Any = None, tails: str = "safe"
 ) -> Marginal:
@@ -66,8 +70,9 @@ def fit_percentiles(
 
 
 def _points(alpha: float, probs: Any) -> np.ndarray:
-    if is_traced(alpha, probs):
-        raise TypeError("`alpha` and `probs` cannot be traced: give them as plain numbers.")
+    refuse_traced(
+        (alpha, probs), "`alpha` and `probs` cannot be traced: give them as plain numbers."
+    )
     if probs is None:
         if not 0 < alpha < 0.01:
             raise ValueError(f"`alpha` must lie between 0 and 0.01; got {alpha}.")

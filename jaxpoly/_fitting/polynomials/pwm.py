@@ -23,7 +23,11 @@ from jaxpoly._marginals.base import Marginal
 from jaxpoly._numerics import normal
 from jaxpoly._numerics.checks import one_of, require, whole_number
 from jaxpoly._numerics.polynomials import dot
-from jaxpoly._numerics.precision import as_result, namespace
+from jaxpoly._numerics.precision import (
+    as_result,
+    namespace,
+    standard_promotion,
+)
 from jaxpoly._tables.table import Table
 
 _FITTED = 3.1  # the z within which a distribution's moments hold the polynomial: p = 0.001
@@ -42,6 +46,7 @@ def pwm_matrix(degree: int) -> Float[Array, "terms terms"]:
     return as_result(normal.ndtr(z) ** powers[:, None] * weights @ z[:, None] ** powers)
 
 
+@standard_promotion
 def pwm(source: Any, count: int) -> Float[Array, " count"]:
     """β_r = E[X F(X)^r] for r below `count`: of a distribution, or unbiased from a 1-D sample.
 
@@ -69,6 +74,7 @@ def pwm(source: Any, count: int) -> Float[Array, " count"]:
     return as_result(betas)
 
 
+@standard_promotion
 def fit_pwm(source: Any, degree: int, *, tails: str = "safe") -> Marginal:
     """The polynomial whose first `degree + 1` probability weighted moments are the source's.
 

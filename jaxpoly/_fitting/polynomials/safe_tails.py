@@ -16,8 +16,14 @@ from jaxpoly._fitting.polynomials.sample_or_table import Requirements, Source
 from jaxpoly._marginals.base import Tabulated, checked, pending
 from jaxpoly._marginals.polynomial import GRID, Polynomial
 from jaxpoly._numerics import normal
+from jaxpoly._numerics.arrays import AnyArray, Flag, Reals, Scalar
 from jaxpoly._numerics.polynomials import horner
-from jaxpoly._numerics.precision import Numbers, as_result, compiled_if_traced, is_traced, namespace
+from jaxpoly._numerics.precision import (
+    as_result,
+    compiled_if_traced,
+    if_concrete,
+    namespace,
+)
 from jaxpoly._tables import pieces
 from jaxpoly._tables.assemble import assemble
 from jaxpoly._tables.table import BODY, Ends, Table, evaluate, locate, polynomial_at, region_at
@@ -32,7 +38,7 @@ _CORE = 0.25  # a polynomial that cannot be trusted this far from the median is 
 class SafePolynomial(Tabulated):
     """A polynomial with safe tails. See `fit_pwm`."""
 
-    _coefficients: Numbers = eqx.field(kw_only=True)
+    _coefficients: Float[AnyArray, "*batch terms"] = eqx.field(kw_only=True)
 
     @property
     def coefficients(self) -> Float[Array, " terms"]:
@@ -41,12 +47,16 @@ class SafePolynomial(Tabulated):
 
 
 def finish(
-    a: Numbers, source: Source, fitted: np.ndarray, tails: str, requirements: Requirements
+    a: Float[AnyArray, " terms"],
+    source: Source,
+    fitted: np.ndarray,
+    tails: str,
+    requirements: Requirements,
 ) -> Polynomial | SafePolynomial:
     """The marginal of coefficients that were fitted to `source` for z in the range `fitted`."""
     waiting = pending(requirements)
     if tails == "raw":
-        return Polynomial(a, _distance(lambda z: horner(a, z), source), waiting)
+        return Polynomial(a, _distance(horner, a, source), waiting)
     table, usable = _safe_table(a, source, fitted)
     message = (
         f"The polynomial of degree {len(a) - 1} does not rise through the middle of the "
@@ -54,8 +64,8 @@ def finish(
         "sample and `marginal` for a distribution."
     )
     waiting |= pending({message: usable})
-    error = _distance(lambda z: evaluate(table, z), source)
-    if not isinstance(source, Table) and not is_traced(a) and error > 0.05 + 2 / len(source) ** 0.5:
+    error = _distance(evaluate, table, source)
+    if not isinstance(source, Table) and error > 0.05 + 2 / len(source) ** 0.5:
         warn(
             f"The polynomial of degree {len(a) - 1} misses the sample by {error:.2f} "
             "in probability. Try another degree, or `fit_data`."
@@ -63,12 +73,13 @@ def finish(
     return SafePolynomial(table, error, _pending=waiting, _coefficients=a)
 
 
-def _distance(from_normal: Any, source: Source) -> Numbers:
+def _distance(at: Any, fitted: Any, source: Source) -> Scalar:
     """The largest gap in probability between a map and its source; NaN if that is traced."""
     z = np.linspace(-5, 5, 2001)
-    if is_traced(source):
-        return np.asarray(np.nan)
-    x = from_normal(z)
+    return if_concrete(lambda s: _gap(z, at(fitted, z), s), source, otherwise=np.asarray(np.nan))
+
+
+def _gap(z: Reals, x: Reals, source: Source) -> Scalar:
     if isinstance(source, Table):
         reached = np.interp(x, evaluate(source, z), normal.ndtr(z))
         return np.max(abs(reached - normal.ndtr(z)))
@@ -77,7 +88,7 @@ def _distance(from_normal: Any, source: Source) -> Numbers:
 
 
 @compiled_if_traced
-def _safe_table(a: Numbers, source: Source, fitted: Numbers) -> tuple[Table, Numbers]:
+def _safe_table(a: Float[AnyArray, " terms"], source: Source, fitted: Reals) -> tuple[Table, Flag]:
     xp = namespace(a)
     edges = xp.asarray(GRID, dtype=a.dtype)
     left, right = edges[:-1], edges[1:]
@@ -113,14 +124,14 @@ def _safe_table(a: Numbers, source: Source, fitted: Numbers) -> tuple[Table, Num
 
 
 def _borrowed_tails(
-    a: Numbers, source: Table, support: Numbers, switch: Numbers, z: Numbers
-) -> tuple[Ends, Numbers]:
+    a: Float[AnyArray, " terms"], source: Table, support: Reals, switch: Reals, z: Reals
+) -> tuple[Ends, Reals]:
     """The source's own tails, moved or squeezed to meet the polynomial."""
     xp = namespace(a)
     bounded, junction = xp.isfinite(support), horner(a, switch)
     centre = xp.where(bounded, support, source.ends.anchor)
 
-    def log_distance(z: Numbers, lower: Numbers) -> Numbers:
+    def log_distance(z: Reals, lower: Reals) -> Reals:
         stored = polynomial_at(source.pieces, locate(source.pieces, z), z)
         outer, anchor, scale = region_at(source.ends, z)
         own = xp.where(lower, centre[0], centre[1])
@@ -138,8 +149,8 @@ def _borrowed_tails(
 
 
 def _plain_tails(
-    a: Numbers, source: Numbers, support: Numbers, switch: Numbers, z: Numbers
-) -> tuple[Ends, Numbers]:
+    a: Float[AnyArray, " terms"], source: Reals, support: Reals, switch: Reals, z: Reals
+) -> tuple[Ends, Reals]:
     xp, outward = namespace(a), np.array([-1, 1], dtype=a.dtype)
     bounded, junction = xp.isfinite(support), horner(a, switch)
     # The mean slope over the last stretch is steadier than the slope at its end.

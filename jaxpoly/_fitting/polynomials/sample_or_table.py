@@ -4,15 +4,21 @@ from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import Float
 
-from jaxpoly._marginals.base import Marginal, table_of
+from jaxpoly._marginals.base import Marginal, pending, table_of
 from jaxpoly._marginals.convert import marginal
-from jaxpoly._numerics.precision import Numbers, as_numbers, is_traced, namespace
+from jaxpoly._numerics.arrays import AnyArray, Flags, Reals
+from jaxpoly._numerics.precision import (
+    as_numbers,
+    if_concrete,
+    namespace,
+)
 from jaxpoly._tables.affine import rescaled
 from jaxpoly._tables.table import Table
 
-Source = Table | Numbers
-Requirements = dict[str, Numbers]
+Source = Table | Float[AnyArray, " rows"]
+Requirements = dict[str, Flags | bool]
 
 
 def read_source(source: Any) -> tuple[Source, Requirements]:
@@ -30,15 +36,16 @@ def read_source(source: Any) -> tuple[Source, Requirements]:
             "Fit each column on its own, or use `fit(table)`."
         )
     finite = namespace(sample).isfinite(sample)
-    advice = "Drop them, or use `fit_data`, which drops missing values."
-    if not is_traced(sample) and not finite.all():
-        raise ValueError(
-            f"{np.count_nonzero(~finite)} of the sample's {len(sample)} values are NaN or infinite "
-            f"(the first at index {np.argmin(finite)}). {advice}"
-        )
-    return namespace(sample).sort(sample), {
-        f"The sample holds NaN or infinite values. {advice}": finite
-    }
+    what = if_concrete(
+        lambda ok: (
+            f"{np.count_nonzero(~ok)} of the sample's {len(ok)} values are NaN or infinite "
+            f"(the first at index {np.argmin(np.r_[ok, False])})"
+        ),
+        finite,
+        otherwise="The sample holds NaN or infinite values",
+    )
+    message = f"{what}. Drop them, or use `fit_data`, which drops missing values."
+    return namespace(sample).sort(sample), {message: finite} if pending({message: finite}) else {}
 
 
 def _fine_table(dist: Any) -> Table:
@@ -55,10 +62,10 @@ def _fine_table(dist: Any) -> Table:
     return rescaled(standard_table(law, np.arange(-6, 6, 1 / 16)), law.loc, law.scale)
 
 
-def carries(values: Numbers, degree: int, what: str) -> Requirements:
+def carries(values: Reals, degree: int, what: str) -> Requirements:
     """That sorted `values` are varied enough to settle a polynomial of this degree."""
     distinct = (values[1:] > values[:-1]).sum() + min(len(values), 1)
-    count = f"fewer than {degree + 1}" if is_traced(distinct) else f"only {distinct}"
+    count = if_concrete("only {}".format, distinct, otherwise=f"fewer than {degree + 1}")
     message = (
         f"A polynomial of degree {degree} needs at least {degree + 1} distinct values, but {what} "
         f"has {count}. Lower the degree, or use `fit_data`."

@@ -6,18 +6,25 @@ from jaxtyping import Float
 from jaxpoly._errors import warn
 from jaxpoly._marginals.turning import RANGE
 from jaxpoly._numerics import normal
+from jaxpoly._numerics.arrays import AnyArray
 from jaxpoly._numerics.polynomials import horner
+from jaxpoly._numerics.precision import if_concrete
 
 _PROBES = np.linspace(-RANGE, RANGE, 32001)
 
 
-def warn_if_turning(a: Float[np.ndarray, " terms"], subject: str, advice: str) -> None:
-    """Say where the polynomial first turns on each side of the median, if it does."""
+def warn_if_turning(a: Float[AnyArray, " terms"], subject: str, advice: str) -> None:
+    """Say where a concrete polynomial first turns on each side of the median, if it does."""
+    if turns := if_concrete(_turns, a, otherwise=""):
+        warn(f"{subject} is not monotone: {turns}, so it is not a quantile function. {advice}")
+
+
+def _turns(a: Float[np.ndarray, " terms"]) -> str:
     slope = horner(a[1:] * np.arange(1, len(a)), _PROBES) + 0 * _PROBES
     falls = slope < 0
     cells = np.flatnonzero(falls[:-1] != falls[1:])
     if not len(cells):
-        return
+        return ""
     share = slope[cells] / (slope[cells] - slope[cells + 1])
     turns = _PROBES[cells] + share * (_PROBES[1] - _PROBES[0])
     nearest = np.concatenate([turns[turns < 0][-1:], turns[turns >= 0][:1]])
@@ -28,7 +35,4 @@ def warn_if_turning(a: Float[np.ndarray, " terms"], subject: str, advice: str) -
         if falls[len(falls) // 2]
         else f"with probability {beyond} beyond"
     )
-    warn(
-        f"{subject} is not monotone: it turns at {places}, {extent}, so it is not a quantile "
-        f"function. {advice}"
-    )
+    return f"it turns at {places}, {extent}"

@@ -1,5 +1,6 @@
 """A smooth marginal through an expert's quantiles."""
 
+import math
 from typing import Any
 
 import equinox as eqx
@@ -10,8 +11,14 @@ from jaxtyping import Array, Float
 from jaxpoly._fitting.quantiles import monotone_spline
 from jaxpoly._marginals.base import Tabulated, pending
 from jaxpoly._numerics import normal
-from jaxpoly._numerics.checks import show
-from jaxpoly._numerics.precision import Numbers, as_numbers, is_traced
+from jaxpoly._numerics.arrays import AnyArray, Flags
+from jaxpoly._numerics.checks import refuse_traced, show
+from jaxpoly._numerics.precision import (
+    as_numbers,
+    if_concrete,
+    namespace,
+    standard_promotion,
+)
 from jaxpoly._numerics.warp import Warp, read_support
 from jaxpoly._tables import adaptive, traced
 from jaxpoly._tables.table import Table, evaluate
@@ -21,6 +28,7 @@ from jaxpoly._tables.tails import Quantile
 _SPLITS = np.array([0, 1, 3, 8, 16, 24, 29, 31]) / 32
 
 
+@standard_promotion
 def fit_quantiles(probs: Any, values: Any, *, support: tuple[Any, Any] | None = None) -> Tabulated:
     """A smooth, strictly increasing map that meets these quantiles exactly, such as P10/P50/P90.
 
@@ -40,11 +48,11 @@ def fit_quantiles(probs: Any, values: Any, *, support: tuple[Any, Any] | None = 
     """
     probs, values = _read_pairs(probs, values)
     low, high = read_support(support)
-    has_low, has_high = (is_traced(end) or bool(np.isfinite(end)) for end in (low, high))
+    has_low, has_high = (if_concrete(math.isfinite, end, otherwise=True) for end in (low, high))
     warp = Warp((has_low, has_high), low, high)
     waiting = pending(_requirements(probs, values, warp))
     knots = normal.ndtri(probs)
-    if is_traced(values, low, high):
+    if namespace(values, low, high) is jnp:
         table = _traced_table(tuple(knots.tolist()), jnp.asarray(values, dtype=float), warp)
         return Tabulated(table, np.asarray(np.nan), _pending=waiting)
     return Tabulated(_concrete_table(knots, values, warp), np.asarray(0.0))
@@ -52,13 +60,13 @@ def fit_quantiles(probs: Any, values: Any, *, support: tuple[Any, Any] | None = 
 
 def _read_pairs(
     probs: Any, values: Any
-) -> tuple[Float[np.ndarray, " knots"], Float[Numbers, " knots"]]:
+) -> tuple[Float[np.ndarray, " knots"], Float[AnyArray, " knots"]]:
     """Both as arrays, in order of probability."""
-    if is_traced(probs):
-        raise TypeError(
-            "`probs` cannot be traced, because it lays out the table. Pass it as a list or a NumPy "
-            "array; `values` and `support` may be traced."
-        )
+    refuse_traced(
+        probs,
+        "`probs` cannot be traced, because it lays out the table. Pass it as a list or a NumPy "
+        "array; `values` and `support` may be traced.",
+    )
     try:
         probs, values = as_numbers(probs), as_numbers(values)
     except (TypeError, ValueError) as error:
@@ -82,12 +90,15 @@ def _read_pairs(
 
 
 def _requirements(
-    probs: Float[np.ndarray, " knots"], values: Float[Numbers, " knots"], warp: Warp
-) -> dict[str, Numbers]:
+    probs: Float[np.ndarray, " knots"], values: Float[AnyArray, " knots"], warp: Warp
+) -> dict[str, Flags | bool]:
     low, high = warp.low, warp.high
-    got = "" if is_traced(values) else f"; got {show(values)}"
-    ends = "" if is_traced(low, high) else f" ({low:g}, {high:g})"
-    finite = [abs(end) < np.inf if is_traced(end) else True for end in (low, high)]
+    got = if_concrete(lambda x: f"; got {show(x)}", values, otherwise="")
+    ends = if_concrete(" ({:g}, {:g})".format, low, high, otherwise="")
+    finite = [
+        abs(end) < np.inf if has else True
+        for end, has in zip((low, high), warp.bounded, strict=True)
+    ]
     return {
         f"`support`{ends} must be (low, high) with low < high.": low < high,
         "A traced end of `support` must be finite. Give an open end as None.": (
@@ -103,7 +114,7 @@ def _requirements(
 
 
 def _quantile(
-    knots: Float[Numbers, " knots"], values: Float[Numbers, " knots"], warp: Warp
+    knots: Float[AnyArray, " knots"], values: Float[AnyArray, " knots"], warp: Warp
 ) -> Quantile:
     if not any(warp.bounded):  # the warp's own sinh would make the tails heavy
         return monotone_spline.through(knots, values).at

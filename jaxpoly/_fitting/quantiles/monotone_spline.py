@@ -7,21 +7,21 @@ Beyond the outermost points it is straight.
 
 from typing import NamedTuple
 
-import jax
-import numpy as np
 from jaxtyping import Float
 
-from jaxpoly._numerics.precision import Numbers, namespace
+from jaxpoly._numerics.arrays import AnyArray, Reals
+from jaxpoly._numerics.loops import scan
+from jaxpoly._numerics.precision import namespace
 
 _SWEEPS = 100  # each roughly halves the jumps in curvature
 
 
 class Spline(NamedTuple):
-    knots: Float[Numbers, " knots"]
-    heights: Float[Numbers, " knots"]
-    slopes: Float[Numbers, " knots"]
+    knots: Float[AnyArray, " knots"]
+    heights: Float[AnyArray, " knots"]
+    slopes: Float[AnyArray, " knots"]
 
-    def at(self, z: Float[Numbers, "*batch"]) -> Float[Numbers, "*batch"]:
+    def at(self, z: Float[AnyArray, "*batch"]) -> Float[AnyArray, "*batch"]:
         xp = namespace(self, z)
         knots, heights, slopes = self
         inside = xp.where(z < knots[0], knots[0], xp.where(z > knots[-1], knots[-1], z))
@@ -34,7 +34,7 @@ class Spline(NamedTuple):
         return heights[piece] + rise * behind / (behind + ahead) + straight
 
 
-def through(knots: Float[Numbers, " knots"], heights: Float[Numbers, " knots"]) -> Spline:
+def through(knots: Float[AnyArray, " knots"], heights: Float[AnyArray, " knots"]) -> Spline:
     """The spline whose curvature is continuous, and so zero at the outermost knots."""
     xp = namespace(knots, heights)
     # In units of the overall slope, so that no square below can overflow.
@@ -42,22 +42,17 @@ def through(knots: Float[Numbers, " knots"], heights: Float[Numbers, " knots"]) 
     widths = xp.diff(knots)
     secants = xp.diff(heights) / widths / unit
 
-    def at_knots(for_left_end: Numbers, for_right_end: Numbers) -> Numbers:
+    def at_knots(for_left_end: Reals, for_right_end: Reals) -> Reals:
         return xp.pad(for_left_end / widths, (0, 1)) + xp.pad(for_right_end / widths, (1, 0))
 
     a, c = at_knots(1 / secants, 1 / secants), at_knots(secants, secants)
 
-    def sweep(_: Numbers, slopes: Numbers) -> Numbers:
+    def sweep(slopes: Reals) -> Reals:
         """Given its neighbours, a slope d matches the curvatures where a·d² + b·d = c."""
         b = at_knots(slopes[1:] / secants - 1, slopes[:-1] / secants - 1)
         # Of the two forms of the positive root, the one in which nothing cancels.
         total = xp.where(b > 0, b, -b) + xp.sqrt(b * b + 4 * a * c)
         return xp.where(b > 0, 2 * c / total, total / (2 * a))
 
-    slopes = xp.sqrt(c / a)
-    if xp is np:
-        for count in range(_SWEEPS):
-            slopes = sweep(count, slopes)
-    else:
-        slopes = jax.lax.fori_loop(0, _SWEEPS, sweep, slopes)
+    slopes, _ = scan(lambda slopes, _: (sweep(slopes), None), xp.sqrt(c / a), xp.arange(_SWEEPS))
     return Spline(knots, heights, unit * slopes)
