@@ -125,8 +125,8 @@ def _announce_missing(columns: Columns) -> None:
     if counts := [f"{count:,} in {name!r}" for name, count in missing.items() if count]:
         rows = len(next(iter(columns.values())))
         warn(
-            f"Of {rows:,} rows, some have missing values: {listed(counts, show=str)}. Each marginal uses "
-            "the values that its column has, and each correlation the rows that have both."
+            f"Of {rows:,} rows, some have missing values: {listed(counts, show=str)}. Each "
+            "marginal uses the values of its column, and each correlation the rows that have both."
         )
 
 

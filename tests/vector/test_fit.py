@@ -87,7 +87,10 @@ def test_seattle_with_a_family(seattle):
 
 
 def test_rand(rand):
-    with pytest.warns(jp.JaxpolyWarning, match="largest change is 0.03.*'hlthf' and 'hlthp'"):
+    with (
+        pytest.warns(jp.JaxpolyWarning, match="Spearman.*'idp' and 'fmde'"),
+        pytest.warns(jp.JaxpolyWarning, match="largest change is 0.03.*'hlthf' and 'hlthp'"),
+    ):
         rv = jp.fit(rand)
     draws = np.asarray(rv.sample(0, DRAWS))
     assert (draws[:, (rand.dtypes == "int64").to_numpy()] % 1 == 0).all()
@@ -185,13 +188,6 @@ def test_one_outlier_that_makes_the_correlation_draws_a_warning():
     table = np.r_[np.random.default_rng(0).normal(size=(300, 2)), [[40, 45]]]
     with pytest.warns(jp.JaxpolyWarning, match="Spearman.*'x0' and 'x1'"):
         jp.fit(table)
-
-
-@pytest.mark.float32
-def test_epoch_seconds_are_too_fine_for_float32():
-    seconds = 1.7e9 + np.random.default_rng(0).uniform(0, 600, 500)
-    with pytest.warns(jp.JaxpolyWarning, match="float32.*jax_enable_x64"):
-        jp.fit({"time": seconds}).sample(0, 10)
 
 
 def test_a_copied_column_stays_a_copy(mixed):

@@ -15,6 +15,8 @@ Terms = Float[np.ndarray, "_terms nodes"]
 
 # What a term must add to the log likelihood. Among many local terms, one gains more by chance.
 _GLOBAL_PRICE, _LOCAL_PRICE = 2.0, 5.5
+_FEW_ROWS = 15  # a local term over m rows costs this / m more: a few may crowd together by chance
+_FARTHEST = 1.36  # of 20 samples, 19 are within this / √n of their source, in probability
 _SOFT, _SHARP = 0.25, 1.25  # beyond the data, the log density falls by this more per tail length
 _MOST_TERMS = 48
 _PATIENCE = 2  # terms that are tried beyond the best model
@@ -45,9 +47,9 @@ def estimate(
     """The probability of each node. Local terms stand between `landmarks`, which increase."""
     x = (data.nodes - data.shares @ data.nodes) / np.ptp(data.nodes)
     x /= np.sqrt(data.shares @ x**2)
-    wide, local = _global_terms(data, bounds), _local_terms(data.nodes, landmarks)
+    wide, (local, local_prices) = _global_terms(data, bounds), _local_terms(data, landmarks)
     terms = np.array([*wide, *local])
-    prices = np.repeat([_GLOBAL_PRICE, _LOCAL_PRICE], [len(wide), len(local)])
+    prices = np.r_[np.full(len(wide), _GLOBAL_PRICE), local_prices]
     start = np.log(data.widths) - _SOFT * data.beyond.sum(axis=0) - x**2 / 2
     soft_ends = frozenset(side for side in range(2) if data.beyond[side].any())
     model = best = _fitted(data, _Model(np.stack([x, x**2]), start, 0.0, 0.0, soft_ends))
@@ -68,7 +70,10 @@ def estimate(
         model = max(trials, key=lambda trial: trial.merit)
         best = max(best, model, key=lambda trial: trial.merit)
     votes = np.exp([model.merit - best.merit for model in models])
-    return votes @ np.exp([model.log_masses for model in models]) / votes.sum()
+    masses = votes @ np.exp([model.log_masses for model in models]) / votes.sum()
+    # Where the terms miss more than chance explains, the sample itself makes up the difference.
+    miss = abs(np.cumsum(data.shares - masses)).max() * np.sqrt(data.rows)
+    return data.shares + (masses - data.shares) * _FARTHEST / max(miss, _FARTHEST)
 
 
 def _cut_short(data: Binned, model: _Model, side: int) -> _Model:
@@ -95,16 +100,19 @@ def _global_terms(data: Binned, bounds: tuple[float, float]) -> list[Nodes]:
     return terms
 
 
-def _local_terms(x: Nodes, landmarks: Float[np.ndarray, " marks"]) -> list[Nodes]:
-    """A bump, a step and a bend across each run of 1, 2, 4, … gaps between landmarks."""
-    terms = []
+def _local_terms(
+    data: Binned, landmarks: Float[np.ndarray, " marks"]
+) -> tuple[list[Nodes], list[float]]:
+    """A bump, a step and a bend across each run of 1, 2, 4, … gaps, and their prices."""
+    x, terms, prices = data.nodes, [], []
     for run in 2 ** np.arange((len(landmarks) - 1).bit_length()):
         starts = np.arange(0, len(landmarks) - run, max(run // 2, 1))[:, None]
         left, right = landmarks[starts], landmarks[starts + run]
         t = np.clip((2 * (x - left) / (right - left) - 1), -1e100, 1e100)
         outward = np.where(2 * starts + run < len(landmarks), -t, t)
         terms += [*np.exp(-(t**2)), *np.tanh(t), *np.logaddexp(0, 2 * outward)]
-    return terms
+        prices += 3 * [*(_LOCAL_PRICE + _FEW_ROWS / (1 + data.rows * (abs(t) <= 1) @ data.shares))]
+    return terms, prices
 
 
 def _unexplained(terms: Terms, model: _Model) -> Terms:

@@ -80,10 +80,7 @@ def reach(x: Points, rows: float, lengths: Pair) -> Pair:
 
 
 def beyond_data(
-    nodes: Nodes,
-    extremes: Pair,
-    lengths: Pair,
-    bounds: tuple[float, float],
+    nodes: Nodes, extremes: Pair, lengths: Pair, bounds: tuple[float, float]
 ) -> Float[np.ndarray, "2 nodes"]:
     """How far each node is below and above the data, on a side where no bound is close."""
     excess = np.maximum([extremes[0] - nodes, nodes - extremes[1]], 0) / lengths[:, None]

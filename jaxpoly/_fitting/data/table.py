@@ -71,7 +71,7 @@ def mixed_table(
             length = unit * np.sqrt(np.mean((excess / unit) ** 2) / 2) * abs(z[-side])
             least = density.tail_lengths[side] / abs(z[-side])
             least = min(least, abs(x[-side] - bounds[side]))
-            slope = max(min(slopes[-side], 2 * length), length, least)
+            slope = max(min(slopes[-side], 4 * length), length, least)
             tails[int(side)] = Tail(z[-side], x[-side], slope)
     return with_tails(body, tails, atoms, bounds, is_whole)
 

@@ -29,9 +29,8 @@ def tally(sample: Float[np.ndarray, " rows"]) -> Tally:
     values, counts = np.unique(sample, return_counts=True)
     # From 2⁵³ on every float is whole, which then says nothing about the data.
     is_whole = max(-values[0], values[-1]) < 2**53 and (values == np.floor(values)).all()
-    return Tally(
-        values + 0.0, counts + 0.0, len(sample), bool(is_whole)
-    )  # also turns -0.0 into 0.0
+    values = values + 0.0  # turns -0.0 into 0.0
+    return Tally(values, counts.astype(float), len(sample), bool(is_whole))
 
 
 def are_levels(data: Tally) -> bool:
@@ -88,7 +87,7 @@ def _piled_on(bounds: tuple[float, float], data: Tally) -> list[int]:
         if not data.is_whole and last > 2 and _is_rounded(data):
             (count, near, far), gaps = data.counts[places], np.diff(data.values[places])
             expected = max(7 * near - 3 * far, 0) / 8  # their trend, over half a step
-            if gaps[0] / gaps[1] < 1.6 and count < expected + 2 * np.sqrt(count + near):
+            if gaps[0] / gaps[1] < 1.6 and count < expected + 3 * np.sqrt(expected + near + 1):
                 continue
         piled.append(places[0])
     return piled

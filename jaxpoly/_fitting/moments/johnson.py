@@ -14,10 +14,7 @@ from jaxpoly._numerics import normal
 from jaxpoly._numerics.arrays import AnyArray
 from jaxpoly._numerics.checks import refuse_traced
 from jaxpoly._numerics.polynomials import hermite_basis
-from jaxpoly._numerics.precision import (
-    as_result,
-    standard_promotion,
-)
+from jaxpoly._numerics.precision import as_result, standard_promotion
 from jaxpoly._tables import adaptive, pieces
 from jaxpoly._tables.affine import rescaled
 from jaxpoly._tables.assemble import assemble

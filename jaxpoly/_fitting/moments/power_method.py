@@ -19,10 +19,7 @@ from jaxpoly._numerics import normal
 from jaxpoly._numerics.arrays import AnyArray, Flag
 from jaxpoly._numerics.loops import scan
 from jaxpoly._numerics.polynomials import dot, hermite_basis, hermite_to_power
-from jaxpoly._numerics.precision import (
-    compiled_if_traced,
-    namespace,
-)
+from jaxpoly._numerics.precision import compiled_if_traced, namespace
 
 _STARTS = {3: 48, 5: 256}
 _STEPS = 50
@@ -89,9 +86,7 @@ def _newton_step(
     return on_sphere(h + step / xp.maximum(length / _LONGEST_STEP, 1))
 
 
-def _search(
-    target: Float[AnyArray, " degree"],
-) -> tuple[Float[AnyArray, " degree"], Flag]:
+def _search(target: Float[AnyArray, " degree"]) -> tuple[Float[AnyArray, " degree"], Flag]:
     """The best root, and whether there is one: monotone if possible, then the most like Z."""
     xp, degree = namespace(target), len(target)
     h = starts(degree).astype(target.dtype)

@@ -15,10 +15,7 @@ from jaxpoly._fitting.polynomials.sample_or_table import Source
 from jaxpoly._numerics import normal
 from jaxpoly._numerics.arrays import Reals
 from jaxpoly._numerics.polynomials import dot, hermite_basis, hermite_to_power
-from jaxpoly._numerics.precision import (
-    compiled_if_traced,
-    namespace,
-)
+from jaxpoly._numerics.precision import compiled_if_traced, namespace
 from jaxpoly._tables.series import damped, rule
 from jaxpoly._tables.table import LEFT, Table
 

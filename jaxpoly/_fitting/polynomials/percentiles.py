@@ -11,10 +11,7 @@ from jaxpoly._marginals.polynomial import MOST_DEGREE
 from jaxpoly._numerics import normal
 from jaxpoly._numerics.checks import one_of, refuse_traced, show, whole_number
 from jaxpoly._numerics.polynomials import dot
-from jaxpoly._numerics.precision import (
-    namespace,
-    standard_promotion,
-)
+from jaxpoly._numerics.precision import namespace, standard_promotion
 from jaxpoly._tables.table import Table, evaluate
 
 

@@ -23,11 +23,7 @@ from jaxpoly._marginals.base import Marginal
 from jaxpoly._numerics import normal
 from jaxpoly._numerics.checks import one_of, require, whole_number
 from jaxpoly._numerics.polynomials import dot
-from jaxpoly._numerics.precision import (
-    as_result,
-    namespace,
-    standard_promotion,
-)
+from jaxpoly._numerics.precision import as_result, namespace, standard_promotion
 from jaxpoly._tables.table import Table
 
 _FITTED = 3.1  # the z within which a distribution's moments hold the polynomial: p = 0.001

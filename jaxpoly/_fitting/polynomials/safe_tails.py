@@ -18,12 +18,7 @@ from jaxpoly._marginals.polynomial import GRID, Polynomial
 from jaxpoly._numerics import normal
 from jaxpoly._numerics.arrays import AnyArray, Flag, Reals, Scalar
 from jaxpoly._numerics.polynomials import horner
-from jaxpoly._numerics.precision import (
-    as_result,
-    compiled_if_traced,
-    if_concrete,
-    namespace,
-)
+from jaxpoly._numerics.precision import as_result, compiled_if_traced, if_concrete, namespace
 from jaxpoly._tables import pieces
 from jaxpoly._tables.assemble import assemble
 from jaxpoly._tables.table import BODY, Ends, Table, evaluate, locate, polynomial_at, region_at

@@ -9,11 +9,7 @@ from jaxtyping import Float
 from jaxpoly._marginals.base import Marginal, pending, table_of
 from jaxpoly._marginals.convert import marginal
 from jaxpoly._numerics.arrays import AnyArray, Flags, Reals
-from jaxpoly._numerics.precision import (
-    as_numbers,
-    if_concrete,
-    namespace,
-)
+from jaxpoly._numerics.precision import as_numbers, if_concrete, namespace
 from jaxpoly._tables.affine import rescaled
 from jaxpoly._tables.table import Table
 

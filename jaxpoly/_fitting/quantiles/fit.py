@@ -13,12 +13,7 @@ from jaxpoly._marginals.base import Tabulated, pending
 from jaxpoly._numerics import normal
 from jaxpoly._numerics.arrays import AnyArray, Flags
 from jaxpoly._numerics.checks import refuse_traced, show
-from jaxpoly._numerics.precision import (
-    as_numbers,
-    if_concrete,
-    namespace,
-    standard_promotion,
-)
+from jaxpoly._numerics.precision import as_numbers, if_concrete, namespace, standard_promotion
 from jaxpoly._numerics.warp import Warp, read_support
 from jaxpoly._tables import adaptive, traced
 from jaxpoly._tables.table import Table, evaluate
