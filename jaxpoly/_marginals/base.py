@@ -3,7 +3,7 @@
 import abc
 import functools
 import inspect
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
@@ -128,6 +128,11 @@ class Marginal(eqx.Module):
         """The least and the greatest value, `(low, high)`."""
         low, high = table_of(self).support
         return as_result(low), as_result(high)
+
+    @derived
+    def levels(self) -> tuple[Hashable, ...] | None:
+        """The labels that the codes 0, 1, … stand for; None if the values are plain numbers."""
+        return None
 
     @standard_promotion
     def sample(self, key: Key, n: int) -> Float[Array, " n"]:

@@ -1,11 +1,16 @@
 """`marginal`: whatever a user brings, as a `Marginal`."""
 
+import numbers
 from collections.abc import Hashable, Sequence
 from typing import Any
 
+import equinox as eqx
+
+from jaxpoly._errors import warnings_about
 from jaxpoly._marginals.base import Marginal
+from jaxpoly._marginals.discrete import constant
 from jaxpoly._marginals.foreign.numpyro import from_numpyro, is_numpyro
-from jaxpoly._numerics.checks import refuse_traced
+from jaxpoly._numerics.checks import refuse_traced, scalar
 from jaxpoly._numerics.precision import standard_promotion
 
 _TRACED = "SciPy cannot take traced parameters. Use `jaxpoly.families` instead."
@@ -17,7 +22,8 @@ def marginal(dist: Any, /, **parameters: Any) -> Marginal:
 
     Args:
         dist: A SciPy distribution, continuous or discrete, frozen or of the newer classes; the
-            name of a SciPy family; a NumPyro distribution; or a `Marginal`, which is returned.
+            name of a SciPy family; a NumPyro distribution; a number, which is a constant, as is a
+            distribution with zero spread; or a `Marginal`, which is returned.
         **parameters: With a name, SciPy's own parameters, or `mean` and `std` in place of those
             that they determine.
 
@@ -40,29 +46,34 @@ def marginal(dist: Any, /, **parameters: Any) -> Marginal:
         dist = frozen(dist, parameters)
     elif parameters:
         raise TypeError(f"Parameters ({', '.join(parameters)}) go with a family's name only.")
-    return _convert(dist, "", {})
+    return _convert(dist, {})
 
 
-def marginals_of(dists: Sequence[Any], names: Sequence[Hashable]) -> tuple[Marginal, ...]:
+def marginals_of(
+    dists: Sequence[Any], names: Sequence[Hashable], what: str = "Variable"
+) -> tuple[Marginal, ...]:
     """Convert each; one that is given many times, or with equal parameters, is set up once."""
     seen: dict[Hashable, Marginal] = {}
     for dist, name in zip(dists, names, strict=True):
         if id(dist) not in seen:
             try:
-                seen[id(dist)] = (
-                    marginal(dist) if isinstance(dist, str) else _convert(dist, f"{name!r}: ", seen)
-                )
+                with warnings_about(f"{what} {name!r}"):
+                    seen[id(dist)] = (
+                        marginal(dist) if isinstance(dist, str) else _convert(dist, seen)
+                    )
             except (TypeError, ValueError) as error:
                 kind = TypeError if isinstance(error, TypeError) else ValueError
-                raise kind(f"Variable {name!r}: {error}") from error
+                raise kind(f"{what} {name!r}: {error}") from error
     return tuple(seen[id(dist)] for dist in dists)
 
 
-def _convert(dist: Any, variable: str, seen: dict[Hashable, Marginal]) -> Marginal:
+def _convert(dist: Any, seen: dict[Hashable, Marginal]) -> Marginal:
     if isinstance(dist, Marginal):
         return dist
     if is_numpyro(dist):
-        return from_numpyro(dist, variable)
+        return from_numpyro(dist)
+    if _is_number(dist):
+        return constant(scalar(dist, "A constant"))
     # scipy.stats takes half a second to import, and a program on `families` never needs it.
     from jaxpoly._marginals.foreign.scipy import read
     from jaxpoly._marginals.foreign.tabulate import from_law
@@ -71,12 +82,19 @@ def _convert(dist: Any, variable: str, seen: dict[Hashable, Marginal]) -> Margin
     law = read(dist)
     if law is None:
         raise TypeError(
-            f"A {type(dist).__name__} is not a distribution. Give a SciPy or NumPyro distribution "
-            "or a jaxpoly marginal; for raw data, call `fit_data(sample)`."
+            f"A {type(dist).__name__} is not a distribution. Give a SciPy or NumPyro distribution, "
+            "a number or a jaxpoly marginal. For raw data, call `fit_data(sample)`; for values "
+            "with their probabilities, `discrete`."
         )
     if law.identity is None:
-        return from_law(law, variable)
+        return from_law(law)
     key = (law.identity, law.loc, law.scale)
     if key not in seen:
-        seen[key] = from_law(law, variable)
+        seen[key] = from_law(law)
     return seen[key]
+
+
+def _is_number(value: Any) -> bool:
+    if eqx.is_array(value):
+        return value.ndim == 0 and value.dtype.kind in "iuf"
+    return isinstance(value, numbers.Real) and not isinstance(value, bool)

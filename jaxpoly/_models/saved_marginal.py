@@ -10,9 +10,11 @@ from jaxpoly import families
 from jaxpoly._fitting.moments.johnson import Johnson
 from jaxpoly._fitting.polynomials.safe_tails import SafePolynomial
 from jaxpoly._marginals.base import Marginal, Tabulated, table_of
+from jaxpoly._marginals.discrete import Labelled
 from jaxpoly._marginals.polynomial import MOST_DEGREE, Polynomial
-from jaxpoly._models.fields import Fields, choice, fields, located, number, numbers, wrong
+from jaxpoly._models.fields import Fields, choice, fields, items, located, number, numbers, wrong
 from jaxpoly._models.saved_map import read_map, write_map
+from jaxpoly._tables.table import Table, point_masses
 
 _KEYS = {
     "family": ("family", "parameters"),
@@ -20,6 +22,7 @@ _KEYS = {
     "safe_polynomial": ("coefficients", "fit_error", "map"),
     "johnson": ("family", "parameters", "fit_error", "map"),
     "piecewise": ("fit_error", "map"),
+    "labelled": ("levels", "fit_error", "map"),
 }
 _JOHNSON_FAMILIES = ("SN", "SL", "SU", "SB")
 _JOHNSON_PARAMETERS = ("gamma", "delta", "loc", "scale")
@@ -41,6 +44,8 @@ def write_marginal(marginal: Marginal) -> Fields:
     if isinstance(marginal, Johnson):
         parameters = dict(zip(_JOHNSON_PARAMETERS, map(float, marginal._parameters), strict=True))
         return {"type": "johnson", "family": marginal.family, "parameters": parameters, **rest}
+    if marginal.levels is not None:
+        return {"type": "labelled", "levels": _checked_levels(list(marginal.levels)), **rest}
     return {"type": "piecewise", **rest}
 
 
@@ -64,7 +69,30 @@ def read_marginal(value: Any) -> Marginal:
         given = fields(saved["parameters"], _JOHNSON_PARAMETERS)
         parameters = np.array([number(given[key], key) for key in _JOHNSON_PARAMETERS])
         return Johnson(table, error, family=family, _parameters=parameters)
+    if kind == "labelled":
+        levels = _checked_levels(items(saved["levels"], "levels"))
+        _check_codes(table, len(levels))
+        return Labelled(table, error, _levels=tuple(levels))
     return Tabulated(table, error)
+
+
+def _checked_levels(levels: list[Any]) -> list[Any]:
+    for level in levels:
+        is_number = isinstance(level, int | float) and abs(level) < 2**63
+        if not (is_number or level is None or isinstance(level, str)):
+            raise ValueError(
+                f"the label {level!r} cannot be saved. Labels must be text, finite numbers, bools "
+                "or None: build the marginal with `str(label)`."
+            )
+    if len(set(levels)) < len(levels):
+        raise wrong("levels", "a list of distinct labels", levels)
+    return levels
+
+
+def _check_codes(table: Table, count: int) -> None:
+    codes, masses = point_masses(table)
+    if masses.sum() < 1 - 1e-9 or not np.isin(np.r_[codes, table.support], range(count)).all():
+        raise ValueError(f"`map` must give only the codes of its {count} `levels`.")
 
 
 def _read_family(saved: Fields) -> Marginal:

@@ -2,6 +2,7 @@
 
 import dataclasses
 
+from jaxpoly._numerics.arrays import Flag, Scalar
 from jaxpoly._numerics.checks import refuse_gradient
 from jaxpoly._numerics.precision import Numbers, compiled_if_traced, frozen, namespace
 from jaxpoly._tables.series import value_series
@@ -47,6 +48,18 @@ def pinned(table: Table, low: Numbers, high: Numbers) -> Table:
     support = xp.stack([low, high])
     anchor = xp.where(xp.isfinite(support), support, table.ends.anchor)
     return dataclasses.replace(table, support=support, ends=table.ends._replace(anchor=anchor))
+
+
+def collapsed(table: Table, is_constant: Flag, value: Scalar) -> Table:
+    """With the support and the series of a constant, where a traced spread has made it one."""
+    xp = namespace(table, is_constant, value)
+    mean, std, hermite = table.series
+    # Where they exist, the table's own moments are right, and carry the gradient.
+    mean = xp.where(is_constant & ~xp.isfinite(mean), value, mean)
+    std = xp.where(is_constant & ~xp.isfinite(std), 0, std)
+    series = Series(mean, std, xp.where(is_constant, 0, hermite))
+    support = xp.where(is_constant, value, table.support)
+    return dataclasses.replace(table, support=support, series=series)
 
 
 @compiled_if_traced

@@ -59,7 +59,7 @@ def preimage(table: Table, x: Reals) -> Preimage:
     log_density = normal.log_density(z) - log_slope - xp.log(per_z) - stretch
 
     # Any other value lies in a gap, whose score is where the piece below ends, or off the support.
-    below = (x <= lowest) | ((index == 0) & ~outer & (x < coefficients[0]))
+    below = ((x <= lowest) & (x < highest)) | ((index == 0) & ~outer & (x < coefficients[0]))
     missed = xp.where(below, -np.inf, xp.where((x >= highest) | (right >= REACH), np.inf, right))
     z = xp.where(taken, z, xp.where(x == x, missed, x))
     log_density = xp.where(taken, log_density, xp.where(x == x, -np.inf, x))
@@ -182,6 +182,11 @@ def _log_density_limits(table: Table) -> Reals:
     return xp.where(slope[1] != 0, limit, -np.inf).astype(z.dtype)
 
 
+def _is_sole_value(table: Table, x: Reals) -> Flags:
+    """A traced spread of zero makes a point mass that `has_atoms` cannot know of."""
+    return (x == table.support[0]) & (x == table.support[1])
+
+
 def score_and_density(table: Table, x: Reals) -> tuple[Reals, Reals]:
     """The normal score and the log density of a continuous variable: finite for every draw."""
     found = _as_drawn(table, x)
@@ -192,7 +197,7 @@ def to_normal(table: Table, x: Reals) -> Reals:
     """The normal score of x; for a point mass, that of its middle probability."""
     xp, (low, high, _, on_atom) = namespace(table, x), _as_drawn(table, x)
     if not table.has_atoms:
-        return high
+        return xp.where(_is_sole_value(table, x), 0, high)
     a, b = xp.where(on_atom, low, 0), xp.where(on_atom, high, 0)
     below, above = normal.ndtr(a) + normal.ndtr(b), normal.ndtr(-a) + normal.ndtr(-b)
     return xp.where(on_atom, xp.clip(normal.score(below / 2, above / 2), a, b), high)
@@ -210,7 +215,7 @@ def log_prob(table: Table, x: Reals) -> Reals:
     """The log density, or the log probability where x is a point mass."""
     xp, (low, high, log_density, on_atom) = namespace(table, x), _as_drawn(table, x)
     if not table.has_atoms:
-        return log_density
+        return xp.where(_is_sole_value(table, x), 0, log_density)
     # A difference of two probabilities this close would be mostly rounding.
     narrow = (high - low < np.finfo(x.dtype).eps ** 0.33) & xp.isfinite(log_density)
     wide = on_atom & ~narrow & (high > low)

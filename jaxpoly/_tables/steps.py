@@ -5,7 +5,9 @@ from typing import Protocol
 import numpy as np
 
 from jaxpoly._numerics import normal
+from jaxpoly._numerics.arrays import Scalar
 from jaxpoly._tables import adaptive, pieces, tails
+from jaxpoly._tables.affine import rescaled
 from jaxpoly._tables.assemble import assemble
 from jaxpoly._tables.table import CONSTANT, NO_ENDS, REACH, Ends, Table
 
@@ -35,6 +37,11 @@ def listed(values: np.ndarray, masses: np.ndarray) -> Table:
     """The table of these increasing values, in these proportions."""
     rows = constant_rows(thresholds(masses), values)
     return assemble(rows, NO_ENDS, rows[[0, -1], CONSTANT], has_atoms=True)
+
+
+def constant(value: Scalar) -> Table:
+    """The table of one value, which may be traced."""
+    return rescaled(listed(np.zeros(1), np.ones(1)), value, 1.0)
 
 
 def on_lattice(

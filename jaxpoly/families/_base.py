@@ -12,15 +12,16 @@ import numpy as np
 from jaxpoly._marginals.base import FromTable, pending
 from jaxpoly._numerics.arrays import Flag, Scalar
 from jaxpoly._numerics.checks import scalar
-from jaxpoly._numerics.precision import as_numbers, if_concrete
+from jaxpoly._numerics.precision import as_numbers, if_concrete, namespace
 from jaxpoly._numerics.scaling import quotient
-from jaxpoly._tables import build
-from jaxpoly._tables.affine import pinned, rescaled
+from jaxpoly._tables import build, steps
+from jaxpoly._tables.affine import collapsed, pinned, rescaled
 from jaxpoly._tables.function import Tabulation
 from jaxpoly._tables.table import Table
 from jaxpoly._tables.tails import Quantile
 
 WHOLE_LINE, POSITIVE, UNIT = (-np.inf, np.inf), (0.0, np.inf), (0.0, 1.0)
+_SPREADS = ("scale", "sigma")  # at 0, either makes its family a constant
 
 
 def _number(value: Any) -> Scalar:
@@ -51,6 +52,13 @@ class Family(FromTable):
     def _placed(self, standard: Table) -> Table:
         return rescaled(standard, getattr(self, "loc", 0.0), getattr(self, "scale", 1.0))
 
+    def _sole_value(self) -> Scalar:
+        """The value that is left when the spread is zero."""
+        return getattr(self, "loc", 0.0)
+
+    def _spread(self) -> Scalar:
+        return next((getattr(self, name) for name in _SPREADS if hasattr(self, name)), 1.0)
+
     def _relations(self) -> dict[str, Flag]:
         """What must hold between the parameters."""
         return {}
@@ -61,7 +69,9 @@ class Family(FromTable):
     def _requirements(self) -> dict[str, Any]:
         needs = {}
         for name, value in self._parameters().items():
-            if name in self._positive:
+            if name in _SPREADS:
+                needs[f"`{name}` finite, and positive or zero"] = (value >= 0) & (value < np.inf)
+            elif name in self._positive:
                 needs[f"`{name}` positive and finite"] = (value > 0) & (value < np.inf)
             elif name not in self._unbounded:
                 needs[f"`{name}` finite"] = abs(value) < np.inf
@@ -84,10 +94,12 @@ class Family(FromTable):
     def _tabulate(self) -> Tabulation:
         family = jax.tree.map(as_numbers, self)  # an edit may have put in any kind of number
         requirements = family._requirements()
+        is_constant = family._spread() == 0
+        if if_concrete(lambda _: is_constant, family, otherwise=False):
+            return Tabulation(steps.constant(family._sole_value()), requirements)
         table = build.tabulate(family._standard(), family._bounds(), knots=family._kink())
-        return Tabulation(
-            dataclasses.replace(family._placed(table), smooth=self._smooth), requirements
-        )
+        table = collapsed(family._placed(table), is_constant, family._sole_value())
+        return Tabulation(dataclasses.replace(table, smooth=self._smooth), requirements)
 
 
 class OnInterval(Family):
@@ -100,10 +112,17 @@ class OnInterval(Family):
         return UNIT
 
     def _share(self, x: Scalar) -> Scalar:
-        return quotient(x - self.low, self.high - self.low)
+        width = self._spread()
+        return quotient(x - self.low, namespace(width).where(width == 0, 1, width))
+
+    def _sole_value(self) -> Scalar:
+        return self.low
+
+    def _spread(self) -> Scalar:
+        return self.high - self.low
 
     def _relations(self) -> dict[str, Flag]:
-        relations = {"`low` below `high`": self.low < self.high}
+        relations = {"`low` below `high`, or equal to it": self.low <= self.high}
         if (mode := getattr(self, "mode", None)) is not None:
             relations["`mode` from `low` to `high`"] = (self.low <= mode) & (mode <= self.high)
         return relations

@@ -94,7 +94,10 @@ class LogNormal(Family):
         return FromLogs(Partial(_identity), power=self.sigma)
 
     def _placed(self, standard: Table) -> Table:
-        return rescaled(standard, 0.0, namespace(self).exp(self.mu))
+        return rescaled(standard, 0.0, self._sole_value())
+
+    def _sole_value(self) -> Scalar:
+        return namespace(self).exp(self.mu)
 
 
 class Exponential(Family):

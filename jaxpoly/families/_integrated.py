@@ -207,12 +207,18 @@ class TruncatedNormal(Family):
         """The peak; or, if the mass is near it, the point nearest zero, where floats are finest."""
         xp = namespace(self)
         least, peak = (xp.clip(x, self.low, self.high) for x in (0, self.loc))
-        return frozen(xp.where(abs(peak - least) < 4 * self.scale, least, peak))
+        origin = frozen(xp.where(abs(peak - least) < 4 * self.scale, least, peak))
+        return xp.where(self.scale == 0, peak, origin)
+
+    def _sole_value(self) -> Scalar:
+        return self._origin()
 
     def _standardised(self, x: Scalar) -> Scalar:
         xp = namespace(self)
         finite = xp.isfinite(x)  # inf · 0 would put NaN into the gradient
-        return xp.where(finite, quotient(xp.where(finite, x, 0) - self._origin(), self.scale), x)
+        distance, some = xp.where(finite, x, 0) - self._origin(), self.scale != 0
+        scaled = quotient(distance, xp.where(some, self.scale, 1))
+        return xp.where(finite, xp.where(some, scaled, 1e3 * xp.sign(distance)), x)
 
     def _standard(self) -> Quantile:
         return Partial(_truncated_quantile, self._standardised(self.loc), *self._bounds())

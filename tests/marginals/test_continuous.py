@@ -97,14 +97,14 @@ def test_nothing_is_drawn_in_a_gap():
     assert_allclose(marginal.cdf(3.0), 4 / 13)
 
 
-def test_h10_far_tails():
+def test_far_tails_keep_their_relative_accuracy():
     assert_allclose(
         jp.marginal(stats.expon()).from_normal([9, -9]), [43.628149, 1.128588e-19], rtol=4e-7
     )
 
 
 @pytest.mark.float32
-def test_h10_in_float32():
+def test_a_far_tail_in_float32():
     x = jp.marginal(stats.expon()).from_normal(6.0)
     assert x.dtype == np.float32
     assert_allclose(x, 20.73677, rtol=3e-7)

@@ -148,7 +148,7 @@ def test_far_tails_and_their_gradient():
         (lambda: families.Gamma(-1), r"`shape` positive.*Gamma\(shape=-1"),
         (lambda: families.Normal(np.nan), "`loc` finite"),
         (lambda: families.Triangular(0, 3, 2), "`mode` from"),
-        (lambda: families.Uniform(1, 1), "`low` below"),
+        (lambda: families.Uniform(2, 1), "`low` below"),
         (lambda: families.Gamma([1, 2]), "vmap"),
         (lambda: jp.from_transform(lambda z: -z), "strictly increasing"),
         (lambda: jp.from_transform(lambda z: jnp.maximum(z, 0)), "strictly increasing"),

@@ -38,6 +38,8 @@ def table_and_error(law: Law) -> tuple[Table, float]:
     total = masses.sum() + sum(rest.mass for rest in rests if rest)
     if not total > 0:
         raise ValueError(f"{law.name} gives no value a probability: check its parameters.")
+    if np.count_nonzero(masses) == 1 and not any(rests):
+        return steps.constant(values[masses.argmax()] + law.loc), abs(total - 1)
     table = steps.on_lattice(values, masses, np.array([low, high]), law.loc, rests)
     return table, abs(total - 1)
 

@@ -39,6 +39,11 @@ class Law(NamedTuple):
     listed: tuple[np.ndarray, np.ndarray] | None = None  # values and masses, if given so
 
 
+def certain(name: str, value: float) -> Law:
+    """A law with no spread."""
+    return Law(name, np.full(2, value), True, unknown, listed=(np.full(1, value), np.ones(1)))
+
+
 def tolerant(function: Callable[[np.ndarray], Any]) -> Function:
     """`function`, with NaN for each argument at which it fails."""
 

@@ -38,6 +38,8 @@ def frozen(name: str, parameters: dict[str, Any]) -> Any:
             raise TypeError(f"The parameter {key!r} of {name} must be a number, not {value!r}.")
     given = dict(parameters)
     mean, std = given.pop("mean", None), given.pop("std", None)
+    if std == 0 and mean is not None:
+        return stats.norm(mean, 0)
     if mean is not None or std is not None:
         given = _from_moments(family, given, mean, std)
     if missing := [shape for shape in shapes if shape not in given]:
@@ -49,8 +51,8 @@ def _from_moments(family: Any, given: dict[str, Any], mean: Any, std: Any) -> di
     asked = f"{family.name} with mean {mean}" + ("" if std is None else f" and std {std}")
     if mean is None or not np.isfinite(mean):
         raise ValueError(f"{asked}: give a finite mean.")
-    if std is not None and not 0 < std < np.inf:
-        raise ValueError(f"{asked}: the std must be positive and finite.")
+    if std is not None and not 0 <= std < np.inf:
+        raise ValueError(f"{asked}: the std must be finite, and positive or zero.")
     with probing():
         found = _solve(family, given, np.float64(mean), std)
         if found is not None:

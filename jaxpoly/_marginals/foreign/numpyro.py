@@ -1,21 +1,111 @@
-"""NumPyro's distributions as marginals, through their log densities. NumPyro is not imported."""
+"""NumPyro's distributions as marginals, through their log densities. NumPyro is not imported.
 
+The `support` and the `log_prob` of one that is built from others, or written by a user, need not
+describe what it draws. Those are checked before they are trusted.
+"""
+
+import math
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import Partial
 from jaxtyping import Array
 
-from jaxpoly._marginals.base import Marginal
+from jaxpoly._marginals.base import Tabulated, pending
+from jaxpoly._marginals.discrete import constant
 from jaxpoly._marginals.logpdf import density_marginal
-from jaxpoly._numerics.precision import eager_float64, is_traced, setup
+from jaxpoly._numerics import normal
+from jaxpoly._numerics.arrays import Flag
+from jaxpoly._numerics.checks import refuse_traced, scalar
+from jaxpoly._numerics.precision import eager_float64, frozen, if_concrete, namespace, setup
+from jaxpoly._tables import function, inverse
 from jaxpoly._tables.function import InJax
+from jaxpoly._tables.table import Table, evaluate
+
+_DRAWS = 2**16
+# The Dvoretzky–Kiefer–Wolfowitz bound: right draws stray further once in 1e9 times.
+_CHANCE = math.sqrt(math.log(2 / 1e-9) / (2 * _DRAWS))
+_WAY_OUT = "Use `from_logpdf` with its true support, `mixture`, or `fit_data` on its draws."
 
 
 def is_numpyro(dist: Any) -> bool:
-    return any(
-        base.__module__ == "numpyro.distributions.distribution" for base in type(dist).__mro__
+    return any(map(_is_stock, type(dist).__mro__)) and hasattr(dist, "log_prob")
+
+
+def _is_stock(kind: type) -> bool:
+    return kind.__module__.startswith("numpyro.distributions")
+
+
+def from_numpyro(dist: Any) -> Tabulated:
+    name = f"NumPyro's {type(dist).__name__}"
+    if dist.batch_shape or dist.event_shape:
+        raise ValueError(
+            f"{name} has shape {dist.shape()}. Give one scalar distribution for each variable."
+        )
+    dist = setup(lambda dist: dist)(dist)
+    if type(dist).__name__ == "Delta":
+        return constant(scalar(dist.v, "v"))
+    states_support = next(kind for kind in type(dist).__mro__ if "support" in vars(kind))
+    if states_support.__name__ == "TransformedDistribution":
+        made = _transformed(dist)
+    else:
+        made = _discrete(dist, name) if dist.support.is_discrete else _continuous(dist, name)
+    if not _is_stock(type(dist)):
+        if_concrete(_check_draws, dist, made._table, name, otherwise=None)
+    return made
+
+
+def _transformed(dist: Any) -> Tabulated:
+    """Through its base's quantiles: the support that it states is its last transform's range."""
+    base = from_numpyro(dist.base_dist)
+    if base._table.has_atoms:
+        raise TypeError(
+            "NumPyro gives a transformed discrete distribution a density that it does not have. "
+            "Use `discrete` with the transformed values, or SciPy's `loc`."
+        )
+
+    def value(z: Array) -> Array:
+        x = evaluate(base._table, z)
+        for transform in dist.transforms:
+            x = transform(x)
+        return x
+
+    def rising(z: Array) -> Array:
+        return value(jnp.where(value(jnp.ones_like(z)) < value(-jnp.ones_like(z)), -z, z))
+
+    table, requirements, error = function.tabulate(rising, "transforms")
+    return Tabulated(table, error, _pending=base._pending | pending(requirements))
+
+
+def _continuous(dist: Any, name: str) -> Tabulated:
+    made: Any = density_marginal(Partial(_log_prob, dist), _bounds(dist.support))
+    parts = jax.tree.leaves(vars(dist), is_leaf=is_numpyro)
+    if not _is_stock(type(dist)) or not any(map(is_numpyro, parts)):
+        return made
+    message = f"The density of {name} does not integrate to 1 on its support. {_WAY_OUT}"
+    waiting = made._pending | pending({message: _is_normalised(*frozen((dist, made._table)))})
+    return Tabulated(made._table, made._error, _pending=waiting)
+
+
+def _discrete(dist: Any, name: str) -> Tabulated:
+    refuse_traced(
+        dist,
+        f"{name} is discrete, so its samples have no gradient in its parameters. "
+        "Give it concrete ones.",
     )
+    from jaxpoly._marginals.foreign.law import Law
+    from jaxpoly._marginals.foreign.tabulate import from_law
+
+    ends = [0, 1] if type(dist.support).__name__ == "_Boolean" else _bounds(dist.support)
+    with eager_float64():
+        log_mass: Any = InJax(Partial(_count_log_prob, dist))
+        return from_law(Law(name, np.array(ends, np.float64), True, log_mass))
+
+
+def _bounds(support: Any) -> list[Any]:
+    return [getattr(support, "lower_bound", -np.inf), getattr(support, "upper_bound", np.inf)]
 
 
 def _log_prob(dist: Any, x: Array) -> Array:
@@ -26,29 +116,23 @@ def _count_log_prob(dist: Any, x: Array) -> Array:
     return dist.log_prob(x.astype(int))
 
 
-def from_numpyro(dist: Any, variable: str) -> Marginal:
-    name = type(dist).__name__
-    if dist.batch_shape or dist.event_shape:
-        raise ValueError(
-            f"NumPyro's {name} has shape {dist.shape()}. Give one scalar distribution for each "
-            "variable."
-        )
-    has_tracers, support = is_traced(dist), dist.support
-    bounds = [getattr(support, "lower_bound", -np.inf), getattr(support, "upper_bound", np.inf)]
-    if not has_tracers:
-        dist = setup(lambda dist: dist)(dist)
-    if not support.is_discrete:
-        return density_marginal(jax.tree_util.Partial(_log_prob, dist), bounds)
-    if has_tracers:
-        raise TypeError(
-            f"NumPyro's {name} is discrete, so its samples have no gradient in its parameters. "
-            "Give it concrete ones."
-        )
-    from jaxpoly._marginals.foreign.law import Law
-    from jaxpoly._marginals.foreign.tabulate import from_law
+def _is_normalised(dist: Any, table: Table) -> Flag:
+    x = evaluate(table, np.array([-1.1, -0.3, 0.2, 0.6, 1.3], table.pieces.dtype))
+    miss = abs(InJax(Partial(_log_prob, dist))(x) - inverse.log_prob(table, x))
+    return namespace(miss).median(miss) < np.finfo(miss.dtype).eps ** 0.3
 
-    with eager_float64():
-        log_mass = InJax(jax.tree_util.Partial(_count_log_prob, dist))
-        ends = np.array([0, 1] if type(support).__name__ == "_Boolean" else bounds, np.float64)
-        law = Law(name, ends, True, log_mass)
-        return from_law(law, variable)
+
+def _check_draws(dist: Any, table: Table, name: str) -> None:
+    try:
+        with eager_float64():
+            x = np.sort(np.asarray(dist.sample(jax.random.key(0), (_DRAWS,)), np.float64).ravel())
+    except NotImplementedError:
+        return
+    with np.errstate(all="ignore"):
+        middles = normal.ndtr(inverse.to_normal(table, x))
+    ranks = np.searchsorted(x, x, "left") + np.searchsorted(x, x, "right")
+    if len(x) == _DRAWS and not (gap := abs(middles - ranks / (2 * _DRAWS)).max()) < _CHANCE:
+        raise ValueError(
+            f"The draws of {name} differ by {gap:.2g} in probability from its `log_prob` on its "
+            f"`support`. {_WAY_OUT}"
+        )

@@ -6,7 +6,15 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from jaxpoly._marginals.foreign.law import AFFORDABLE, Function, Law, probing, tolerant, unknown
+from jaxpoly._marginals.foreign.law import (
+    AFFORDABLE,
+    Function,
+    Law,
+    certain,
+    probing,
+    tolerant,
+    unknown,
+)
 
 FAMILY = stats.rv_continuous | stats.rv_discrete
 
@@ -56,7 +64,11 @@ def _read_classic(family: Any, args: tuple[Any, ...], kwds: dict[str, Any]) -> L
     loc, scale = (np.asarray(given.get(key, v), float) for key, v in (("loc", 0), ("scale", 1)))
     if type(family) is type(stats.vonmises):  # SciPy continues it round the circle
         family = stats.vonmises_line
+    if family.name == "lognorm" and np.array_equal(shapes, [0]) and np.all(scale >= 0):
+        shapes, loc, scale = [np.ones(())], loc + scale, 0 * scale  # `s` is the spread
     support = _checked_support(name, np.asarray(family.support(*shapes), float), loc, scale)
+    if scale == 0:
+        return certain(name, float(loc))
     discrete = isinstance(family, stats.rv_discrete)
 
     def defines(*methods: str) -> bool:
@@ -155,6 +167,9 @@ def _checked_support(name: str, support: np.ndarray, loc: Any, scale: Any) -> np
         raise ValueError(
             f"{name} is a batch of distributions. Give one distribution for each variable."
         )
-    if np.isnan(support).any() or not (np.isfinite(loc) and 0 < scale < np.inf):
-        raise ValueError(f"{name} has parameters outside their range: see SciPy's page for it.")
+    if np.isnan(support).any() or not (np.isfinite(loc) and 0 <= scale < np.inf):
+        raise ValueError(
+            f"{name} has parameters outside their range: see SciPy's page for it. For a constant, "
+            "give the number itself."
+        )
     return support

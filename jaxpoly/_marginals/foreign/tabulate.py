@@ -19,8 +19,7 @@ _RECENT: collections.OrderedDict[Hashable, Table] = collections.OrderedDict()
 _RECENT_LOCK = threading.Lock()
 
 
-def from_law(law: Law, variable: str) -> Tabulated:
-    """`variable` opens any warning."""
+def from_law(law: Law) -> Tabulated:
     with probing():
         if law.discrete:
             (table, error), conflict = discrete.table_and_error(law), 0.0
@@ -29,12 +28,12 @@ def from_law(law: Law, variable: str) -> Tabulated:
             error, conflict = continuous.fit_error(law, table), continuous.quantile_conflict(law)
     if conflict > 1e-6:
         warn(
-            f"{variable}The `ppf` and the `cdf` of {law.name} differ by {conflict:.1e} in "
+            f"The `ppf` and the `cdf` of {law.name} differ by {conflict:.1e} in "
             "probability, and the `cdf` is followed. Correct one of them, or remove it."
         )
     if error > _TOLERANCE:
         warn(
-            f"{variable}{law.name} is reproduced to {error:.1e} in probability, not to "
+            f"{law.name} is reproduced to {error:.1e} in probability, not to "
             f"{_TOLERANCE:.0e}. The limit is the accuracy of its own functions, or the "
             "spacing of floats where it has mass. If that matters, shift or rescale the variable, "
             "or use another family."
