@@ -105,6 +105,15 @@ def test_fit_says_what_it_skips(run):
     assert (vector.names, vector.kind) == (("rain, days", "wind"), "spearman")
 
 
+def test_fit_warns_of_a_code_for_missing_and_names_the_option(run):
+    data = str(Path(__file__).parent / "files" / "published" / "missing_code.csv")
+    assert "`--missing -999`" in run("fit -o m.json", data)[2]
+    assert "-999" not in run("fit -o m.json --missing -999", data)[2]
+    vector = jp.load("m.json")
+    assert vector.marginals[0].mean == pytest.approx(11.85, abs=0.05)
+    assert vector.corr[0, 1] == pytest.approx(-0.99, abs=0.01)
+
+
 def test_fit_takes_options_for_reading(run):
     Path("raw.txt").write_text("Station\n1.250;2\n2.500;-999\nM;5\n4.125;3\n3.000;4\n1.750;2\n")
     status, _, err = run("fit raw.txt -o m.json --header none --decimal . --missing -999,M")
@@ -166,7 +175,7 @@ def test_a_repaired_model_passes_with_a_warning(run):
         ("fit data.csv -o model.toml", "must end in .json"),
         ("fit data.csv -o m.json --columns town", "does not hold numbers"),
         ("fit data.csv -o m.json --header 0", "neither a line number"),
-        ("fit data.csv -o m.json --columns ,", "at least one column"),
+        ("fit data.csv -o m.json --columns ,", "one or more"),
     ],
 )
 def test_bad_input_gives_one_message_and_touches_no_file(run, line, message):

@@ -2,7 +2,8 @@
 
 import argparse
 import csv
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from decimal import Decimal, InvalidOperation
 from pathlib import Path
 from typing import Any, NoReturn
@@ -13,6 +14,7 @@ from jaxpoly._errors import suggestion
 METHODS = ("random", "antithetic", "sobol", "lhs")
 KINDS = ("pearson", "spearman", "kendall", "normal")
 
+_Add = Callable[..., argparse.Action]
 _MODEL_HELP = "a TOML model, or the JSON that `jaxpoly fit` writes"
 _MAIN_NOTES = """\
 examples:
@@ -31,20 +33,17 @@ a model file:
 
 exit status: 0 on success, 1 if `check` finds that the target cannot be met, 2 on bad input
 """
-_SAMPLE_NOTES = """\
-examples:
+_SAMPLE_EXAMPLES = """\
   jaxpoly sample model.toml -n 10
   jaxpoly sample model.toml -n 1e6 --seed 7 -o samples.csv
   jaxpoly sample weather.json -n 65536 --method sobol -o samples.parquet
 """
-_FIT_NOTES = """\
-examples:
+_FIT_EXAMPLES = """\
   jaxpoly fit weather.csv -o weather.json
   jaxpoly fit weather.xlsx -o weather.json --columns wind,rain --kind spearman
   jaxpoly fit station.txt -o station.json --header 12 --missing -999,M
 """
-_CHECK_NOTES = """\
-examples:
+_CHECK_EXAMPLES = """\
   jaxpoly check model.toml
   jaxpoly check model.toml --json --plot overview.png
 
@@ -80,78 +79,44 @@ def parse(words: Sequence[str]) -> argparse.Namespace:
 
 
 def _build_parser() -> argparse.ArgumentParser:
-    parser = _Parser(
-        prog="jaxpoly",
-        description="Random vectors with the marginals and the correlations that you ask for.",
-        epilog=_MAIN_NOTES,
-    )
+    summary = "Random vectors with the marginals and the correlations that you ask for."
+    parser = _Parser(prog="jaxpoly", description=summary, epilog=_MAIN_NOTES)
     parser.add_argument("--version", action=_Version, nargs=0, help="show the version and exit")
     commands = parser.add_subparsers(dest="command", required=True, title="commands")
 
-    def command(name: str, summary: str, notes: str) -> argparse.ArgumentParser:
-        description = f"{summary[0].upper()}{summary[1:]}."
-        return commands.add_parser(name, help=summary, description=description, epilog=notes)
+    def command(name: str, summary: str, notes: str) -> _Add:
+        texts = {"description": f"{summary.capitalize()}.", "epilog": f"examples:\n{notes}"}
+        return commands.add_parser(name, help=summary, **texts).add_argument
 
-    sample = command("sample", "draw rows from a model, in constant memory", _SAMPLE_NOTES)
-    sample.add_argument("model", metavar="MODEL", type=Path, help=_MODEL_HELP)
-    sample.add_argument("-n", required=True, type=_whole, help="how many rows, such as 500 or 1e6")
-    sample.add_argument(
-        "--seed",
-        metavar="S",
-        type=_whole,
-        default=0,
-        help="the same seed gives the same rows (default: 0)",
-    )
-    _add_choice(sample, "--method", METHODS, "how to choose the points")
-    _add_output(sample, "FILE", ".csv, .parquet or .npy (default: CSV on standard output)")
+    add = command("sample", "draw rows from a model, in constant memory", _SAMPLE_EXAMPLES)
+    add("model", metavar="MODEL", type=Path, help=_MODEL_HELP)
+    add("-n", required=True, type=_whole, help="how many rows, such as 500 or 1e6")
+    add("--seed", metavar="S", type=_whole, default=0, help="fixes the rows (default: 0)")
+    _add_choice(add, "--method", METHODS, "how to choose the points")
+    formats = ".csv, .parquet or .npy (default: CSV on standard output)"
+    add("-o", "--output", metavar="FILE", type=Path, help=formats)
 
-    fit = command("fit", "make a model from a table of data", _FIT_NOTES)
-    fit.add_argument("data", metavar="DATA", type=Path, help=".csv, .tsv, .xlsx or .parquet")
-    _add_output(fit, "MODEL.json", "where to save the model", required=True)
-    fit.add_argument(
-        "--columns",
-        metavar="a,b",
-        type=lambda line: _cells(line, "column, like wind,rain"),
-        help="the columns to fit, as a line of CSV (default: all but dates and text)",
-    )
-    _add_choice(fit, "--kind", KINDS, "the correlation to reproduce")
-    fit.add_argument("--sheet", metavar="NAME", help="of a workbook (default: the first table)")
-    fit.add_argument(
-        "--header",
-        metavar="LINE|none",
-        type=_header,
-        help="the line of column names, from 1; with none, they are x0, x1, ... (default: found)",
-    )
-    fit.add_argument(
-        "--decimal", metavar=".|,", choices=(".", ","), help="the decimal mark (default: found)"
-    )
-    fit.add_argument(
-        "--missing",
-        metavar="A,B",
-        type=lambda line: _cells(line, "code, like -999"),
-        action="extend",
-        default=[],
-        help="more words or numbers that stand for a missing value, such as -999",
-    )
+    add = command("fit", "make a model from a table of data", _FIT_EXAMPLES)
+    add("data", metavar="DATA", type=Path, help=".csv, .tsv, .txt, .xlsx or .parquet")
+    add("-o", "--output", metavar="MODEL.json", type=Path, required=True, help="where to save it")
+    columns = "the columns to fit, as a line of CSV (default: all but dates and text)"
+    add("--columns", metavar="a,b", type=_cells, help=columns)
+    _add_choice(add, "--kind", KINDS, "the correlation to reproduce")
+    add("--sheet", metavar="NAME", help="of a workbook (default: the first with a table)")
+    header = "the line of column names, from 1; with none, they are x0, x1, ... (default: found)"
+    add("--header", metavar="LINE|none", type=_header, help=header)
+    add("--decimal", metavar=".|,", choices=(".", ","), help="the decimal mark (default: found)")
+    missing = "more words or numbers that stand for a missing value, such as -999"
+    add("--missing", metavar="A,B", type=_cells, action="extend", default=[], help=missing)
 
-    check = command("check", "report whether a model's target can be met, and how", _CHECK_NOTES)
-    check.add_argument("model", metavar="MODEL", type=Path, help=_MODEL_HELP)
-    check.add_argument("--json", action="store_true", help="print the report as JSON")
-    check.add_argument("--plot", metavar="FILE", type=Path, help="an overview: .png, .svg or .pdf")
+    add = command("check", "report whether a model's target can be met, and how", _CHECK_EXAMPLES)
+    add("model", metavar="MODEL", type=Path, help=_MODEL_HELP)
+    add("--json", action="store_true", help="print the report as JSON")
+    add("--plot", metavar="FILE", type=Path, help="an overview: .png, .svg or .pdf")
     return parser
 
 
-def _add_output(
-    parser: argparse.ArgumentParser, metavar: str, purpose: str, *, required: bool = False
-) -> None:
-    parser.add_argument(
-        "-o", "--output", metavar=metavar, type=Path, required=required, help=purpose
-    )
-
-
-def _add_choice(
-    parser: argparse.ArgumentParser, option: str, choices: tuple[str, ...], purpose: str
-) -> None:
+def _add_choice(add: _Add, option: str, choices: tuple[str, ...], purpose: str) -> None:
     listed = ", ".join(choices)
 
     def chosen(word: str) -> str:
@@ -160,27 +125,17 @@ def _add_choice(
             raise argparse.ArgumentTypeError(f"{word!r} is not one of {listed}.{hint}")
         return word.lower()
 
-    parser.add_argument(
-        option,
-        metavar=option[2].upper(),
-        type=chosen,
-        default=choices[0],
-        help=f"{purpose}: {listed} (default: {choices[0]})",
-    )
+    explained = f"{purpose}: {listed} (default: {choices[0]})"
+    add(option, metavar=option[2].upper(), type=chosen, default=choices[0], help=explained)
 
 
 def _whole(word: str) -> int:
-    try:
-        number = Decimal(word)  # a float would round a long seed
-        # 1.000 is a thousand to many people, so a point needs an exponent.
-        if (
-            0 <= number < 2**64
-            and number == int(number)
-            and ("." not in word or "e" in word.lower())
-        ):
-            return int(number)
-    except InvalidOperation:
-        pass
+    # 1.000 is a thousand to many people, so a point needs an exponent.
+    if "." not in word or "e" in word.lower():
+        with suppress(InvalidOperation):
+            number = Decimal(word)  # a float would round a long seed
+            if 0 <= number < 2**64 and number == int(number):
+                return int(number)
     raise argparse.ArgumentTypeError(
         f"{word!r} is not a whole number from 0 to 2^64 - 1, written like 1000 or 1e6"
     )
@@ -194,8 +149,8 @@ def _header(word: str) -> int | str:
     return int(word)
 
 
-def _cells(line: str, advice: str) -> list[str]:
+def _cells(line: str) -> list[str]:
     cells = next(csv.reader([line.replace("\n", " ")], skipinitialspace=True), [])
     if not (words := [cell.strip() for cell in cells if cell.strip()]):
-        raise argparse.ArgumentTypeError(f"name at least one {advice}")
+        raise argparse.ArgumentTypeError("give one or more, with commas between them")
     return words

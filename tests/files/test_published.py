@@ -108,7 +108,9 @@ def test_dates_typed_as_numbers_are_skipped():
     assert read_table(PUBLISHED / "date_as_number.csv").skipped == {"YYYYMMDD": "date"}
 
 
-def test_true_and_false_are_read_when_asked_for():
+def test_true_and_false_are_read_when_asked_for(save):
+    path = save('"","a"\n"1",TRUE\n"2",FALSE\n')
+    assert_equal(read_table(path, ["a"]).columns, {"a": [1, 0]})
     path = PUBLISHED / "true_false.csv"
     assert "--columns" in read_table(path).skipped["smoker"]
     assert_equal(read_table(path, ["smoker"]).columns["smoker"], [1, 0, 0, 1, 0])

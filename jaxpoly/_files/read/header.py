@@ -88,38 +88,41 @@ def _runs(head: list[Row], first: int) -> Iterator[range]:
     """The stretches of rows that hold numbers. Notes, headings and a new width end one."""
     start = None
     for at in range(first, len(head)):
-        cells = head[at][1]
-        is_data = _is_data(cells, [row for _, row in head[at + 1 : at + 4]])
-        if start is not None:
-            is_apart = gap_between(head[at - 1], head[at]) > 0
-            if is_data:
-                goes_on = not is_apart or len(cells) == len(head[start][1])
-            else:  # a record may have gaps, or words for them, under a label like the others'
-                kinds = [kind_of(row[0]) for row in (cells, head[start][1])]
-                words = {cell for cell in cells[1:] if kind_of(cell) == "word"}
-                is_named = len(words) > 1 or (at - start < 2 and bool(words))
-                goes_on = kinds == ["date", "date"] or not (is_apart or is_named or is_note(cells))
-                goes_on &= not any(kind_of(cell) == "number" for cell in cells)
-            if not goes_on:
-                yield range(start, at)
-                start = None
+        is_data = _is_data(head[at][1], [cells for _, cells in head[at + 1 : at + 4]])
+        if start is not None and not _continues(head, start, at, is_data):
+            yield range(start, at)
+            start = None
         if start is None and is_data:
             start = at
     if start is not None:
         yield range(start, len(head))
 
 
+def _continues(head: list[Row], start: int, at: int, is_data: bool) -> bool:
+    """Whether a row belongs to the run above it. A record may have gaps, or words for them."""
+    first, cells = head[start][1], head[at][1]
+    is_apart = gap_between(head[at - 1], head[at]) > 0
+    if is_data:
+        return not is_apart or len(cells) == len(first)
+    if "number" in map(kind_of, cells):
+        return False
+    words = {cell for cell in cells[1:] if kind_of(cell) == "word"}
+    is_heading = len(words) > 1 or (at - start < 2 and bool(words))
+    is_dated = kind_of(cells[0]) == kind_of(first[0]) == "date"
+    return is_dated or not (is_apart or is_heading or is_note(cells))
+
+
 def _is_data(cells: list[str], below: list[list[str]]) -> bool:
     """Whether a row has values, and they are not names such as `2020` or `10 m`."""
     values = [at for at, cell in enumerate(cells) if kind_of(cell) in ("number", "limit", "truth")]
-    first = label_of(cells).strip()
-    if not values or is_note(cells) or (first.endswith(":") and len(filled(cells)) == 2):
+    is_setting = label_of(cells).strip().endswith(":") and len(filled(cells)) == 2
+    if not values or is_note(cells) or is_setting:
         return False
-    under = {at: [parse_number(cell_at(row, at)) for row in below] for at in range(len(cells))}
-    numeric = [at for at in filled(cells) if any(under[at])]
+    under = {at: [parse_number(cell_at(row, at)) for row in below] for at in filled(cells)}
+    numeric = [at for at in under if any(under[at])]
     if not numeric:
         return True
-    if all(_YEAR.fullmatch(cells[at]) for at in values) and len(values) > 1:
+    if len(values) > 1 and all(_YEAR.fullmatch(cells[at]) for at in values):
         steps = [int(cells[b]) - int(cells[a]) for a, b in pairwise(values)]
         is_scale = min(steps) * max(steps) > 0 and (len(steps) > 1 or abs(steps[0]) in (1, 5, 10))
         return not is_scale or all(_YEAR.fullmatch(cell_at(below[0], at)) for at in values)
@@ -130,20 +133,32 @@ def _is_data(cells: list[str], below: list[list[str]]) -> bool:
         return kind_of(cells[at]) == "word"
 
     names = {cells[at] for at in numeric if is_name(at)}
-    kind, kind_below = kind_of(cells[0]), kind_of(below[0][0])
-    if kind == kind_below and kind in ("date", "number") and cells[0] not in names:
+    corner = kind_of(cells[0]), kind_of(below[0][0])
+    if corner in (("date", "date"), ("number", "number")) and cells[0] not in names:
         return True
-    is_whole = all(cells[at].strip().isdecimal() for at in values)
-    return 2 * len(names) <= len(numeric) and not (
-        is_whole and (kind, kind_below) == ("word", "date")
+    numbers_columns = corner == ("word", "date") and all(
+        cells[at].strip().isdecimal() for at in values
     )
+    return 2 * len(names) <= len(numeric) and not numbers_columns
+
+
+class _Merit(NamedTuple):
+    """How well a row serves as a header. An earlier field outweighs all later ones."""
+
+    names_most_numbers: bool
+    is_not_units: bool
+    distinct_names: int
+    is_not_note: bool
+    is_as_wide: bool
+    is_adjacent: bool
 
 
 def _header(head: list[Row], above: range, shape: Shape, origin: Origin) -> int:
     """Of the rows above a run, the one that best names its columns of numbers, or -1."""
 
-    def rank(at: int) -> tuple[bool | int, ...]:
-        cells = names_in(head[at][1], origin)
+    def merit(at: int) -> _Merit:
+        row, is_adjacent = head[at][1], gap_between(head[at], head[at + 1]) == 0
+        cells = names_in(row, origin)
         names = {cell.strip() for cell in cells if kind_of(cell) != "missing" or cell == "Na"}
         if origin.delimiter and len(cells) == shape.width - 1:
             cells = ["", *cells]
@@ -151,21 +166,22 @@ def _header(head: list[Row], above: range, shape: Shape, origin: Origin) -> int:
         counts = {n: count for n, count in shape.numbers.items() if n or cells[0].strip()}
         named = sum(count for n, count in counts.items() if cell_at(cells, n).strip() in names)
         is_prose = origin.delimiter == " " and len(cells) != shape.width
-        is_title = len(filled(cells)) == 1 < len(shape.numbers) and len(cells) > len(head[at][1])
-        is_record = shape.has_labels(cells, "date") or is_title
-        return (
-            2 * named > sum(counts.values()) and not is_prose and not is_record,
-            2 * sum(bool(UNIT.fullmatch(name)) for name in names) <= len(names)
-            or gap_between(head[at], head[at + 1]) == 0 < len(names) == len(shape.numbers) == 1,
-            min(len(names - {cells[0].strip()}), shape.width - 1),
-            not is_note(head[at][1]) and not cells[0].rstrip().endswith(":"),
-            len(head[at][1]) == shape.width,
-            gap_between(head[at], head[at + 1]) == 0,
+        is_title = len(filled(cells)) == 1 < len(shape.numbers) and len(cells) > len(row)
+        is_other = is_prose or is_title or shape.has_labels(cells, "date")
+        units = sum(bool(UNIT.fullmatch(name)) for name in names)
+        is_lone_name = is_adjacent and len(names) == len(shape.numbers) == 1
+        return _Merit(
+            names_most_numbers=(2 * named > sum(counts.values()) or not counts) and not is_other,
+            is_not_units=2 * units <= len(names) or is_lone_name,
+            distinct_names=min(len(names - {cells[0].strip()}), shape.width - 1),
+            is_not_note=not is_note(row) and not cells[0].rstrip().endswith(":"),
+            is_as_wide=len(row) == shape.width,
+            is_adjacent=is_adjacent,
         )
 
     # Of equals the first is taken, since units and descriptions stand under the names.
-    best = max(above, key=rank, default=-1)
-    return best if best >= 0 and rank(best)[0] else -1
+    best = max(above, key=merit, default=-1)
+    return best if best >= 0 and merit(best).names_most_numbers else -1
 
 
 def names_in(cells: list[str], origin: Origin) -> list[str]:

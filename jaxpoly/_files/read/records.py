@@ -44,7 +44,7 @@ def record_blocks(
 
 def _records(header: list[str], rows: Iterator[Row], shape: Shape, origin: Origin) -> Iterator[Row]:
     """Rows of text interrupt a table. It goes on only if no blank line or new header sets off."""
-    key = max(shape.numbers, key=shape.numbers.__getitem__)
+    key = max(shape.numbers, key=shape.numbers.__getitem__, default=0)
     previous: Row | None = None
     text: list[Row] = []
     passed: list[Row] = []
@@ -52,8 +52,8 @@ def _records(header: list[str], rows: Iterator[Row], shape: Shape, origin: Origi
     for row in rows:
         line, cells = row
         is_next = previous is not None and line == previous[0] + 1
-        is_plain = len(cells) == shape.width and cells[key][:1].isdigit() and cells[0][:1] != "#"
-        if is_next and is_plain and not text:  # nearly every row
+        is_plain = len(cells) == shape.width and cells[key].lstrip("-.")[:1].isdigit()
+        if is_next and is_plain and not text and cells[0][:1] != "#":  # nearly every row
             spacing = 0
         elif previous is not None:
             gap = gap_between(previous, row)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxpoly._errors import listed, warn
-from jaxpoly._files.cells import kind_of, show
+from jaxpoly._files.cells import DecimalMark, kind_of, show
 from jaxpoly._files.limits import MAX_HEAD_ROWS, check_file, check_shape
 from jaxpoly._files.names import NameIndex, name_in
 from jaxpoly._files.read.columns import TRUTH, TextColumn
@@ -65,7 +65,7 @@ def read_table(
         sheet, head, found = _locate_table(sheets)
         texts, lines = _read_columns(sheet, head, found)
     origin, names = sheet.origin, [column.name for column in texts]
-    marks = {mark for column in texts if column.name for mark in column.marks}
+    marks: set[DecimalMark] = set().union(*(column.marks for column in texts if column.name))
     table = _select(path, names, lambda at, is_asked: texts[at].read(marks, is_asked), columns)
     warn_if_guessed(path, origin.encoding, table.columns)
     last_named = max(at for at, name in enumerate(names) if name)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from jaxpoly._files.missing_codes import warn_of_missing_codes
+from jaxpoly._fitting.data.missing_codes import warn_of_missing_codes
 from jaxpoly._numerics.checks import refuse_traced
 
 Column = Float[np.ndarray, " rows"]

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from jaxpoly._errors import JaxpolyWarning
-from jaxpoly._files.missing_codes import missing_codes, warn_of_missing_codes
+from jaxpoly._fitting.data.missing_codes import missing_codes, warn_of_missing_codes
 
 RNG = np.random.default_rng(0)
 TEMPERATURE = RNG.normal(10, 6, 200).round(1)
