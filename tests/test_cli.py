@@ -90,6 +90,12 @@ def test_only_whole_valued_variables_are_written_as_counts(run):
     assert list(map(str, parquet.read_schema("x.parquet").types)) == ["int64", "double", "double"]
 
 
+def test_sample_gives_labels_back(run):
+    Path("m.toml").write_text('variables.a = { values = ["low", "1-2"], weights = [0.25, 0.75] }')
+    lines = run("sample m.toml -n 8 --method lhs")[1].splitlines()
+    assert sorted(lines[1:]) == [*['"\'1-2"'] * 6, "low", "low"]
+
+
 def test_progress_shows_on_a_terminal(run, monkeypatch):
     monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
     assert "rows/s" in run("sample model.toml -n 100 -o x.csv")[2]
@@ -162,7 +168,7 @@ def test_a_repaired_model_passes_with_a_warning(run):
         ("sample model.toml -n 1e999999999", "not a whole number"),
         ("sample model.toml -n 1e10 --method lhs", "at most"),
         ("sample model.toml -n 1 --method sobel", "Did you mean 'sobol'"),
-        ("sample model.toml -n 1 -o x.xlsx", "must end in .csv"),
+        ("sample model.toml -n 1 -o x.xls", "must end in .csv"),
         ("sample model.toml -n 1 -o gone/x.csv", "no folder gone"),
         ("sample model.toml -n 1 -o .", "is a folder"),
         ("sample model.toml -n 1 -o model.toml", "overwrite the input"),

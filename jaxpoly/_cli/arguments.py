@@ -93,7 +93,7 @@ def _build_parser() -> argparse.ArgumentParser:
     add("-n", required=True, type=_whole, help="how many rows, such as 500 or 1e6")
     add("--seed", metavar="S", type=_whole, default=0, help="fixes the rows (default: 0)")
     _add_choice(add, "--method", METHODS, "how to choose the points")
-    formats = ".csv, .parquet or .npy (default: CSV on standard output)"
+    formats = ".csv, .xlsx, .parquet or .npy (default: CSV on standard output)"
     add("-o", "--output", metavar="FILE", type=Path, help=formats)
 
     add = command("fit", "make a model from a table of data", _FIT_EXAMPLES)

@@ -60,7 +60,9 @@ def _check_files(arguments: argparse.Namespace) -> None:
         check_destination(arguments.output, [arguments.data], (".json",))
         _check_extra("Reading", arguments.data.suffix.lower())
     elif arguments.command == "sample" and arguments.output:
-        check_destination(arguments.output, [arguments.model], (".csv", ".parquet", ".npy"))
+        check_destination(
+            arguments.output, [arguments.model], (".csv", ".xlsx", ".parquet", ".npy")
+        )
         _check_extra("Writing", arguments.output.suffix.lower())
     elif arguments.command == "check" and arguments.plot:
         check_destination(arguments.plot, [arguments.model], (".png", ".svg", ".pdf"))

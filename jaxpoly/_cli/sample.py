@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxpoly._cli.destination import protect
+from jaxpoly._files.write.column import Column
 from jaxpoly._files.write.samples import write_samples
 from jaxpoly._marginals.base import Marginal, table_of
 from jaxpoly._models.load import load_with_sources
@@ -25,8 +26,9 @@ def run(arguments: argparse.Namespace) -> int:
     # A bar between rows on the same screen would garble both.
     if sys.stderr.isatty() and (output is not None or not sys.stdout.isatty()):
         batches = _with_progress(batches, n)
-    names, whole = list(map(str, vector.names)), list(map(_is_count, vector.marginals))
-    write_samples(output, names, map(np.asarray, batches), rows=n, whole=whole)
+    pairs = zip(vector.names, vector.marginals, strict=True)
+    columns = [Column(str(name), _is_count(m), m.levels) for name, m in pairs]
+    write_samples(output, columns, (np.asarray(batch) for batch in batches), n)
     return 0
 
 

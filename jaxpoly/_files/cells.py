@@ -12,6 +12,7 @@ MISSING = frozenset(
     {"", "na", "n/a", "n.a.", "#n/a", "#na", "#nv", "<na>", "nan", "-nan", "null", "none", "nil"}
     | {"missing", "\\n", "?", ".", "..", "...", "-", "--", "–", "—"}
 )
+NOTHING = ("none", "nil")  # missing among numbers, but labels among words
 TRUTHS = {"true": 1.0, "false": 0.0}
 
 # Not NFKC, which would turn 10² into 102.

@@ -5,7 +5,7 @@ import unicodedata
 from collections.abc import Iterable
 
 from jaxpoly._errors import listed, suggestion
-from jaxpoly._files.cells import MONTH, kind_of, show
+from jaxpoly._files.cells import MONTH, NOTHING, kind_of, show
 
 # Spreadsheets make dates of more than the readers here do: 1-2, 3/4, MAR1, SEPT2.
 _AS_DATE = re.compile(rf"\d+(?:[-/]\d+)+|\d*[-/ ]?{MONTH}[-/ ]?\d+|\d+[-/ ]?{MONTH}", re.I)
@@ -14,6 +14,10 @@ _AS_DATE = re.compile(rf"\d+(?:[-/]\d+)+|\d*[-/ ]?{MONTH}[-/ ]?\d+|\d+[-/ ]?{MON
 def escape_name(name: str) -> str:
     """Prefix an apostrophe where a spreadsheet would see a formula or a value."""
     return "'" + name if _needs_escape(name) else name
+
+
+def escape_label(label: str) -> str:
+    return label if label.lower() in NOTHING else escape_name(label)
 
 
 def name_in(cell: str) -> str:

@@ -11,20 +11,24 @@ import jaxpoly  # its names load on first use, so a model pays only for the fits
 from jaxpoly._correlation.inputs import MOST_VARIABLES
 from jaxpoly._errors import suggestion, warn, warnings_about
 from jaxpoly._marginals.base import Marginal
-from jaxpoly._models.fields import Fields, fields, located, number, numbers, text, wrong
+from jaxpoly._marginals.discrete import of_labels, of_values
+from jaxpoly._models.fields import Fields, fields, items, located, number, numbers, wrong
 from jaxpoly._models.toml_data import READING_KEYS, DataFiles
+from jaxpoly._models.toml_family import family_marginal
 
 SETTINGS = ("kind", "repair")
 # For each way to give a variable, other than by `dist`: its required and its optional keys.
 _FORMS = {
     "quantiles": (("probs", "values"), ("support",)),
+    "discrete": (("values", "weights"), ()),
+    "constant": (("value",), ()),
     "data": (("data", "column"), ("support", *READING_KEYS)),
     "moments": (("mean", "std", "skew", "excess_kurtosis"), ("fifth", "sixth")),
 }
 _KNOWN_KEYS = ["dist", *(key for form in _FORMS.values() for keys in form for key in keys)]
 _WAYS = (
-    "`dist` and its parameters; `probs` and `values`; `data` and `column`; or `mean`, `std`, "
-    "`skew` and `excess_kurtosis`"
+    "`dist` and its parameters; `value`; `values` with `probs` or `weights`; `data` and `column`; "
+    "or `mean`, `std`, `skew` and `excess_kurtosis`"
 )
 _USUAL_LOWER_QUANTILES = (0.001, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25)
 
@@ -78,7 +82,7 @@ def _form(entry: Fields) -> str:
     if strange and (not shared[form] or (named and form != "data")):
         key = (named or strange)[0]
         raise ValueError(f"the key {key!r} is unknown. Give {_WAYS}.{suggestion(key, _KNOWN_KEYS)}")
-    if not shared[form] or entry.keys() <= {"mean", "std"}:
+    if not shared[form] or entry.keys() <= {"mean", "std"} or entry.keys() == {"values"}:
         raise ValueError(f"this does not settle a distribution. Give {_WAYS}.")
     fields(entry, *_FORMS[form])
     return form
@@ -87,17 +91,39 @@ def _form(entry: Fields) -> str:
 def _marginal(entry: Fields, files: DataFiles) -> Marginal:
     match _form(entry):
         case "dist":
-            parameters = {key: value for key, value in entry.items() if key != "dist"}
-            return jaxpoly.marginal(text(entry["dist"], "dist"), **parameters)
+            return family_marginal(entry)
+        case "constant":
+            return jaxpoly.marginal(number(entry["value"], "value"))
+        case "discrete":
+            return _discrete(items(entry["values"], "values"), numbers(entry["weights"], "weights"))
         case "moments":
             return jaxpoly.fit_moments(**{key: number(value, key) for key, value in entry.items()})
         case "data":
             return jaxpoly.fit_data(files.column(entry), support=_support(entry))
         case _:
-            probs, values = (numbers(entry[key], key) for key in ("probs", "values"))
-            if "support" not in entry:
-                _warn_of_masses(probs, values)
-            return jaxpoly.fit_quantiles(probs, values, support=_support(entry))
+            return _through_quantiles(entry)
+
+
+def _discrete(values: list[Any], weights: np.ndarray) -> Marginal:
+    kinds = set(map(type, values))
+    if not values or not kinds <= {int, float, str, bool}:
+        raise wrong("values", "a list of numbers, or of labels in quotation marks", values)
+    return (of_values if kinds <= {int, float} else of_labels)(values, weights)
+
+
+def _through_quantiles(entry: Fields) -> Marginal:
+    if str in map(type, items(entry["values"], "values")):
+        raise ValueError("`probs` go with numbers, without quotation marks; labels take `weights`.")
+    probs, values = (numbers(entry[key], key) for key in ("probs", "values"))
+    # P10 and P90 sum to 1 as well, but nobody gives them as 0 and 1.
+    is_interval = len(probs) == 2 and min(probs) in _USUAL_LOWER_QUANTILES and {*values} != {0, 1}
+    if abs(probs.sum() - 1) < 0.015 and not is_interval and "support" not in entry:
+        warn(
+            "its `probs` sum to 1 and look like masses, but they are read as quantiles, "
+            "P(X ≤ value). To draw just these values, write `weights` in place of `probs`. If "
+            "quantiles are meant, add a `support`, such as [-inf, inf]."
+        )
+    return jaxpoly.fit_quantiles(probs, values, support=_support(entry))
 
 
 def _support(entry: Fields) -> tuple[float, float] | None:
@@ -105,13 +131,3 @@ def _support(entry: Fields) -> tuple[float, float] | None:
         return None
     low, high = numbers(entry["support"], "support", 2)
     return low, high
-
-
-def _warn_of_masses(probs: np.ndarray, values: np.ndarray) -> None:
-    # P10 and P90 sum to 1 as well, but nobody gives them as 0 and 1.
-    is_interval = len(probs) == 2 and min(probs) in _USUAL_LOWER_QUANTILES and {*values} != {0, 1}
-    if abs(probs.sum() - 1) < 0.015 and not is_interval:
-        warn(
-            "its `probs` sum to 1 and look like the masses of `values`, but they are read as "
-            "quantiles, P(X ≤ value). If quantiles are meant, add a `support`, such as [-inf, inf]."
-        )

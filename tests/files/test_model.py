@@ -41,6 +41,22 @@ def test_every_form_of_variable(load):
     assert (vector.corr[0, 1], vector.corr[0, 2]) == (0.3, 0)
 
 
+def test_constants_scenarios_and_our_own_families(load):
+    rate, duration, wind, size, scenario = load("""
+        [variables]
+        rate     = { value = 0.03 }
+        duration = { dist = "pert", low = 4, mode = 6, high = 14 }
+        wind     = { dist = "Weibull", shape = 2, scale = 8 }
+        size     = { values = [40, 10, 20], weights = [0.5, 0.2, 0.3] }
+        scenario = { values = ["low", "mid", "high"], weights = [0.3, 0.5, 0.2] }
+    """).marginals
+    assert (rate.mean, rate.std) == pytest.approx((0.03, 0))
+    assert duration.mean == pytest.approx((4 + 4 * 6 + 14) / 6)
+    assert wind.mean == pytest.approx(4 * np.sqrt(np.pi))
+    assert (size.mean, size.levels) == (pytest.approx(28), None)
+    assert (scenario.mean, scenario.levels) == (pytest.approx(0.9), ("low", "mid", "high"))
+
+
 @pytest.mark.parametrize(
     "entry",
     [
@@ -92,7 +108,7 @@ def test_the_keys_beside_data_say_how_to_read_it(load, save):
     ["values = [10, 20, 40], probs = [0.2, 0.3, 0.5]", "values = [0, 1], probs = [0.1, 0.9]"],
 )
 def test_probabilities_that_look_like_masses_draw_a_warning(load, entry):
-    with pytest.warns(jp.JaxpolyWarning, match="Variable 'a': .*sum to 1 and look like .*masses"):
+    with pytest.warns(jp.JaxpolyWarning, match="Variable 'a': .*sum to 1 and look like masses"):
         load(f"variables.a = {{ {entry} }}")
 
 
@@ -116,7 +132,19 @@ def test_a_warning_names_its_variable(load, save):
 @pytest.mark.parametrize(
     ("entry", "message"),
     [
-        ('{ dist = "lognormal" }', "Did you mean 'lognorm'"),
+        ('{ dist = "lognormal", mean = 3, std = 1 }', "takes mu, sigma.*Did you mean 'lognorm'"),
+        ('{ dist = "weibull", c = 2 }', "takes shape, scale.*Did you mean 'weibull_min'"),
+        ('{ dist = "perth" }', "Did you mean 'pert'"),
+        ('{ dist = "pert", min = 1, mode = 2, max = 3 }', "the keys are low, mode, high"),
+        ('{ dist = "pert", low = 1, mode = 4, high = 3 }', "`mode` from `low` to `high`"),
+        ('{ value = "3" }', "must be a number"),
+        ("{ value = nan }", "finite"),
+        ("{ values = [1, 2] }", "`probs` or `weights`"),
+        ('{ values = ["a", "b"], probs = [0.4, 0.6] }', "labels take `weights`"),
+        ('{ values = ["a", "a"], weights = [0.4, 0.6] }', "'a' is given 2 times"),
+        ("{ values = [1, 2], weights = [40, 60] }", "sum to 1"),
+        ("{ values = [1, 2], weights = [1] }", "2 weights"),
+        ("{ values = [], weights = [] }", "a list of numbers"),
         ('{ dist = "norm", scal = 2 }', "Did you mean 'scale'"),
         ('{ dits = "norm", mean = 0, std = 1 }', "Did you mean 'dist'"),
         ('{ loc = 0, distribution = "norm" }', "Did you mean 'dist'"),

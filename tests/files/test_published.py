@@ -176,7 +176,6 @@ def test_matrices_as_journals_print_them(name, first_column, warning):
     [
         ("matrix_zeros.toml", "matrix_zeros.csv.*leave one triangle empty"),
         ("min_max.toml", "loc = min and scale = max - min"),
-        ("weibull.toml", "Did you mean 'weibull_min'"),
     ],
 )
 def test_hints_lead_the_right_way(name, message):

@@ -1,1 +1,1 @@
-"""Samples as CSV, Parquet or NumPy files, which appear whole or not at all."""
+"""Samples as CSV, workbooks, Parquet or NumPy files, which appear whole or not at all."""

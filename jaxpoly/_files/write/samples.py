@@ -1,147 +1,126 @@
-"""Streaming samples to CSV, Parquet or NumPy files."""
+"""Streaming samples to CSV, workbooks, Parquet or NumPy files."""
 
-import os
+import struct
 import sys
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 import numpy as np
 
 from jaxpoly._errors import import_extra
-from jaxpoly._files.write.atomic import atomic_output, is_stream
-from jaxpoly._files.write.csv_text import format_header, format_rows
+from jaxpoly._files.limits import MAX_COLUMNS, MAX_SHEET_ROWS
+from jaxpoly._files.write.atomic import atomic_output
+from jaxpoly._files.write.column import Column
+from jaxpoly._files.write.csv_text import write_csv
 
-# Text takes several times the memory of the numbers, so it is made in small pieces.
-_CSV_BLOCK_CELLS = 2**16
-_ROW_GROUP_CELLS = 2**21
+_ROW_GROUP_CELLS = 2**20
 
-
-@dataclass(frozen=True)
-class _Schema:
-    names: Sequence[str]
-    whole: Sequence[bool]
-    rows: int
+Batches = Iterable[np.ndarray]
 
 
-_Writer = Callable[[BinaryIO, _Schema, Iterator[np.ndarray]], None]
+def write_samples(path: Path | None, columns: Sequence[Column], batches: Batches, n: int) -> None:
+    """Write `n` rows as they come, in the format of the suffix, and else as CSV.
 
-
-def write_samples(
-    destination: str | os.PathLike[str] | None,
-    names: Sequence[str],
-    batches: Iterable[np.ndarray],
-    *,
-    rows: int,
-    whole: Sequence[bool],
-) -> None:
-    """Write batches as they come, in memory that does not grow with `rows`.
-
-    Args:
-        destination: A .csv, .parquet or .npy file, which appears whole or not at all. None is
-            CSV on standard output, where a closed pipe raises `BrokenPipeError`.
-        names: The `d` column names. A .npy file does not keep them.
-        batches: Arrays of shape `(m, d)`.
-        rows: The number of rows in all batches together.
-        whole: For each column, whether it holds counts. CSV and Parquet have these as integers.
+    The file appears whole or not at all. None is standard output.
     """
-    if len(whole) != len(names):
-        raise ValueError(f"`whole` has {len(whole)} entries, but there are {len(names)} names.")
-    schema = _Schema(names, [bool(flag) for flag in whole], int(rows))
-    checked = _checked(batches, schema)
-    if destination is None:
+    if path is None:
         sys.stdout.flush()
-        _write_csv(sys.stdout.buffer, schema, checked)
+        write_csv(sys.stdout.buffer, columns, batches)
         sys.stdout.buffer.flush()
         return
-    write = _writer_for(Path(destination))
-    with atomic_output(destination) as file:
-        write(file, schema, checked)
+    with atomic_output(path) as file:
+        match path.suffix.lower():
+            case ".npy":
+                _write_npy(file, columns, batches, n)
+            case ".parquet":
+                _write_parquet(file, columns, batches)
+            case ".xlsx":
+                _write_workbook(file, columns, batches, n)
+            case _:
+                write_csv(file, columns, batches)
 
 
-def _writer_for(path: Path) -> _Writer:
-    writers = {".csv": _write_csv, ".parquet": _write_parquet, ".npy": _write_npy}
-    if writer := writers.get(path.suffix.lower()):
-        return writer
-    if is_stream(path):
-        return _write_csv
-    raise ValueError(f"{path}: cannot tell what to write. End the name in .csv, .parquet or .npy.")
+def _typed(columns: Sequence[Column], batch: np.ndarray) -> list[np.ndarray]:
+    return list(map(Column.typed, columns, batch.T))
 
 
-def _checked(batches: Iterable[np.ndarray], schema: _Schema) -> Iterator[np.ndarray]:
-    count, width = 0, len(schema.names)
-    count_columns = [column for column, is_whole in enumerate(schema.whole) if is_whole]
-    for batch in batches:
-        values = np.asarray(batch, dtype=np.float64)
-        if values.ndim != 2 or values.shape[1] != width:
-            raise ValueError(f"A batch has shape {values.shape}; it must be (m, {width}).")
-        for column in count_columns:
-            counts = values[:, column]
-            if (fractions := counts[np.abs(counts) > np.abs(np.trunc(counts))]).size:
-                raise ValueError(
-                    f"{schema.names[column]!r} is marked as whole but has {fractions[0]}."
-                )
-        count += len(values)
-        if len(values):
-            yield values
-    if count != schema.rows:
-        raise ValueError(f"The batches hold {count} rows, but `rows` is {schema.rows}.")
+def _write_npy(file: BinaryIO, columns: Sequence[Column], batches: Batches, n: int) -> None:
+    """A matrix of floats or, since that cannot hold labels, records with a field for each name."""
+    fields = np.dtype([(column.name, column.typed(np.zeros(0)).dtype) for column in columns])
+    has_labels = any(column.levels for column in columns)
+    descr, shape = (fields.descr, (n,)) if has_labels else ("<f8", (n, len(columns)))
+    # NumPy's own writer of headers fails on names outside Latin-1.
+    header = ascii({"descr": descr, "fortran_order": False, "shape": shape}).encode()
+    header += b" " * (-(len(header) + 13) % 64) + b"\n"
+    file.write(np.lib.format.magic(2, 0) + struct.pack("<I", len(header)) + header)
+    for x in batches:
+        block = np.rec.fromarrays(_typed(columns, x), fields) if has_labels else x.astype("<f8")
+        file.write(block.tobytes())
 
 
-def _pieces(batches: Iterator[np.ndarray], cells: int) -> Iterator[np.ndarray]:
-    for batch in batches:
-        step = max(1, cells // batch.shape[1])
-        for start in range(0, len(batch), step):
-            yield batch[start : start + step]
+def _write_workbook(file: BinaryIO, columns: Sequence[Column], batches: Batches, n: int) -> None:
+    if n >= MAX_SHEET_ROWS or len(columns) > MAX_COLUMNS:
+        raise ValueError(
+            f"A sheet holds {MAX_SHEET_ROWS - 1:,} rows of {MAX_COLUMNS:,} columns, not {n:,} of "
+            f"{len(columns):,}. Write .csv or .parquet instead."
+        )
+    openpyxl = import_extra("openpyxl", "xlsx", "Writing .xlsx files")
+    for column in columns:
+        texts = " ".join(map(str, (column.name, *(column.levels or ()))))
+        if openpyxl.cell.cell.ILLEGAL_CHARACTERS_RE.search(texts):
+            raise ValueError(f"{column.name!r} has control characters, which a sheet cannot hold.")
+    book = openpyxl.Workbook(write_only=True)
+    sheet = book.create_sheet("samples")
+    sheet.freeze_panes = "A2"
+
+    def cell(value: str | float) -> Any:
+        if isinstance(value, bool):
+            return value
+        # Left to itself, openpyxl makes a formula of "=a", and rounds numbers to 16 digits.
+        typed = openpyxl.cell.WriteOnlyCell(sheet, str(value))
+        typed.data_type = "s" if isinstance(value, str) or not np.isfinite(value) else "n"
+        return typed
+
+    try:
+        sheet.append([cell(column.name) for column in columns])
+        for batch in batches:
+            for row in zip(*(x.tolist() for x in _typed(columns, batch)), strict=True):
+                sheet.append(list(map(cell, row)))
+    finally:
+        book.save(file)  # which also removes openpyxl's temporary file
 
 
-def _write_csv(file: BinaryIO, schema: _Schema, batches: Iterator[np.ndarray]) -> None:
-    file.write(format_header(schema.names))
-    for piece in _pieces(batches, _CSV_BLOCK_CELLS):
-        file.write(format_rows(piece, schema.whole))
-
-
-def _write_npy(file: BinaryIO, schema: _Schema, batches: Iterator[np.ndarray]) -> None:
-    header = {"descr": "<f8", "fortran_order": False, "shape": (schema.rows, len(schema.names))}
-    np.lib.format.write_array_header_1_0(file, header)
-    for batch in batches:
-        file.write(np.ascontiguousarray(batch, dtype="<f8").data)
-
-
-def _write_parquet(file: BinaryIO, schema: _Schema, batches: Iterator[np.ndarray]) -> None:
+def _write_parquet(file: BinaryIO, columns: Sequence[Column], batches: Batches) -> None:
     arrow = import_extra("pyarrow", "parquet", "Writing .parquet files")
     parquet = import_extra("pyarrow.parquet", "parquet", "Writing .parquet files")
-    types = [arrow.int64() if is_whole else arrow.float64() for is_whole in schema.whole]
-    fields = arrow.schema(zip(schema.names, types, strict=True))
 
-    def to_arrow(values: np.ndarray, name: str, is_whole: bool) -> object:
-        if is_whole and (unfit := values[~(np.abs(values) < 2.0**63)]).size:
-            raise ValueError(
-                f"{name!r} has the count {unfit[0]}, which Parquet's integers cannot hold. "
-                "Write .csv or .npy instead."
-            )
-        data = np.ascontiguousarray(values, dtype=np.int64 if is_whole else np.float64)
+    def to_arrow(column: Column, draws: np.ndarray) -> Any:
+        if column.levels:
+            labels, codes = arrow.array(column.labels), arrow.array(draws.astype(np.int32))
+            if column.labels.dtype.kind != "U":
+                return labels.take(codes)
+            return arrow.DictionaryArray.from_arrays(codes, labels, ordered=True)
+        data = column.typed(draws)
         # `pyarrow.array` imports pandas wherever that is installed.
-        kind = arrow.int64() if is_whole else arrow.float64()
+        kind = arrow.from_numpy_dtype(data.dtype)
         return arrow.Array.from_buffers(kind, len(data), [None, arrow.py_buffer(data)])
 
+    schema = arrow.schema((column.name, to_arrow(column, np.zeros(0)).type) for column in columns)
     # Dictionaries only slow down columns in which no value repeats.
-    repeating = [name for name, flag in zip(schema.names, schema.whole, strict=True) if flag]
-    with parquet.ParquetWriter(file, fields, use_dictionary=repeating) as writer:
+    repeating = [column.name for column in columns if column.is_count or column.levels]
+    with parquet.ParquetWriter(file, schema, use_dictionary=repeating) as writer:
         for group in _row_groups(batches):
-            columns = list(map(to_arrow, group.T, schema.names, schema.whole))
-            writer.write_table(arrow.Table.from_arrays(columns, schema=fields))
+            writer.write_table(arrow.table(list(map(to_arrow, columns, group.T)), schema=schema))
 
 
-def _row_groups(batches: Iterator[np.ndarray]) -> Iterator[np.ndarray]:
+def _row_groups(batches: Batches) -> Iterator[np.ndarray]:
     """Join small batches: the writer keeps a record of each row group until the end."""
-    pending, cells = [], 0
-    for piece in _pieces(batches, _ROW_GROUP_CELLS):
-        pending.append(piece.copy())  # the caller may refill its array
-        cells += piece.size
-        if cells >= _ROW_GROUP_CELLS // 2:
+    pending: list[np.ndarray] = []
+    for batch in batches:
+        pending.append(batch)
+        if sum(each.size for each in pending) >= _ROW_GROUP_CELLS:
             yield np.concatenate(pending)
-            pending, cells = [], 0
+            pending = []
     if pending:
         yield np.concatenate(pending)

@@ -9,7 +9,7 @@ from jaxpoly._errors import suggestion
 from jaxpoly._marginals.foreign.law import probing
 from jaxpoly._marginals.foreign.scipy import FAMILY, shape_names
 
-_USUAL_NAMES = {
+USUAL_NAMES = {
     "weibull": "weibull_min", "gumbel": "gumbel_r", "normal": "norm", "gaussian": "norm",
     "exponential": "expon", "triangular": "triang", "lognormal": "lognorm", "binomial": "binom",
 }  # fmt: skip
@@ -21,7 +21,7 @@ def frozen(name: str, parameters: dict[str, Any]) -> Any:
     family: Any = getattr(stats, name, None)
     if not isinstance(family, FAMILY):
         known = [key for key, value in vars(stats).items() if isinstance(value, FAMILY)]
-        hint = suggestion(_USUAL_NAMES.get(name.lower(), name), known)
+        hint = suggestion(USUAL_NAMES.get(name.lower(), name), known)
         raise ValueError(f"scipy.stats has no distribution {name!r}.{hint}")
     shapes = shape_names(family)
     continuous = isinstance(family, stats.rv_continuous)
