@@ -30,7 +30,11 @@ def is_traced(*trees: Any) -> bool:
 
 def namespace(*trees: Any) -> Any:
     """`jax.numpy` for JAX arrays and tracers; otherwise NumPy, which has nothing to compile."""
-    return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(trees)) else np
+    for leaf in jax.tree_util.tree_leaves(trees):
+        # Set-up asks this thousands of times, and `isinstance` with `jax.Array` is slow to say no.
+        if type(leaf) is not np.ndarray and isinstance(leaf, jax.Array):
+            return jnp
+    return np
 
 
 def if_concrete(function: Callable[..., _T], *values: Any, otherwise: _T) -> _T:

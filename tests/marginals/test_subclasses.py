@@ -107,10 +107,9 @@ def test_a_ppf_that_contradicts_the_cdf_is_reported():
 
 def test_a_scale_that_also_shifts():
     dist = stats.levy_stable(1, 0.8, scale=10)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", jp.JaxpolyWarning)  # SciPy's integrals are inexact
-        median = float(jp.marginal(dist).icdf(0.5))
-    assert_allclose(stats.levy_stable.cdf(median, 1, 0.8, scale=10), 0.5, atol=1e-4)
+    with pytest.warns(jp.JaxpolyWarning, match="reproduced to"):  # SciPy's far tail is wrong
+        x = jp.marginal(dist).icdf(P[1:-1])
+    assert_allclose(stats.levy_stable.cdf(x, 1, 0.8, scale=10), P[1:-1], atol=1e-5)
 
 
 def test_threads_leave_the_warning_filters_alone():

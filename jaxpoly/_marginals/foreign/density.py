@@ -118,6 +118,13 @@ class Density:
         x = self.beyond(normal.ndtr(-abs(z)) * self.mass, z > 0)
         return x if abs(self.mass - 1) < 0.05 else np.full(z.shape, np.nan)
 
+    def anchored_quantile(self, z: np.ndarray, cdf: Function) -> np.ndarray:
+        """Of a density that loses mass far out. `cdf` tells how much is lost on each side."""
+        median = self.beyond(np.array([self.mass / 2]), np.array([False]))
+        lost_below = cdf(median).item() - self.mass / 2
+        tail, lost = normal.ndtr(-abs(z)), np.where(z > 0, 1 - self.mass - lost_below, lost_below)
+        return np.where(tail > 4 * abs(lost), self.beyond(tail - lost, z > 0), np.nan)
+
     def beyond(self, mass: np.ndarray, upper: np.ndarray) -> np.ndarray:
         """The x with this mass below it, or above it where `upper`; NaN where that is not known."""
         cell = np.where(

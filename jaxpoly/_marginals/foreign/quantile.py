@@ -57,8 +57,14 @@ class CheckedQuantile:
         x[direct] = found
         if np.any(rest := asked & ~direct):
             has_density = self._law.log_density is not unknown
-            x[rest] = self._density.quantile(z[rest]) if has_density else self._roughly(z[rest])
+            x[rest] = self._from_density(z[rest]) if has_density else self._roughly(z[rest])
         return x
+
+    def _from_density(self, z: np.ndarray) -> np.ndarray:
+        law, density = self._law, self._density
+        if law.identity is not None and not law.quick_cdf and 1e-5 < abs(density.mass - 1) < 0.01:
+            return density.anchored_quantile(z, law.cdf)
+        return density.quantile(z)
 
     def _roughly(self, z: np.ndarray) -> np.ndarray:
         """With no density to turn to: as far out as probabilities close to 1 have digits."""

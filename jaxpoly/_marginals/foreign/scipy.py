@@ -77,7 +77,8 @@ def _read_classic(family: Any, args: tuple[Any, ...], kwds: dict[str, Any]) -> L
         return any(getattr(type(family), h, None) is not getattr(base, h, None) for h in hooks)
 
     def method(key: str) -> Function:
-        return tolerant(lambda x: getattr(family, key)(x, *shapes))
+        function = _direct(family, key, shapes, support) if is_stock and not discrete else None
+        return tolerant(function or (lambda x: getattr(family, key)(x, *shapes)))
 
     stock: Any = getattr(stats, family.name or "", None)
     is_stock = type(stock) is type(family) and (stock.a, stock.b) == (family.a, family.b)
@@ -85,7 +86,7 @@ def _read_classic(family: Any, args: tuple[Any, ...], kwds: dict[str, Any]) -> L
     # What a user may set on `levy_stable`: its parameterization, methods and tolerances.
     settings = tuple(
         (key, value)
-        for key in dir(family) * (family.name == "levy_stable")
+        for key in (dir(family) if family.name == "levy_stable" else ())
         if key[0] != "_" and isinstance(value := getattr(family, key), str | float | int)
     )
     law = Law(
@@ -122,6 +123,28 @@ def _read_classic(family: Any, args: tuple[Any, ...], kwds: dict[str, Any]) -> L
     if replaced and (loc, scale) != (0, 1):
         return _placed(law, family, shapes)
     return law
+
+
+def _direct(
+    family: Any, key: str, shapes: list[np.ndarray], support: np.ndarray
+) -> Function | None:
+    """A method by way of the hook that subclasses write, if the public one would only call that.
+
+    The public one spends longer on checking its arguments than on a thousand values.
+    """
+    public, hook = getattr(family, key), getattr(family, f"_{key}", None)
+    if hook is None or getattr(type(family), key) is not getattr(stats.rv_continuous, key):
+        return None
+    low, high = (0, 1) if key in ("ppf", "isf") else support
+
+    def call(x: np.ndarray) -> np.ndarray:
+        if not low < x.min() <= x.max() < high:
+            return public(x, *shapes)
+        values = np.empty(x.size)
+        values[:] = hook(x.ravel(), *(shape.repeat(x.size) for shape in shapes))
+        return values.reshape(x.shape)
+
+    return call
 
 
 def _completed(law: Law, has_sf: bool, has_isf: bool) -> Law:
