@@ -1,11 +1,5 @@
 from . import families as families
 from . import plot as plot
-from ._correlation.infeasible import InfeasibleCorrelationError as InfeasibleCorrelationError
-from ._correlation.nearest import nearest_corr as nearest_corr
-from ._correlation.public import corr_bounds as corr_bounds
-from ._correlation.public import corr_polynomial as corr_polynomial
-from ._correlation.public import implied_corr as implied_corr
-from ._correlation.public import normal_corr as normal_corr
 from ._errors import JaxpolyWarning as JaxpolyWarning
 from ._fitting.data.fit import fit_data as fit_data
 from ._fitting.moments.fit import fit_moments as fit_moments
@@ -22,8 +16,14 @@ from ._marginals.discrete import discrete as discrete
 from ._marginals.logpdf import from_logpdf as from_logpdf
 from ._marginals.polynomial import polynomial as polynomial
 from ._marginals.transform import from_transform as from_transform
+from ._matching.infeasible import InfeasibleCorrelationError as InfeasibleCorrelationError
+from ._matrices.nearest.solve import nearest_corr as nearest_corr
 from ._models.load import load as load
 from ._sampling.estimate.expectation import Estimate as Estimate
 from ._vector.fit import fit as fit
+from ._vector.pairs import corr_bounds as corr_bounds
+from ._vector.pairs import corr_polynomial as corr_polynomial
+from ._vector.pairs import implied_corr as implied_corr
+from ._vector.pairs import normal_corr as normal_corr
 from ._vector.report import Report as Report
 from ._vector.vector import RandomVector as RandomVector

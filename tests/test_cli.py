@@ -13,7 +13,7 @@ import pytest
 import jaxpoly as jp
 from jaxpoly._cli import arguments
 from jaxpoly._cli.main import main
-from jaxpoly._correlation.variables import KINDS
+from jaxpoly._matching.kinds import KINDS
 from jaxpoly._sampling.designs import _MOST_ROWS
 
 MODEL = """

@@ -9,8 +9,8 @@ import orjson
 
 from jaxpoly import plot
 from jaxpoly._cli.destination import protect
-from jaxpoly._correlation.infeasible import InfeasibleCorrelationError
 from jaxpoly._files.write.atomic import atomic_output
+from jaxpoly._matching.infeasible import InfeasibleCorrelationError
 from jaxpoly._models.load import load_with_sources
 from jaxpoly._vector.vector import RandomVector
 

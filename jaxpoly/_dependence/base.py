@@ -1,15 +1,31 @@
 """The middle step of a draw: normals, then a dependence, then marginals."""
 
 import abc
+from typing import NamedTuple
 
 import equinox as eqx
-from jaxtyping import Array, Float
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxpoly._matching.kinds import Kind
+from jaxpoly._matching.measure import Measure, Variables
+from jaxpoly._numerics.arrays import AnyArray, Flag, Indices, Reals
+from jaxpoly._tables.table import Table
+
+Chosen = Int[np.ndarray, " chosen"]  # variables, by number
+
+
+class Correlations(NamedTuple):
+    target: Reals
+    normal: Reals  # in the copula's own terms
+    achieved: Reals
 
 
 class Dependence(eqx.Module):
     """Turns `width` independent normals into `size` scores, each of them a standard normal.
 
-    Blocks have the variables first, so that the long axis is the one vectorised.
+    This is all that sampling needs. Blocks have the variables first, so that the long axis is the
+    one vectorised.
     """
 
     # Equinox wraps each bound method in a pytree, which takes longer than a small draw.
@@ -27,5 +43,54 @@ class Dependence(eqx.Module):
     def mix(self, normals: Float[Array, "width rows"]) -> Float[Array, "size rows"]: ...
 
     @abc.abstractmethod
-    def log_density(self, scores: Float[Array, "size rows"]) -> Float[Array, " rows"]:
+    def log_density(self, scores: Float[AnyArray, "size rows"]) -> Float[AnyArray, " rows"]:
         """The scores' joint log density, less that of independent ones: the copula's."""
+
+
+class Copula(Dependence):
+    """The dependence of a `RandomVector`, which also answers for its other methods."""
+
+    @abc.abstractmethod
+    def unmix(self, scores: Float[AnyArray, "size rows"]) -> Float[AnyArray, "width rows"]:
+        """Normals that mix to these scores. A value on a bound has an infinite score."""
+
+    @property
+    @abc.abstractmethod
+    def linked(self) -> Bool[AnyArray, " size"]:
+        """False for a variable that is independent of all the others."""
+
+    @property
+    @abc.abstractmethod
+    def singular(self) -> Flag:
+        """Whether some scores are functions of others, so that they have no density."""
+
+    @abc.abstractmethod
+    def correlations(self, first: Indices, second: Indices) -> Correlations:
+        """Of the pairs that two arrays of variable numbers make when they broadcast."""
+
+    @abc.abstractmethod
+    def notable_pairs(self, most: int) -> tuple[np.ndarray, np.ndarray]:
+        """For a report that cannot list all: those furthest from their target, then the strong."""
+
+    @abc.abstractmethod
+    def selected(self, chosen: Chosen) -> "Copula": ...
+
+    @abc.abstractmethod
+    def conditioned(
+        self,
+        fixed: Chosen,
+        scores: Reals,
+        free: np.ndarray,
+        rest: Variables,
+        kind: Kind,
+        throw: bool,
+    ) -> tuple["Copula", list[Table]]:
+        """The copula of the `free` variables, `rest`, and a table for each, given these scores."""
+
+    def matrices(self) -> Correlations:
+        index = np.arange(self.size)
+        return self.correlations(index[:, None], index[None])
+
+    def measure(self, kind: Kind, variables: Variables) -> Measure:
+        """How a correlation of this kind follows from the copula's own."""
+        return kind.measure(variables)

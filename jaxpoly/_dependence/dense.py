@@ -1,24 +1,161 @@
 """Normals with any correlation matrix."""
 
-import jax.numpy as jnp
-from jaxtyping import Array, Float
+from typing import Any, NamedTuple
 
-from jaxpoly._dependence.base import Dependence
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from jaxpoly._dependence.base import Chosen, Copula, Correlations
 from jaxpoly._dependence.mixing import mix
+from jaxpoly._labels import Names
+from jaxpoly._matching.infeasible import require_met, require_valid
+from jaxpoly._matching.kinds import Kind
+from jaxpoly._matching.matrices import implied, matched
+from jaxpoly._matching.measure import Measure, Variables
+from jaxpoly._matching.repair import repaired
+from jaxpoly._matrices.factor import Factor, factorise
+from jaxpoly._numerics.arrays import AnyArray, Flag, Indices, Matrix, Reals, Scalar
+from jaxpoly._numerics.checks import require
 from jaxpoly._numerics.polynomials import dot
+from jaxpoly._numerics.precision import (
+    as_numbers,
+    as_result,
+    compiled_if_traced,
+    if_concrete,
+    namespace,
+)
+from jaxpoly._tables.affine import shifted
+from jaxpoly._tables.table import Table
 
 
-class Dense(Dependence):
+class Dense(Copula):
     factor: Float[Array, "d d"]
+    held: Correlations  # NumPy float64 where they are concrete
+    rank_deficient: Scalar  # 1 or 0: a float, like every leaf
+
+    @staticmethod
+    def of(matrices: Correlations, factor: Factor) -> "Dense":
+        return Dense(as_result(factor.matrix), matrices, as_numbers(factor.singular))
+
+    @staticmethod
+    def meeting(
+        target: Matrix, measure: Measure, kind: str, names: Names, *, repair: bool, throw: bool
+    ) -> "Dense":
+        """Match each pair, then repair or refuse, then factor."""
+        solution, achieved = matched(measure, target), target
+        if repair:
+            normal, achieved = repaired(measure, names, target, solution, throw=throw)
+        else:
+            normal = require_met(measure, kind, names, target, solution, throw=throw)
+        factor = factorise(normal, throw=throw)
+        normal, achieved, root = require_valid(
+            (normal, achieved, factor.matrix), factor.valid, names, target, normal, throw=throw
+        )
+        return Dense.of(Correlations(target, normal, achieved), factor._replace(matrix=root))
 
     @property
     def size(self) -> int:
         return self.factor.shape[-1]
 
+    @property
+    def linked(self) -> Bool[AnyArray, " d"]:
+        return (abs(self.held.normal) > 1e-12).sum(axis=0) > 1
+
+    @property
+    def singular(self) -> Flag:
+        return self.rank_deficient != 0
+
     def mix(self, normals: Float[Array, "d rows"]) -> Float[Array, "d rows"]:
         return mix(self.factor, normals)
 
-    def log_density(self, scores: Float[Array, "d rows"]) -> Float[Array, " rows"]:
-        normals = dot(jnp.linalg.inv(self.factor), scores)
-        squares = jnp.sum((scores - normals) * (scores + normals), axis=0)
-        return squares / 2 - jnp.linalg.slogdet(self.factor)[1]
+    def unmix(self, scores: Float[AnyArray, "d rows"]) -> Float[AnyArray, "d rows"]:
+        invertible = if_concrete(lambda flag: not flag, self.singular, otherwise=False)
+        return _whitened(self.factor, scores, invertible)
+
+    def log_density(self, scores: Float[AnyArray, "d rows"]) -> Float[AnyArray, " rows"]:
+        xp = namespace(self.factor, scores)
+        normals = dot(xp.linalg.inv(self.factor), scores)
+        squares = xp.sum((scores - normals) * (scores + normals), axis=0)
+        return squares / 2 - xp.linalg.slogdet(self.factor)[1]
+
+    def correlations(self, first: Indices, second: Indices) -> Correlations:
+        return Correlations(*(matrix[..., first, second] for matrix in self.held))
+
+    def matrices(self) -> Correlations:
+        return self.held
+
+    def notable_pairs(self, most: int) -> tuple[np.ndarray, np.ndarray]:
+        target, normal, achieved = map(np.asarray, self.held)
+        urgency = np.triu(abs(achieved - target) + 1e-9 * (1 + abs(normal)), 1).ravel()
+        worst = np.argpartition(-urgency, most)[:most]
+        first, second = np.divmod(worst[np.argsort(-urgency[worst])], self.size)
+        return first, second
+
+    def selected(self, chosen: Chosen) -> "Dense":
+        matrices = Correlations(*map(as_numbers, self.correlations(chosen[:, None], chosen)))
+        return Dense.of(matrices, factorise(matrices.normal))
+
+    def conditioned(
+        self,
+        fixed: Chosen,
+        scores: Reals,
+        free: np.ndarray,
+        rest: Variables,
+        kind: Kind,
+        throw: bool,
+    ) -> tuple[Copula, list[Table]]:
+        centre, spread, normal = given_scores(self.held.normal, fixed, scores, free, throw)
+        tables = [shifted(rest.tables[t], centre[k], spread[k]) for k, t in enumerate(rest.which)]
+        variables = Variables(rest.names, tables, np.arange(len(tables)))
+        normal = kind.require_defined(variables, normal, throw=throw)
+        achieved = implied(self.measure(kind, variables), normal)
+        matrices = Correlations(achieved, normal, achieved)
+        return Dense.of(matrices, factorise(normal, throw=throw)), tables
+
+
+@compiled_if_traced
+def _whitened(
+    factor: Matrix, scores: Float[AnyArray, "d rows"], invertible: bool
+) -> Float[AnyArray, "d rows"]:
+    xp: Any = namespace(factor, scores)
+    eps = np.finfo(factor.dtype).eps
+    whiten = xp.linalg.inv(factor) if invertible else xp.linalg.pinv(factor, 10 * len(factor) * eps)
+    # An infinite score must reach only the normals that depend on it.
+    finite = xp.isfinite(scores)
+    weights = xp.where(abs(whiten) > 64 * eps, xp.sign(whiten), 0)
+    pull = dot(weights, xp.where(finite, 0, xp.nan_to_num(xp.sign(scores))))
+    reached = dot(abs(weights), 1.0 - finite)
+    normals = dot(whiten, xp.where(finite, scores, 0))
+    return xp.where(reached == 0, normals, xp.where(abs(pull) == reached, pull * np.inf, np.nan))
+
+
+class Conditional(NamedTuple):
+    centre: Float[AnyArray, " free"]
+    spread: Float[AnyArray, " free"]
+    corr: Float[AnyArray, "free free"]
+
+
+def given_scores(
+    normal: Matrix, fixed: Chosen, scores: Reals, free: np.ndarray, throw: bool
+) -> Conditional:
+    """The law of the `free` normals, given the scores of the `fixed` ones."""
+    normal = as_numbers(normal)
+    xp, eps = namespace(normal), np.finfo(normal.dtype).eps
+    among, across = normal[np.ix_(fixed, fixed)], normal[np.ix_(free, fixed)]
+    inverse_among = xp.linalg.pinv(xp.nan_to_num(among), rtol=eps**0.7) if len(fixed) else among
+    message = (
+        "The given values contradict each other: these variables are perfectly dependent. "
+        "Condition on one of them only."
+    )
+    consistent = abs(dot(among, dot(inverse_among, scores)) - scores) < eps**0.3
+    scores = require(scores, consistent, message, throw=throw)
+    weights = dot(across, inverse_among)
+    covariance = normal[np.ix_(free, free)] - dot(weights, across.T)
+    # A variable that the given ones determine keeps a sliver of spread, and no correlation.
+    loose = xp.diagonal(covariance) > 16 * eps
+    spread = xp.sqrt(xp.where(loose, xp.diagonal(covariance), eps**1.5))
+    shared = xp.where(xp.outer(loose, loose), (covariance + covariance.T) / 2, 0)
+    corr = shared / xp.outer(spread, spread)
+    corr = xp.where(abs(corr) > 1, xp.sign(corr), corr)
+    diagonal = np.eye(len(free), dtype=bool)
+    return Conditional(dot(weights, scores), spread, xp.where(diagonal, 1.0, corr))

@@ -1,21 +1,57 @@
 """No dependence at all."""
 
 import equinox as eqx
-import jax.numpy as jnp
-from jaxtyping import Array, Float
+import numpy as np
+from jaxtyping import Array, Bool, Float
 
-from jaxpoly._dependence.base import Dependence
+from jaxpoly._dependence.base import Chosen, Copula, Correlations
+from jaxpoly._matching.kinds import Kind
+from jaxpoly._matching.measure import Variables
+from jaxpoly._numerics.arrays import AnyArray, Flag, Indices, Reals
+from jaxpoly._numerics.precision import namespace
+from jaxpoly._tables.table import Table
 
 
-class Independent(Dependence):
+class Independent(Copula):
     count: int = eqx.field(static=True)
 
     @property
     def size(self) -> int:
         return self.count
 
+    @property
+    def linked(self) -> Bool[AnyArray, " d"]:
+        return np.zeros(self.count, bool)
+
+    @property
+    def singular(self) -> Flag:
+        return np.False_
+
     def mix(self, normals: Float[Array, "d rows"]) -> Float[Array, "d rows"]:
         return normals
 
-    def log_density(self, scores: Float[Array, "d rows"]) -> Float[Array, " rows"]:
-        return jnp.zeros_like(scores[0])
+    def unmix(self, scores: Float[AnyArray, "d rows"]) -> Float[AnyArray, "d rows"]:
+        return scores
+
+    def log_density(self, scores: Float[AnyArray, "d rows"]) -> Float[AnyArray, " rows"]:
+        return namespace(scores).zeros_like(scores[0])
+
+    def correlations(self, first: Indices, second: Indices) -> Correlations:
+        return Correlations(*[(first == second) * 1.0] * 3)
+
+    def notable_pairs(self, most: int) -> tuple[np.ndarray, np.ndarray]:
+        return np.empty(0, int), np.empty(0, int)
+
+    def selected(self, chosen: Chosen) -> Copula:
+        return Independent(len(chosen))
+
+    def conditioned(
+        self,
+        fixed: Chosen,
+        scores: Reals,
+        free: np.ndarray,
+        rest: Variables,
+        kind: Kind,
+        throw: bool,
+    ) -> tuple[Copula, list[Table]]:
+        return Independent(len(free)), [rest.tables[i] for i in rest.which]

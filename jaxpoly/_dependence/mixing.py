@@ -1,6 +1,9 @@
 """Z = L U, with each row's rounding independent of how many rows are drawn with it."""
 
+import functools
+
 import jax
+from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float
 
 from jaxpoly._numerics.fusion import on_cpu, own_loop
@@ -19,10 +22,12 @@ def mix(factor: Float[Array, "d d"], independent: Block) -> Block:
     return on_cpu(lambda *args: own_loop(_term_by_term, *args), dot, factor, independent)
 
 
-@mix.defjvp
-def _mix_jvp(primals: tuple[Array, Block], tangents: tuple[Array, Block]) -> tuple[Block, Block]:
-    # The normals come from bits, and have no tangent.
-    return mix(*primals), dot(tangents[0], primals[1])
+@functools.partial(mix.defjvp, symbolic_zeros=True)
+def _mix_jvp(primals: tuple[Array, Block], tangents: tuple) -> tuple[Block, Block]:
+    factor, normals = primals
+    moved = [(tangents[0], normals), (factor, tangents[1])]
+    terms = [dot(a, b) for a, b in moved if SymbolicZero not in (type(a), type(b))]
+    return mix(factor, normals), sum(terms[1:], terms[0])
 
 
 def _term_by_term(factor: Float[Array, "d d"], independent: Block) -> Block:

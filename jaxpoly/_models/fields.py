@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxpoly._correlation.infeasible import InfeasibleCorrelationError
 from jaxpoly._errors import suggestion
+from jaxpoly._matching.infeasible import InfeasibleCorrelationError
 
 Fields = dict[str, Any]
 

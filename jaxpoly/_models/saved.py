@@ -1,6 +1,6 @@
 """A whole vector in the saved format, which docs/saved-format.md defines.
 
-Every later release must read format 1. Any change to what is written takes a new number.
+Every later release must read every released format, so a change to one takes a new number.
 """
 
 import math
@@ -11,20 +11,20 @@ from typing import Any
 import numpy as np
 import orjson
 
-from jaxpoly._correlation.factor import factorise, tolerance
-from jaxpoly._correlation.inputs import MOST_VARIABLES
-from jaxpoly._correlation.variables import KINDS
 from jaxpoly._files.limits import MIB
 from jaxpoly._files.write.atomic import atomic_output
-from jaxpoly._marginals.base import Marginal, tables_of
-from jaxpoly._models.fields import Fields, choice, fields, items, located, numbers, wrong
+from jaxpoly._marginals.base import Marginal
+from jaxpoly._marginals.distinct import distinct
+from jaxpoly._matching.kinds import KINDS
+from jaxpoly._models.fields import Fields, choice, fields, items, located, wrong
 from jaxpoly._models.json_text import json_pieces
+from jaxpoly._models.saved_copula import read_copula, write_copula
 from jaxpoly._models.saved_marginal import read_marginal, write_marginal
-from jaxpoly._numerics.precision import is_traced
-from jaxpoly._vector import copula
+from jaxpoly._numerics.checks import refuse_traced
+from jaxpoly._vector.inputs import MOST_VARIABLES
 from jaxpoly._vector.vector import RandomVector
 
-FORMAT = 1
+FORMAT = 2
 MAX_SAVED_BYTES = 1024 * MIB
 _DEEPEST_NAME = 8
 
@@ -48,72 +48,50 @@ def read_saved(text: str) -> RandomVector:
     except orjson.JSONDecodeError as error:
         raise ValueError(f"not valid JSON ({error}). It may be cut short: save it again.") from None
     _check_format(document)
-    saved = fields(document, ("format", "variables", "correlation", "marginals"))
+    if document["format"] == 1:
+        document = _from_format_1(document)
+    saved = fields(document, ("format", "kind", "variables", "dependence", "marginals"))
     variables = items(saved["variables"], "variables")
     if not 1 <= len(variables) <= MOST_VARIABLES:
         raise wrong("variables", f"a list of 1 to {MOST_VARIABLES:,} variables", variables)
-    with located("`correlation`"):
-        kind, target, achieved, normal = _read_correlation(saved["correlation"], len(variables))
+    kind = choice(saved["kind"], "kind", KINDS)
+    with located("`dependence`"):
+        copula = read_copula(saved["dependence"], len(variables))
     marginals = _read_variables(variables, items(saved["marginals"], "marginals"))
-    factor = factorise(normal)
-    # A vector that was built under `jit` in float32 met only that type's tolerance.
-    if not factor.valid and np.linalg.eigvalsh(normal)[0] < -tolerance(normal.astype(np.float32)):
-        raise ValueError("`normal` is not positive semidefinite, so it is no correlation matrix.")
-    names = tuple(marginals)
-    tables = tables_of(list(marginals.values()), names)
-    solved = copula.ready(tables, names, target, achieved, normal, factor)
-    return RandomVector(marginals, solved, kind=kind)
+    return RandomVector._of(tuple(marginals), tuple(marginals.values()), copula, kind)
+
+
+def _from_format_1(document: Fields) -> Fields:
+    saved = dict(fields(document, ("format", "variables", "correlation", "marginals")))
+    with located("`correlation`"):
+        dense = dict(fields(saved.pop("correlation"), ("kind", "target", "achieved", "normal")))
+    return {**saved, "kind": dense.pop("kind"), "dependence": {"type": "dense", **dense}}
 
 
 def _document(vector: RandomVector) -> Fields:
-    if is_traced(vector):
-        raise TypeError("`save` needs concrete values: call it outside `jit`, `grad` and `vmap`.")
-    solved = vector._copula
-    target, achieved, normal = (
-        np.asarray(matrix, np.float64) for matrix in (solved.target, solved.corr, solved.normal)
-    )
-    if normal.ndim != 2:
+    refuse_traced(vector, "`save` needs concrete values: call it outside `jit`, `grad` and `vmap`.")
+    if np.ndim(vector._seal):
         raise ValueError(
             "This is a batch of vectors from `vmap`. Save one at a time: "
             "`jax.tree.map(lambda leaf: leaf[i], batch).save(path)`."
         )
-    if not all(np.isfinite(matrix).all() for matrix in (target, achieved, normal)):
-        raise ValueError("This vector holds NaN. Build it with `throw=True` to see the cause.")
-    marginals, positions = _distinct_marginals(vector)
+    dependence = write_copula(vector._copula)
+    names, marginals = vector.names, vector.marginals
+    firsts, which = distinct(marginals)
+    written = []
+    for first in firsts:
+        with located(f"Variable {names[first]!r}"):
+            written.append(write_marginal(marginals[first]))
     return {
         "format": FORMAT,
+        "kind": vector.kind,
         "variables": [
             {"name": _write_name(name), "marginal": position}
-            for name, position in zip(vector.names, positions, strict=True)
+            for name, position in zip(names, which.tolist(), strict=True)
         ],
-        "correlation": {
-            "kind": vector.kind,
-            "target": _below_diagonal(target),
-            "achieved": None if np.array_equal(achieved, target) else _below_diagonal(achieved),
-            "normal": _below_diagonal(normal),
-        },
-        "marginals": marginals,
+        "dependence": dependence,
+        "marginals": written,
     }
-
-
-def _distinct_marginals(vector: RandomVector) -> tuple[list[Fields], list[int]]:
-    """Each marginal once, and for each variable the position of its own."""
-    distinct: list[Fields] = []
-    by_identity: dict[int, int] = {}
-    by_content: dict[bytes, int] = {}
-    for name, marginal in zip(vector.names, vector.marginals, strict=True):
-        if id(marginal) not in by_identity:
-            with located(f"Variable {name!r}"):
-                written = write_marginal(marginal)
-            position = by_content.setdefault(b"".join(json_pieces(written)), len(distinct))
-            if position == len(distinct):
-                distinct.append(written)
-            by_identity[id(marginal)] = position
-    return distinct, [by_identity[id(marginal)] for marginal in vector.marginals]
-
-
-def _below_diagonal(matrix: np.ndarray) -> list[np.ndarray]:
-    return [row[:i] for i, row in enumerate(matrix)]
 
 
 def _write_name(name: Hashable, depth: int = 0) -> Any:
@@ -153,23 +131,6 @@ def _check_format(document: Fields) -> None:
             f"this file has format {found}, from a newer jaxpoly; this release reads up to format "
             f"{FORMAT}. Upgrade jaxpoly."
         )
-
-
-def _read_correlation(value: Any, d: int) -> tuple[str, np.ndarray, np.ndarray, np.ndarray]:
-    saved = fields(value, ("kind", "target", "achieved", "normal"))
-
-    def matrix(key: str) -> np.ndarray:
-        rows = [numbers(row, f"{key}[{i}]", i) for i, row in enumerate(items(saved[key], key, d))]
-        result = np.eye(d)
-        for i, row in enumerate(rows):
-            result[i, :i] = result[:i, i] = row
-        if (largest := abs(result).max()) > 1 + 1e-5:  # rounding may leave a result just past 1
-            raise wrong(key, "made of numbers from -1 to 1", float(largest))
-        return result
-
-    target = matrix("target")
-    achieved = target if saved["achieved"] is None else matrix("achieved")
-    return choice(saved["kind"], "kind", KINDS), target, achieved, matrix("normal")
 
 
 def _read_variables(variables: list[Any], stored: list[Any]) -> dict[Hashable, Marginal]:

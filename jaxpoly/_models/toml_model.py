@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxpoly._correlation.infeasible import InfeasibleCorrelationError
-from jaxpoly._correlation.variables import KINDS
 from jaxpoly._errors import suggestion
+from jaxpoly._matching.infeasible import InfeasibleCorrelationError
+from jaxpoly._matching.kinds import KINDS
 from jaxpoly._models.fields import (
     choice,
     fields,

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 import jaxpoly  # its names load on first use, so a model pays only for the fits that it has
-from jaxpoly._correlation.inputs import MOST_VARIABLES
+from jaxpoly._matrices.target import MOST_IN_MATRIX
 from jaxpoly._errors import suggestion, warn, warnings_about
 from jaxpoly._marginals.base import Marginal
 from jaxpoly._marginals.discrete import of_labels, of_values
@@ -37,9 +37,9 @@ def read_variables(section: Any, folder: Path) -> tuple[dict[str, Marginal], lis
     """The marginals by name, and the data files that they come from."""
     if not isinstance(section, dict):
         raise wrong("[variables]", "a section", section)
-    if not 1 <= len(section) <= MOST_VARIABLES:
+    if not 1 <= len(section) <= MOST_IN_MATRIX:
         raise ValueError(
-            f"[variables] has {len(section):,} variables; it needs 1 to {MOST_VARIABLES:,}."
+            f"[variables] has {len(section):,} variables; it needs 1 to {MOST_IN_MATRIX:,}."
         )
     files = DataFiles(folder)
     for name, entry in section.items():

@@ -2,7 +2,7 @@
 
 import functools
 import operator
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import equinox as eqx
@@ -81,6 +81,19 @@ def _guard_jvp(message: str, throw: bool, primals: Any, tangents: Any) -> Any:
         return ((tangent + tie) * gate).astype(dtype)
 
     return _guard(value, wrt, where, message, throw), jax.tree.map(gated, tangents[0])
+
+
+def notify(tell: Callable[..., None], when: Any, *values: Any) -> None:
+    """Call `tell` with NumPy `values` if `when` is true: at once, or when traced code runs."""
+
+    def tell_if(when: Any, *values: Any) -> None:
+        if when:
+            tell(*map(np.asarray, values))
+
+    if not is_traced(when, values):
+        return tell_if(when, *values)
+    # Under `vmap` both branches run, so the callback looks at the flag too.
+    jax.lax.cond(when, lambda: jax.debug.callback(tell_if, when, *values), lambda: None)
 
 
 def refuse_traced(value: Any, message: str) -> None:

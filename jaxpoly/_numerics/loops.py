@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
-from jaxpoly._numerics.arrays import Flag
+from jaxpoly._numerics.arrays import Flag, Indices, Reals
 from jaxpoly._numerics.precision import namespace
 
 _T = TypeVar("_T")
@@ -38,12 +38,22 @@ def branch(condition: Flag, if_true: Callable[[], _T], if_false: Callable[[], _T
     return if_true() if condition else if_false()
 
 
-@jax.custom_batching.custom_vmap
-def in_any_batch(condition: jax.Array) -> jax.Array:
+def binned(bins: Indices, weights: Reals, count: int) -> Reals:
+    """The sum of the weights in each of `count` bins."""
+    xp = namespace(bins, weights)
+    return xp.bincount(bins, weights, **{"minlength" if xp is np else "length": count})
+
+
+def in_any_batch(condition: Flag) -> Flag:
     """`condition` for any member of a `vmap`, so that a `branch` on it still skips its work."""
+    return condition if namespace(condition) is np else _in_any_batch(condition)
+
+
+@jax.custom_batching.custom_vmap
+def _in_any_batch(condition: Any) -> jax.Array:
     return condition
 
 
-@in_any_batch.def_vmap
-def _in_any_batch(size: int, batched: Any, condition: jax.Array) -> tuple[jax.Array, bool]:
-    return in_any_batch(condition.any()), False
+@_in_any_batch.def_vmap
+def _over_batch(size: int, batched: Any, condition: jax.Array) -> tuple[jax.Array, bool]:
+    return _in_any_batch(condition.any()), False

@@ -63,11 +63,9 @@ def folded(step: Callable[[_T, Array], tuple[_T, None]], start: _T, items: Array
     return jax.lax.scan(step, start, items)[0]
 
 
-def in_default_type(sampler: Sampler) -> Sampler:
+def in_default_type(tree: _T) -> _T:
     """For a vector that was built before `jax_enable_x64` was changed."""
-    return jax.tree.map(
-        lambda leaf: leaf.astype(float) if leaf.dtype.kind == "f" else leaf, sampler
-    )
+    return jax.tree.map(lambda leaf: leaf.astype(float) if leaf.dtype.kind == "f" else leaf, tree)
 
 
 def _fill(sampler: Sampler, plan: Design, key: Array, first: Words, n: int, values: int) -> Array:

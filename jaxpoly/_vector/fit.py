@@ -5,9 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from jaxpoly._correlation.inputs import MOST_VARIABLES
-from jaxpoly._correlation.public import implied_corr
-from jaxpoly._correlation.variables import KINDS
 from jaxpoly._errors import listed, warn
 from jaxpoly._fitting.data import correlation
 from jaxpoly._fitting.data.columns import TRACED, Column, read_column
@@ -15,8 +12,11 @@ from jaxpoly._fitting.data.fit import data_marginal
 from jaxpoly._fitting.likelihood.fit import fit_family
 from jaxpoly._labels import Names, aligned_rows, columns_of, default_names, labelled_entries
 from jaxpoly._marginals.base import Marginal
+from jaxpoly._matching.kinds import KINDS
+from jaxpoly._matrices.target import MOST_IN_MATRIX
 from jaxpoly._numerics.checks import one_of, refuse_traced
 from jaxpoly._numerics.precision import standard_promotion
+from jaxpoly._vector.pairs import implied_corr
 from jaxpoly._vector.vector import RandomVector
 
 Columns = dict[Hashable, Column]
@@ -71,9 +71,9 @@ def fit(
 def _read_columns(table: Any) -> Columns:
     raw = _split(table)
     names = list(raw)
-    if not 1 <= len(names) <= MOST_VARIABLES:
+    if not 1 <= len(names) <= MOST_IN_MATRIX:
         raise ValueError(
-            f"The table must have from 1 to {MOST_VARIABLES:,} columns, not {len(names):,}. "
+            f"The table must have from 1 to {MOST_IN_MATRIX:,} columns, not {len(names):,}. "
             "Each row is an observation, and each column a variable."
         )
     raw = aligned_rows(raw)

@@ -33,7 +33,8 @@ class _Support(_HoldsVector, constraints.Constraint):
     event_dim: Any = 1
 
     def __call__(self, x: Any) -> Array:
-        low, high = self.vector._copula.sampler.tables.support
+        tables = self.vector._tables
+        low, high = tables.support[tables.which.astype(int)].T
         return jnp.all((x >= low) & (x <= high), axis=-1)
 
     def feasible_like(self, prototype: Any) -> Array:

@@ -6,12 +6,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxpoly._correlation import matching
-from jaxpoly._correlation.variables import Names, variables
-from jaxpoly._marginals.base import Marginal, tables_of
-from jaxpoly._numerics.precision import is_traced
-from jaxpoly._tables.table import Table, is_increasing
-from jaxpoly._vector.copula import Copula
+from jaxpoly._dependence.base import Copula
+from jaxpoly._labels import Names
+from jaxpoly._marginals.base import Marginal
+from jaxpoly._marginals.distinct import variables_of
+from jaxpoly._matching.kinds import Kind
+from jaxpoly._matching.measure import Variables
+from jaxpoly._numerics.checks import refuse_traced
 
 _PRINTED = 20  # rows of each table
 _KEPT = 1000  # pairs
@@ -46,7 +47,7 @@ class Report:
             largest gap in probability between the marginal and its source.
         pairs: For each pair: `first`, `second`, `target`, `lower`, `upper`, `normal` (ρz) and
             `achieved`. Past 1000 pairs, those furthest from their target, then the strongest.
-        largest_change: The largest |achieved - target|.
+        largest_change: The largest gap between an achieved correlation and its target.
 
     Example:
         >>> import jaxpoly as jp
@@ -93,54 +94,40 @@ class Report:
         ) + f"\nLargest change from the target: {self.largest_change:.6g}"  # fmt: skip
 
 
-def report(names: Names, marginals: Sequence[Marginal], copula: Copula, kind: str) -> Report:
-    if is_traced(marginals, copula):
-        raise TypeError("`report` needs concrete values: call it outside `jit`, `grad` and `vmap`.")
-    tables = tables_of(marginals, names)
-    rows = tuple(
-        MarginalRow(name, *map(float, (*table.series[:2], *table.support, marginal._fit_error())))
-        for name, table, marginal in zip(names, tables, marginals, strict=True)
-    )
-    target, corr, normal = (np.asarray(matrix, np.float64) for matrix in copula[:3])
-    change = abs(corr - target)
-    first, second = _worst_pairs(change, normal)
-    involved, local = np.unique(np.concatenate([first, second]), return_inverse=True)
-    lower, upper = _bounds([tables[i] for i in involved], kind, *np.split(local, 2))
-    pairs = tuple(
-        PairRow(
-            names[i], names[j], *map(float, (target[i, j], low, high, normal[i, j], corr[i, j]))
-        )
-        for i, j, low, high in zip(first, second, lower, upper, strict=True)
-    )
-    return Report(kind, rows, pairs, float(change.max()))
+def report(names: Names, marginals: Sequence[Marginal], copula: Copula, kind: Kind) -> Report:
+    message = "`report` needs concrete values: call it outside `jit`, `grad` and `vmap`."
+    refuse_traced(copula, message)
+    variables = variables_of(marginals, names)
+    refuse_traced(variables.tables, message)
+    firsts = np.unique(variables.which, return_index=True)[1]
+    facts = [
+        tuple(map(float, (*table.series[:2], *table.support, marginals[first]._fit_error())))
+        for table, first in zip(variables.tables, firsts, strict=True)
+    ]
+    rows = (MarginalRow(name, *facts[t]) for name, t in zip(names, variables.which, strict=True))
 
-
-def _worst_pairs(change: np.ndarray, normal: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    d = len(change)
-    if d * (d - 1) // 2 <= _KEPT:
-        return np.triu_indices(d, 1)
-    urgency = np.triu(change + 1e-9 * (1 + abs(normal)), 1).ravel()
-    worst = np.argpartition(-urgency, _KEPT)[:_KEPT]
-    return np.divmod(worst[np.argsort(-urgency[worst])], d)
+    few = len(names) * (len(names) - 1) // 2 <= _KEPT
+    first, second = np.triu_indices(len(names), 1) if few else copula.notable_pairs(_KEPT)
+    target, normal, achieved = (np.asarray(x, float) for x in copula.correlations(first, second))
+    numbers = np.c_[target, _bounds(copula, kind, variables, first, second), normal, achieved]
+    pairs = (
+        PairRow(names[i], names[j], *row)
+        for i, j, row in zip(first, second, numbers.tolist(), strict=True)
+    )
+    return Report(
+        kind.name, tuple(rows), tuple(pairs), float(abs(achieved - target).max(initial=0))
+    )
 
 
 def _bounds(
-    tables: list[Table], kind: str, first: np.ndarray, second: np.ndarray
-) -> list[np.ndarray]:
-    """Of these pairs only; NaN for a variable that has no correlation of this kind."""
-    if not tables:
-        return [np.empty(0)] * 2
-    defined = np.array(
-        [
-            t.series.std < np.inf if kind == "pearson" else kind == "normal" or is_increasing(t)
-            for t in tables
-        ]
-    )
-    wanted = np.eye(len(tables), dtype=bool)
-    wanted[first, second] = wanted[second, first] = defined[first] & defined[second]
-    labels = tuple(range(len(tables)))
-    bounds = matching.bounds(variables(tables, labels, kind, wanted)[0], labels, wanted)
-    return [np.where(wanted, bound, np.nan)[first, second] for bound in bounds]
+    copula: Copula, kind: Kind, variables: Variables, first: np.ndarray, second: np.ndarray
+) -> np.ndarray:
+    """A row for each pair; NaN for a variable that has no correlation of this kind."""
+    if not len(first):
+        return np.empty((0, 2))
+    defined = kind.defined(variables)
+    bounds = np.column_stack(copula.measure(kind, variables).bounds(first, second))
+    return np.where((defined[first] & defined[second])[:, None], bounds, np.nan)
 
 
 def _shown(rows: Sequence[Any], badness: Any) -> Sequence[Any]:

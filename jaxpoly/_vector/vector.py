@@ -1,26 +1,39 @@
 """The random vector."""
 
 import os
-from collections.abc import Callable, Hashable, Iterator, Mapping
-from typing import Any
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
+from typing import Any, TypeVar
 
 import equinox as eqx
 import numpy as np
 from jax.sharding import Sharding
 from jaxtyping import Array, Float
 
-from jaxpoly._correlation.inputs import read
-from jaxpoly._errors import import_extra
+from jaxpoly._dependence.base import Copula, Correlations
+from jaxpoly._dependence.dense import Dense
+from jaxpoly._dependence.independent import Independent
+from jaxpoly._errors import import_extra, listed
+from jaxpoly._labels import Names, columns_of, require_distinct
 from jaxpoly._marginals.base import Marginal
+from jaxpoly._marginals.distinct import ready_to_sample, variables_of
+from jaxpoly._matching.kinds import kind_of
+from jaxpoly._matching.measure import Variables
+from jaxpoly._matrices import target
+from jaxpoly._numerics.arrays import Scalar
 from jaxpoly._numerics.checks import whole_number
-from jaxpoly._numerics.precision import as_result
+from jaxpoly._numerics.precision import as_result, standard_promotion
 from jaxpoly._sampling import engine
 from jaxpoly._sampling.estimate import expectation
 from jaxpoly._sampling.keys import Key
-from jaxpoly._vector import copula, nataf
+from jaxpoly._tables.stack import Stack
+from jaxpoly._vector import nataf
 from jaxpoly._vector.condition import conditioned
+from jaxpoly._vector.finished import SEAL, require_intact
+from jaxpoly._vector.inputs import named_marginals, vectors
 from jaxpoly._vector.report import Report, report
+from jaxpoly._vector.roster import Roster, enrolled
 
+_T = TypeVar("_T")
 Vectors = Float[Array, "*batch d"]
 
 
@@ -31,22 +44,18 @@ class RandomVector(eqx.Module):
     and differentiate through it.
 
     Args:
-        marginals: A list, or a dict from name to marginal; anything that `marginal` accepts will
-            do. This order is the column order. A list's variables are named "x0", "x1", …
+        marginals: A list, or a dict or Series from name to marginal; anything that `marginal`
+            accepts will do. This is the column order. A list's variables are named "x0", "x1", …
         corr: A (d, d) matrix, or one triangle of it with NaN in the other; one number for every
-            pair; a dict `{("a", "b"): 0.3}`, with other pairs at 0; a labelled DataFrame, aligned
-            by name; or None for independence.
+            pair; a dict `{("a", "b"): 0.3}`, with other pairs at 0; a labelled table (pandas,
+            polars, Arrow or xarray), aligned by name; or None for independence.
         kind: What `corr` measures: `"pearson"`, `"spearman"` (mid-ranks), `"kendall"` (tau-b), or
             `"normal"` for the correlation R_Z of the underlying normals.
         repair: Build the closest vector that exists, with a warning, if the target cannot be met.
         throw: If False, bad values give NaN instead of an error, so a `vmap` survives them.
 
     Attributes:
-        names: The variables' names, in column order.
-        marginals: Their marginals.
         kind: As given.
-        corr: The correlation, of that kind, that the samples really have.
-        normal_corr: R_Z.
 
     Raises:
         InfeasibleCorrelationError: If the target cannot be met.
@@ -60,17 +69,18 @@ class RandomVector(eqx.Module):
         (1000000, 2) 0.50 0.5249
     """
 
-    names: tuple[Hashable, ...] = eqx.field(static=True)
-    marginals: tuple[Marginal, ...]
     kind: str = eqx.field(static=True)
-    corr: Float[Array, "d d"]
-    normal_corr: Float[Array, "d d"]
-    _copula: copula.Copula = eqx.field(repr=False)
-    _throw: bool = eqx.field(static=True, repr=False)
+    _roster: Roster = eqx.field(static=True)
+    _throw: bool = eqx.field(static=True)
+    _stored: tuple[Marginal, ...]
+    _tables: Stack
+    _dependence: Copula
+    _seal: Scalar
 
     # Equinox wraps each bound method in a pytree, which takes longer than drawing 100 vectors.
     __getattribute__ = object.__getattribute__
 
+    @standard_promotion
     def __init__(
         self,
         marginals: Any,
@@ -80,14 +90,60 @@ class RandomVector(eqx.Module):
         repair: bool = False,
         throw: bool = True,
     ):
-        if isinstance(corr, copula.Copula):  # solved already: conditioned, or read from a file
-            self.names, self.marginals, solved = tuple(marginals), tuple(marginals.values()), corr
+        chosen, given = kind_of(kind), target.read(corr)
+        names, converted = named_marginals(marginals, given)
+        matrix = None if corr is None else target.checked(given, names, throw=throw)
+        variables = variables_of(converted, names, throw=throw)
+        if matrix is None:
+            copula = Independent(len(names))
         else:
-            inputs = read(marginals, corr, kind, throw=throw)
-            self.names, self.marginals = inputs.names, inputs.marginals
-            solved = copula.solve(inputs, repair=repair, throw=throw)
-        self.kind, self._copula, self._throw = kind, solved, throw
-        self.corr, self.normal_corr = as_result(solved.corr), as_result(solved.normal)
+            matrix = chosen.require_defined(variables, matrix, throw=throw)
+            measure = chosen.measure(variables)
+            copula = Dense.meeting(matrix, measure, kind, names, repair=repair, throw=throw)
+        vars(self).update(_fields(converted, variables, copula, kind, throw))
+
+    @staticmethod
+    def _of(
+        names: Names, marginals: tuple[Marginal, ...], copula: Copula, kind: str, throw: bool = True
+    ) -> "RandomVector":
+        """From parts that are solved already."""
+        variables = variables_of(marginals, names, throw=throw)
+        vector = object.__new__(RandomVector)
+        vars(vector).update(_fields(marginals, variables, copula, kind, throw))
+        return vector
+
+    @property
+    def names(self) -> Names:
+        """The variables' names, in column order."""
+        return self._roster.names
+
+    @property
+    def marginals(self) -> tuple[Marginal, ...]:
+        """Their marginals."""
+        require_intact(self._seal)
+        return tuple(self._stored[i] for i in self._roster.which)
+
+    @property
+    def corr(self) -> Float[Array, "*batch d d"]:
+        """The correlation, of this vector's `kind`, that the samples really have."""
+        return as_result(self._matrices().achieved)
+
+    @property
+    def normal_corr(self) -> Float[Array, "*batch d d"]:
+        """R_Z, the correlation of the underlying normals."""
+        return as_result(self._matrices().normal)
+
+    @property
+    def _copula(self) -> Copula:
+        require_intact(self._seal)
+        return self._dependence
+
+    @property
+    def _sampler(self) -> engine.Sampler:
+        return engine.Sampler(self._tables, self._copula)
+
+    def __repr__(self) -> str:
+        return f"RandomVector({listed(self.names, 12)}, kind={self.kind!r})"
 
     def sample(
         self, key: Key, n: int, *, method: str = "random", sharding: Sharding | None = None
@@ -102,7 +158,7 @@ class RandomVector(eqx.Module):
                 the independent normals U.
             sharding: A `NamedSharding` that splits the rows over devices. The numbers are the same.
         """
-        return engine.sample(self._copula.sampler, key, whole_number(n, "n"), method, sharding)
+        return engine.sample(self._sampler, key, whole_number(n, "n"), method, sharding)
 
     def batches(
         self, key: Key, n: int, batch_size: int, *, method: str = "random", start: int = 0
@@ -110,7 +166,7 @@ class RandomVector(eqx.Module):
         """Arrays of at most `batch_size` rows that join up to `sample(key, n)[start:]`."""
         n, start = whole_number(n, "n"), whole_number(start, "start")
         batch_size = whole_number(batch_size, "batch_size", least=1)
-        return engine.batches(self._copula.sampler, key, n, batch_size, method, start)
+        return engine.batches(self._sampler, key, n, batch_size, method, start)
 
     def expect(
         self,
@@ -136,16 +192,19 @@ class RandomVector(eqx.Module):
         n = whole_number(n, "n")
         if batch_size is not None:
             batch_size = whole_number(batch_size, "batch_size", least=1)
-        return expectation.expect(self._copula.sampler, f, key, n, batch_size, method, sharding)
+        return expectation.expect(self._sampler, f, key, n, batch_size, method, sharding)
 
+    @standard_promotion
     def from_normal(self, u: Any) -> Vectors:
         """Map independent standard normals, (..., d), to X: the Nataf transformation."""
-        return nataf.from_normal(self._copula.sampler, self._vectors(u, "u"))
+        return nataf.from_normal(self._sampler, self._vectors(u, "u"))
 
+    @standard_promotion
     def to_normal(self, x: Any) -> Vectors:
         """Map X, (..., d), to independent standard normals; the shortest, if R_Z is singular."""
-        return nataf.to_normal(self._copula.sampler, self._copula.singular, self._vectors(x, "x"))
+        return nataf.to_normal(self._tables, self._copula, self._vectors(x, "x"))
 
+    @standard_promotion
     def log_prob(self, x: Any) -> Float[Array, "*batch"]:
         """The joint log density at x, (..., d); -inf outside the support.
 
@@ -153,9 +212,10 @@ class RandomVector(eqx.Module):
             ValueError: If there is no density: a marginal has point masses or is not monotone, or
                 R_Z is singular.
         """
-        x = nataf.require_density(self._vectors(x, "x"), self._copula, self.names, self._throw)
-        return nataf.log_prob(self._copula.sampler, x)
+        x = self._require_density(self._vectors(x, "x"))
+        return nataf.log_prob(self._tables, self._copula, x)
 
+    @standard_promotion
     def condition(self, given: Mapping[Hashable, Any]) -> "RandomVector":
         """The vector of the other variables, given values for some continuous ones.
 
@@ -167,28 +227,52 @@ class RandomVector(eqx.Module):
             >>> print(f"{b.mean:.3f} {b.std:.3f}")
             0.600 0.800
         """
-        marginals, solved = conditioned(
-            self.names, self.marginals, self._copula, self.kind, given, throw=self._throw
+        parts = conditioned(
+            self.names, self.marginals, self._copula, kind_of(self.kind), given, throw=self._throw
         )
-        return RandomVector(marginals, solved, kind=self.kind, throw=self._throw)
+        return RandomVector._of(*parts, self.kind, self._throw)
+
+    @standard_promotion
+    def select(self, names: Iterable[Hashable]) -> "RandomVector":
+        """The vector of these variables alone, in this order. Nothing is matched again.
+
+        It has the same law as those columns of this vector, but its own draws for a given key.
+
+        Example:
+            >>> import jaxpoly as jp
+            >>> from scipy import stats
+            >>> rv = jp.RandomVector(dict.fromkeys("abc", stats.expon()), {("a", "c"): 0.6})
+            >>> pair = rv.select(["c", "a"])
+            >>> print(pair.names, f"{pair.corr[0, 1]:.1f}")
+            ('c', 'a') 0.6
+        """
+        one = isinstance(names, str) or not isinstance(names, Iterable)
+        chosen = columns_of([names] if one else names, self.names, "`select`")
+        if not chosen:
+            raise ValueError("`select` was given no names. Name at least one variable.")
+        kept, marginals = tuple(self.names[i] for i in chosen), self.marginals
+        require_distinct(kept, "`select`")
+        copula = self._copula.selected(np.array(chosen))
+        return RandomVector._of(
+            kept, tuple(marginals[i] for i in chosen), copula, self.kind, self._throw
+        )
 
     def report(self) -> Report:
         """Each marginal's fit error, and each pair's target, bounds, ρz and result. Print it."""
-        return report(self.names, self.marginals, self._copula, self.kind)
+        return report(self.names, self.marginals, self._copula, kind_of(self.kind))
 
     def to_numpyro(self) -> Any:
         """This vector as a NumPyro distribution, for use as a prior or as a likelihood."""
         import_extra("numpyro", "numpyro", "`to_numpyro`")
         from jaxpoly._vector.numpyro import NatafDistribution
 
-        nataf.require_density(None, self._copula, self.names, self._throw)
+        self._require_density(None)
         return NatafDistribution(self)
 
     def to_frame(self, x: Any) -> Any:
         """Samples, (n, d), as a pandas DataFrame with the variables' names as columns."""
         pandas = import_extra("pandas", "pandas", "`to_frame`")
-        rows = np.array(x, ndmin=2)
-        self._check_last_axis(rows.shape, "x")
+        rows = np.array(vectors(x, self.names, "x"), ndmin=2)
         return pandas.DataFrame(rows, columns=list(self.names))
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -208,17 +292,33 @@ class RandomVector(eqx.Module):
         save(self, path)
 
     def _vectors(self, value: Any, what: str) -> Vectors:
-        if hasattr(value, "columns") and set(self.names) <= set(value.columns):
-            value = value[list(self.names)]
-        elif hasattr(value, "iloc") and value.ndim == 1 and set(self.names) <= set(value.index):
-            value = value.loc[list(self.names)]
-        array = as_result(value)
-        self._check_last_axis(array.shape, what)
-        return array
+        return as_result(vectors(value, self.names, what))
 
-    def _check_last_axis(self, shape: tuple[int, ...], what: str) -> None:
-        if shape[-1:] != (len(self.names),):
+    def _matrices(self) -> Correlations:
+        if len(self.names) > target.MOST_IN_MATRIX:
             raise ValueError(
-                f"`{what}` must have shape (..., {len(self.names)}), one entry for each variable; "
-                f"got {shape}."
+                f"A matrix of {len(self.names):,} variables is too large to form. Take some of "
+                "them first: `rv.select(names).corr`."
             )
+        return self._copula.matrices()
+
+    def _require_density(self, value: _T) -> _T:
+        if self._tables.has_atoms or self._tables.may_turn:
+            variables = variables_of(self.marginals, self.names, throw=self._throw)
+            value = nataf.require_continuous(value, variables, self._throw)
+        return nataf.require_regular(value, self._copula, self._throw)
+
+
+def _fields(
+    marginals: tuple[Marginal, ...], variables: Variables, copula: Copula, kind: str, throw: bool
+) -> dict[str, Any]:
+    roster, stored = enrolled(variables.names, marginals)
+    return {
+        "kind": kind,
+        "_roster": roster,
+        "_throw": throw,
+        "_stored": stored,
+        "_tables": ready_to_sample(variables),
+        "_dependence": copula,
+        "_seal": SEAL,
+    }

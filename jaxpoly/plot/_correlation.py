@@ -4,11 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxpoly._correlation import matching
-from jaxpoly._correlation.inputs import read
-from jaxpoly._numerics.arrays import Matrix
 from jaxpoly._numerics.checks import scalar
 from jaxpoly._numerics.precision import standard_promotion
+from jaxpoly._vector.pairs import prepared
 from jaxpoly._vector.report import Report
 from jaxpoly._vector.vector import RandomVector
 from jaxpoly.plot._canvas import (
@@ -46,11 +44,11 @@ def corr_curve(x: Any, y: Any, *, kind: str = "pearson", target: float | None = 
     """
     figure = new_figure(5.0, 4.8)
     axes = figure.subplots()
-    names, _, _, variables, _ = read({"x": x, "y": y}, 1.0, kind)
+    measure, pair = prepared({"x": x, "y": y}, 1.0, kind)[1], np.array([[0], [1]])
     # Closer together near ±1, where rank correlations are steep.
     normal = -np.cos(np.linspace(0, np.pi, 61))
-    reached = [matching.implied(variables, names, _matrix(rho))[0, 1] for rho in normal]
-    lower, upper = (float(bound[0, 1]) for bound in matching.bounds(variables, names))
+    reached = measure.implied(*pair, normal)
+    lower, upper = (bound.item() for bound in measure.bounds(*pair))
 
     axes.plot(normal, reached, color=MODEL, zorder=3)
     axes.plot(_LIMITS, _LIMITS, ":", color=GUIDE, linewidth=1, label="ρx = ρz")
@@ -61,11 +59,11 @@ def corr_curve(x: Any, y: Any, *, kind: str = "pearson", target: float | None = 
         target = float(scalar(target, "target"))
         if not abs(target) <= 1:
             raise ValueError(f"`target` must lie in [-1, 1]; got {target}.")
-        root, met = matching.match(variables, names, _matrix(target), throw=True)
-        where = f"at ρz = {root[0, 1]:.3f}" if met.all() else "is out of reach"
+        root, met = measure.solve(*pair, np.array([target]))
+        where = f"at ρz = {root[0]:.3f}" if met.all() else "is out of reach"
         axes.axhline(target, color=SOURCE, linewidth=1, label=f"target {target:g} {where}")
         if met.all():
-            axes.plot(root[0, 1], target, "o", color=SOURCE, zorder=4)
+            axes.plot(root[0], target, "o", color=SOURCE, zorder=4)
     axes.set(xlim=_LIMITS, ylim=_LIMITS, xlabel="ρz", ylabel=f"ρx, {corr_name(kind)}")
     axes.set_aspect("equal")
     axes.locator_params(nbins=5)
@@ -119,7 +117,3 @@ def draw_achieved(axes: Axes, report: Report) -> None:
     axes.locator_params(nbins=5)
     if len(target):
         axes.legend(loc="upper left", fontsize="small")
-
-
-def _matrix(rho: float) -> Matrix:
-    return np.array([[1.0, rho], [rho, 1.0]])

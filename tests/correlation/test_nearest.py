@@ -9,10 +9,10 @@ import pandas as pd
 import pytest
 from scipy import optimize
 
-from jaxpoly._correlation import nearest as nearest_module
-from jaxpoly._correlation.nearest import nearest, nearest_corr
-from jaxpoly._correlation.symmetric import symmetric_matrix
 from jaxpoly._errors import JaxpolyWarning
+from jaxpoly._matrices.nearest import solve as nearest_module
+from jaxpoly._matrices.nearest.solve import nearest, nearest_corr
+from jaxpoly._matrices.symmetric import symmetric
 
 NAN = np.nan
 INVALID = np.array([[1, 0.9, 0.9], [0.9, 1, -0.9], [0.9, -0.9, 1]])
@@ -199,10 +199,10 @@ def test_frames_are_aligned_by_label():
 def test_one_triangle_counts_as_symmetric():
     matrix = random_symmetric(300, -1, 1)  # several tiles
     triangle = np.where(np.tri(300, dtype=bool), NAN, matrix)
-    assert (symmetric_matrix(triangle, "`corr`") == matrix).all()
+    assert (symmetric(triangle, "`corr`") == matrix).all()
     assert np.isnan(triangle[1, 0])
     assert_close(jitted(np.where(np.tri(3, dtype=bool), NAN, INVALID)), REPAIRED, 1e-13)
-    assert jax.grad(lambda r: symmetric_matrix([[NAN, r], [NAN, 1]], "`corr`").sum())(0.3) == 2
+    assert jax.grad(lambda r: symmetric(jnp.array([[NAN, r], [NAN, 1]]), "`corr`").sum())(0.3) == 2
 
 
 @pytest.mark.parametrize(

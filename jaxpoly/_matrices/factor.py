@@ -11,9 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
 
+from jaxpoly._numerics.arrays import Flag, Matrix
 from jaxpoly._numerics.checks import refuse_gradient
 from jaxpoly._numerics.polynomials import dot
-from jaxpoly._numerics.precision import Numbers, compiled_if_traced, is_traced, namespace
+from jaxpoly._numerics.precision import compiled_if_traced, namespace
 
 _NO_GRADIENT = (
     "The normal-space correlation matrix is singular or nearly so, and the samples have no "
@@ -23,23 +24,23 @@ _NO_GRADIENT = (
 
 
 class Factor(NamedTuple):
-    matrix: Numbers
-    valid: Numbers  # whether R_Z is positive semidefinite, up to rounding
-    singular: Numbers
+    matrix: Matrix
+    valid: Flag  # whether R_Z is positive semidefinite, up to rounding
+    singular: Flag
 
 
-def tolerance(matrix: Numbers) -> float:
+def tolerance(matrix: Matrix) -> float:
     """How far below zero an eigenvalue may be: what rounding the entries to float32 can cause."""
     return max(3e-7, 16 * float(np.finfo(matrix.dtype).eps)) * len(matrix) ** 0.5
 
 
 @compiled_if_traced
-def factorise(normal: Numbers, *, throw: bool = True) -> Factor:
+def factorise(normal: Matrix, *, throw: bool = True) -> Factor:
     """F with F Fᵀ = `normal`."""
     d, seam = len(normal), max(1e-5, 4 * tolerance(normal) * (normal.dtype == np.float32))
-    if not is_traced(normal):
-        if _cholesky(normal, seam) is not None:
-            return Factor(_cholesky(normal, 0.0), np.True_, np.False_)
+    if isinstance(normal, np.ndarray):
+        if _cholesky(normal, seam) is not None and (lower := _cholesky(normal, 0.0)) is not None:
+            return Factor(lower, np.True_, np.False_)
         if not np.isfinite(normal).all():
             return Factor(normal * np.nan, np.False_, np.False_)
         return _nearly_singular(normal, seam)
@@ -68,7 +69,7 @@ def _cholesky(matrix: np.ndarray, shift: float) -> np.ndarray | None:
     return upper.T if np.isfinite(upper.diagonal()).all() else None
 
 
-def _nearly_singular(normal: Numbers, seam: float) -> Factor:
+def _nearly_singular(normal: Matrix, seam: float) -> Factor:
     xp = namespace(normal)
     values, vectors = xp.linalg.eigh(normal)
     noise = max(4e-15, 4 * np.finfo(normal.dtype).eps) * values[-1]

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxpoly._correlation.nearest_cone import Spectrum
+from jaxpoly._matrices.nearest.cone import Spectrum
 
 _MAX_TRIALS = 30
 

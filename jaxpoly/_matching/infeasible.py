@@ -1,20 +1,24 @@
 """Saying exactly why a target correlation cannot be met."""
 
 from collections.abc import Hashable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import scipy.linalg
 
-from jaxpoly._correlation import matching
-from jaxpoly._correlation.factor import tolerance
-from jaxpoly._correlation.variables import Names, Variables
+from jaxpoly._errors import listed
+from jaxpoly._labels import Names
+from jaxpoly._matching.matrices import bounds_of_pairs
+from jaxpoly._matching.measure import Measure, Solution
+from jaxpoly._matrices.factor import tolerance
+from jaxpoly._matrices.target import require_pairs
+from jaxpoly._numerics.arrays import Flag, Matrix
 from jaxpoly._numerics.checks import require
-from jaxpoly._numerics.precision import Numbers, is_traced
+from jaxpoly._numerics.precision import if_concrete
 
+_T = TypeVar("_T")
 _LISTED = 5
 _REPAIR = "`RandomVector(..., repair=True)` builds the closest vector that exists."
-_KIND_NAMES = {"pearson": "Pearson", "spearman": "Spearman", "kendall": "Kendall"}
 
 
 class UnattainablePair(NamedTuple):
@@ -58,56 +62,38 @@ class InfeasibleCorrelationError(ValueError):
 
 
 def require_met(
-    normal: Numbers,
-    met: Numbers,
-    target: Numbers,
-    variables: Variables,
-    names: Names,
-    *,
-    throw: bool,
-) -> Numbers:
-    """`normal`, if every pair's target is within its range."""
-    if is_traced(met, normal) or not throw:
-        problem = (
-            "have a target correlation outside the range that their marginals can attain. "
-            f"`corr_bounds` gives the range, and {_REPAIR}"
-        )
-        return matching.require_pairs(normal, met, names, problem, throw=throw)
-    if not met.all():
-        raise _pair_error(met, target, variables, names)
-    return normal
+    measure: Measure, kind: str, names: Names, target: Matrix, solution: Solution, *, throw: bool
+) -> Matrix:
+    """R_Z, if every pair's target is within its range."""
+    normal, met = solution
+    if throw and if_concrete(lambda met: not met.all(), met, otherwise=False):
+        raise _pair_error(measure, kind, names, target, met)
+    problem = (
+        "have a target correlation outside the range that their marginals can attain. "
+        f"`corr_bounds` gives the range, and {_REPAIR}"
+    )
+    return require_pairs(normal, met, names, problem, throw=throw)
 
 
 def require_valid(
-    value: Any, valid: Numbers, normal: Numbers, target: Numbers, names: Names, *, throw: bool
-) -> Any:
+    value: _T, valid: Flag, names: Names, target: Matrix, normal: Matrix, *, throw: bool
+) -> _T:
     """`value`, if R_Z is `valid`."""
-    if not throw:
-        return require(value, valid, "", throw=False)
-    if not is_traced(valid, normal):
-        if not valid:
-            raise _matrix_error(normal, target, names)
-        return value
-    listed = ", ".join(map(repr, names[:10])) + ", …" * (len(names) > 10)
+    if throw and if_concrete(np.logical_not, valid, otherwise=False):
+        raise _matrix_error(np.asarray(normal), np.asarray(target), names)
     message = (
-        f"The normal-space correlation matrix R_Z of {listed} is not positive semidefinite: the "
-        "target is no correlation matrix, or these marginals cannot have it. Build the vector "
-        f"outside `jit` for the details. {_REPAIR}"
+        f"The normal-space correlation matrix R_Z of {listed(names, 10)} is not positive "
+        "semidefinite: the target is no correlation matrix, or these marginals cannot have it. "
+        f"Build the vector outside `jit` for the details. {_REPAIR}"
     )
-    return require(value, valid, message)
+    return require(value, valid, message, throw=throw)
 
 
 def _pair_error(
-    met: np.ndarray, target: np.ndarray, variables: Variables, names: Names
+    measure: Measure, kind: str, names: Names, target: Any, met: Any
 ) -> InfeasibleCorrelationError:
-    involved = np.flatnonzero(~met.all(axis=0))
-    names, block = tuple(names[i] for i in involved), np.ix_(involved, involved)
-    tables = [variables.tables[i] for i in involved]
-    variables = Variables(variables.kind, tables, variables.hermite[:, involved])
-    rows, columns = np.nonzero(np.triu(~met[block]))
-    wanted, lower, upper = (
-        m[rows, columns] for m in (target[block], *matching.bounds(variables, names, ~met[block]))
-    )
+    rows, columns = np.nonzero(np.triu(~met))
+    wanted, (lower, upper) = target[rows, columns], bounds_of_pairs(measure, rows, columns)
     order = np.argsort(-np.maximum(lower - wanted, wanted - upper), kind="stable")
     pairs = tuple(
         UnattainablePair(
@@ -115,7 +101,7 @@ def _pair_error(
         )
         for k in order
     )
-    constants = {name for name, varies in zip(names, variables.varies, strict=True) if not varies}
+    constants = {name for name, varies in zip(names, measure.varies, strict=True) if not varies}
     lines = [
         f"  {pair.names[0]!r} and {pair.names[1]!r}: target {pair.target:.7g}, "
         f"attainable range [{pair.lower + 0:.6f}, {pair.upper:.6f}]"
@@ -126,7 +112,7 @@ def _pair_error(
     ]
     count = "a pair" if len(pairs) == 1 else f"{len(pairs):,} pairs"
     message = (
-        f"The target {_KIND_NAMES[variables.kind]} correlation of {count} is outside what the "
+        f"The target {kind.title()} correlation of {count} is outside what the "
         f"marginals can attain{f'; the worst {_LISTED}' * (len(pairs) > _LISTED)}:\n"
         + "\n".join(lines)
         + f"\nChoose a target in the range, or another `kind`; or {_REPAIR}"

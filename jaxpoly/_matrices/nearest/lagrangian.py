@@ -16,8 +16,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxpoly._correlation.nearest_cone import Matrix, Spectrum, product, symmetrise
-from jaxpoly._correlation.nearest_search import Point, conjugate_gradients, inner, line_search
+from jaxpoly._matrices.nearest.cone import Matrix, Spectrum, product, symmetrise
+from jaxpoly._matrices.nearest.search import Point, conjugate_gradients, inner, line_search
 
 _MAX_STEPS_A_ROUND = 40
 _MAX_CG_STEPS = 500

@@ -13,8 +13,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxpoly._correlation.nearest_cone import Matrix, Spectrum
-from jaxpoly._correlation.nearest_lagrangian import Iterate, solve_lagrangian
+from jaxpoly._matrices.nearest.cone import Matrix, Spectrum
+from jaxpoly._matrices.nearest.lagrangian import Iterate, solve_lagrangian
 
 _WIDENING = 10.0
 # Keeps the squared weights, and products of two of them, within float32's range.

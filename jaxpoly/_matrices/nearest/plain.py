@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxpoly._correlation.nearest_cone import Matrix, Spectrum, product
-from jaxpoly._correlation.nearest_search import Point, conjugate_gradients, line_search
+from jaxpoly._matrices.nearest.cone import Matrix, Spectrum, product
+from jaxpoly._matrices.nearest.search import Point, conjugate_gradients, line_search
 
 _MAX_CG_STEPS = 200
 

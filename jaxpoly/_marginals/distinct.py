@@ -1,0 +1,51 @@
+"""Many variables, few marginals: each distinct one is tabulated and stored once."""
+
+from collections.abc import Hashable, Sequence
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from jaxpoly._labels import Names
+from jaxpoly._marginals.base import Marginal, tables_of
+from jaxpoly._matching.measure import Variables
+from jaxpoly._numerics.precision import if_concrete
+from jaxpoly._tables.float32 import check_float32
+from jaxpoly._tables.stack import Stack, stack
+
+
+def distinct(marginals: Sequence[Marginal]) -> tuple[list[int], np.ndarray]:
+    """Where each distinct marginal first occurs, and which of those each variable has."""
+    firsts: list[int] = []
+    by_object: dict[int, int] = {}
+    by_content: dict[Hashable, int] = {}
+    for i, marginal in enumerate(marginals):
+        if id(marginal) not in by_object:
+            content = if_concrete(_content, marginal, otherwise=i)
+            by_object[id(marginal)] = by_content.setdefault(content, len(firsts))
+            firsts += [i] * (len(by_content) > len(firsts))
+    return firsts, np.array([by_object[id(marginal)] for marginal in marginals])
+
+
+def _content(marginal: Marginal) -> Hashable:
+    def of_leaf(leaf: object) -> Hashable:
+        if not eqx.is_array_like(leaf):
+            return id(leaf)
+        array = np.asarray(leaf)
+        return array.shape, array.dtype, array.tobytes()
+
+    leaves, structure = jax.tree.flatten(marginal)
+    return structure, *map(of_leaf, leaves)
+
+
+def variables_of(marginals: Sequence[Marginal], names: Names, *, throw: bool = True) -> Variables:
+    firsts, which = distinct(marginals)
+    tables = tables_of([marginals[i] for i in firsts], [names[i] for i in firsts], throw=throw)
+    return Variables(names, tables, which)
+
+
+def ready_to_sample(variables: Variables) -> Stack:
+    names, tables, which = variables
+    for table, first in zip(tables, np.unique(which, return_index=True)[1], strict=True):
+        check_float32(table, f"Variable {names[first]!r}", must_hold=True)
+    return stack(tables, which)

@@ -1,0 +1,170 @@
+"""Correlations that depend on the marginals: a power series, patched near ±1 where it must be."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Float, Int
+
+from jaxpoly._matching import series
+from jaxpoly._matching.measure import Measure, Solution, is_met
+from jaxpoly._matching.patch import WIDEST, Integrator, Patch, patch
+from jaxpoly._matching.series import CHUNK, PowerSeries
+from jaxpoly._numerics.arrays import AnyArray, Indices, Reals
+from jaxpoly._numerics.precision import (
+    compiled_if_traced,
+    frozen,
+    if_concrete,
+    namespace,
+    stacked,
+)
+from jaxpoly._numerics.roots import implicit
+from jaxpoly._tables.table import Table
+
+_DOUBT = 1e-9  # the most that the terms which a series lacks may add up to
+_LENGTHS = (16, 32, 64)  # few, so that tiles share compiled code
+
+
+class PatchedSeries(NamedTuple):
+    series: PowerSeries
+    patch: Patch | None
+
+    def __call__(self, rho: Reals) -> Reals:
+        value = self.series(rho)
+        return value if self.patch is None else self.patch(rho, value)
+
+
+class Expansion(Measure):
+    """The coefficient of ρz^n is the inner product of the two tables' features of degree n."""
+
+    which: Int[AnyArray, " d"]
+    features: Float[AnyArray, "terms tables rank"]  # of norm 1, with those that are not listed
+    tails: Float[AnyArray, "chunks tables"]  # the norm of the listed ones from each chunk on
+    unlisted: Float[AnyArray, " tables"]
+    rough: list[Table]  # those whose unlisted features can matter
+    rough_position: Int[AnyArray, " tables"]
+    integrator: Integrator = eqx.field(static=True)
+    may_turn: bool = eqx.field(static=True)
+
+    def __init__(
+        self,
+        tables: Sequence[Table],
+        which: np.ndarray,
+        features: Sequence[Float[AnyArray, "terms rank"]],
+        integrator: Integrator,
+    ):
+        together = stacked(features).swapaxes(0, 1)
+        self.tails, self.unlisted = _norms(frozen(together))
+        length = if_concrete(_length, self.tails, self.unlisted, otherwise=len(together))
+        self.features, self.tails = together[:length], self.tails[: length // CHUNK]
+        self.which, self.varies = which, (self.tails[0] != 0)[which]
+        self.integrator, self.may_turn = integrator, any(table.may_turn for table in tables)
+        lacking = np.array(
+            [
+                if_concrete(_unlisted, own, otherwise=0.0 if table.smooth else 1.0)
+                for table, own in zip(tables, features, strict=True)
+            ]
+        )
+        is_rough = lacking * lacking.max() > _DOUBT
+        self.rough = [table for table, rough in zip(tables, is_rough, strict=True) if rough]
+        self.rough_position = np.where(is_rough, is_rough.cumsum() - 1, -1)
+
+    def curve(self, first: Indices, second: Indices, near: Reals) -> PatchedSeries:
+        return _curve(self, first, second, near)
+
+    def implied(self, first: Indices, second: Indices, normal: Reals) -> Reals:
+        return _implied(self, first, second, normal)
+
+    def solve(self, first: Indices, second: Indices, target: Reals) -> Solution:
+        return _solve(self, first, second, target)
+
+    def bounds(self, first: Indices, second: Indices) -> tuple[Reals, Reals]:
+        lower, upper = _bounds(self, first, second)
+        return lower, upper
+
+    def _series(self, first: Indices, second: Indices) -> PowerSeries:
+        xp, first, second = namespace(self.features), self.which[first], self.which[second]
+        left, right = self.features[:, first], self.features[:, second]
+        if left.shape[-1] > 1:
+            exact = {"optimize": True} if xp is np else {"precision": "highest"}
+            left = xp.einsum("...r,...r->...", left, right, **exact)[..., None]
+            right = xp.ones((len(left), *[1] * (left.ndim - 1)), left.dtype)
+        left, right = (side[..., 0].reshape(-1, CHUNK, *side.shape[1:-1]) for side in (left, right))
+        largest = (self.tails[:, index.ravel()].max(axis=1) for index in (first, second))
+        return PowerSeries(left, right, next(largest) * next(largest))
+
+    def _patch(
+        self, first: Indices, second: Indices, near: Reals, *, bounds_only: bool = False
+    ) -> Patch | None:
+        if not self.rough:
+            return None
+        xp, near = namespace(near), frozen(near)
+        first, second = self.which[first], self.which[second]
+        # By Cauchy–Schwarz.
+        doubt = self.unlisted[first] * self.unlisted[second] * abs(near) ** (len(self.features) + 1)
+        first, second = self.rough_position[first], self.rough_position[second]
+        hard = (doubt > _DOUBT) & (abs(near) > np.cos(WIDEST)) & (first >= 0) & (second >= 0)
+        if not if_concrete(np.any, hard, otherwise=True):
+            return None
+        side = xp.where(hard, xp.sign(near), 0)
+        return patch(self.integrator, self.rough, first, second, side, bounds_only=bounds_only)
+
+
+@compiled_if_traced
+def _norms(features: Float[AnyArray, "terms tables rank"]) -> tuple[AnyArray, AnyArray]:
+    xp = namespace(features)
+    chunks = (features**2).sum(axis=2).reshape(-1, CHUNK, features.shape[1]).sum(axis=1)
+    tails = xp.cumsum(chunks[::-1], axis=0)[::-1]
+    noise = max(1e-11, 64 * np.finfo(features.dtype).eps)
+    return xp.sqrt(tails), xp.sqrt(
+        xp.where((tails[0] > 0) & (1 - tails[0] > noise), 1 - tails[0], 0)
+    )
+
+
+def _unlisted(features: Float[np.ndarray, "terms rank"]) -> float:
+    return float(_norms(features[:, None])[1][0])
+
+
+def _length(tails: np.ndarray, unlisted: np.ndarray) -> int:
+    enough = (n for n in _LENGTHS if tails[n // CHUNK].max() < 1e-8 and not unlisted.any())
+    return next(enough, CHUNK * len(tails))
+
+
+@compiled_if_traced
+def _curve(measure: Expansion, first: Indices, second: Indices, near: Reals) -> PatchedSeries:
+    return PatchedSeries(measure._series(first, second), measure._patch(first, second, near))
+
+
+@compiled_if_traced
+def _implied(measure: Expansion, first: Indices, second: Indices, normal: Reals) -> Reals:
+    return _within_one(_curve(measure, first, second, normal)(normal))
+
+
+def _within_one(corr: Reals) -> Reals:
+    xp = namespace(corr)
+    return xp.where(abs(corr) > 1, xp.sign(corr), corr)
+
+
+@compiled_if_traced
+def _bounds(measure: Expansion, first: Indices, second: Indices) -> list[Reals]:
+    power = measure._series(first, second)
+    ones = namespace(power).ones_like(power.left[0, 0] * power.right[0, 0])
+    ends = series.extremes(power) if measure.may_turn else (-ones, ones)
+    patches = (measure._patch(first, second, rho, bounds_only=True) for rho in ends)
+    return [_within_one(PatchedSeries(power, p)(rho)) for p, rho in zip(patches, ends, strict=True)]
+
+
+@compiled_if_traced
+def _solve(measure: Expansion, first: Indices, second: Indices, target: Reals) -> Solution:
+    xp, power = namespace(target), measure._series(first, second)
+    varies, wanted = measure.varies[first] & measure.varies[second], frozen(target)
+    rho, reached = series.invert(frozen(power), wanted, measure.may_turn)
+    found = Solution(xp.where(varies, rho, 0), is_met(reached, wanted))
+    curve = PatchedSeries(power, measure._patch(first, second, found.normal))
+    if curve.patch is not None:
+        found = frozen(curve.patch).solve(wanted, found)
+    if xp is np:
+        return found
+    rho = implicit(lambda rho: xp.where(varies, curve(rho), rho) - target, found.normal)
+    return Solution(rho, found.met)

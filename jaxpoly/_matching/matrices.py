@@ -1,0 +1,33 @@
+"""A measure applied to whole matrices."""
+
+import numpy as np
+
+from jaxpoly._matching.measure import Measure, Solution
+from jaxpoly._matrices.tiles import over_pairs
+from jaxpoly._numerics.arrays import Matrix
+
+_AT_ONCE = 1024
+
+
+def matched(measure: Measure, target: Matrix) -> Solution:
+    """R_Z, pair by pair. It need not be a correlation matrix."""
+    return Solution(*over_pairs(measure.solve, target, measure))
+
+
+def implied(measure: Measure, normal: Matrix) -> Matrix:
+    return over_pairs(lambda *pairs: [measure.implied(*pairs)], normal, measure)[0]
+
+
+def bounds(measure: Measure) -> tuple[Matrix, Matrix]:
+    blank = np.broadcast_to(0.0, measure.varies.shape * 2)
+    lower, upper = over_pairs(
+        lambda rows, columns, _: measure.bounds(rows, columns), blank, measure
+    )
+    return lower, upper
+
+
+def bounds_of_pairs(measure: Measure, first: np.ndarray, second: np.ndarray) -> list[np.ndarray]:
+    """For a concrete list of pairs, a few at a time: it may run to millions."""
+    starts = range(0, len(first), _AT_ONCE)
+    parts = [measure.bounds(first[i : i + _AT_ONCE], second[i : i + _AT_ONCE]) for i in starts]
+    return [np.concatenate([np.empty(0), *(part[side] for part in parts)]) for side in (0, 1)]

@@ -1,0 +1,59 @@
+"""A kind of correlation between given variables, as a function of ρz."""
+
+import abc
+from collections.abc import Callable
+from typing import NamedTuple
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Bool, Int
+
+from jaxpoly._labels import Names
+from jaxpoly._numerics.arrays import AnyArray, Flags, Indices, Reals
+from jaxpoly._tables.table import Table
+
+Curve = Callable[[Reals], Reals]  # and a pytree, so that it can be passed to compiled code
+
+
+class Variables(NamedTuple):
+    """Variable i is called `names[i]`, and has the marginal `tables[which[i]]`."""
+
+    names: Names
+    tables: list[Table]
+    which: Int[np.ndarray, " d"]
+
+
+class Solution(NamedTuple):
+    normal: Reals
+    met: Flags  # where it is not, `normal` comes as close to the target as the pair can
+
+
+class Measure(eqx.Module):
+    """Methods take pairs as two arrays of variable numbers, which broadcast with the values.
+
+    So a list of pairs, a tile of a matrix and the lags of one variable are all served alike.
+    """
+
+    varies: Bool[AnyArray, " d"]  # False for a constant, which correlates with nothing
+
+    @abc.abstractmethod
+    def curve(self, first: Indices, second: Indices, near: Reals) -> Curve:
+        """The correlation as a differentiable function of ρz, exact at least around `near`."""
+
+    @abc.abstractmethod
+    def solve(self, first: Indices, second: Indices, target: Reals) -> Solution:
+        """The ρz nearest zero that gives each pair its target."""
+
+    def implied(self, first: Indices, second: Indices, normal: Reals) -> Reals:
+        return self.curve(first, second, normal)(normal)
+
+    def bounds(self, first: Indices, second: Indices) -> tuple[Reals, Reals]:
+        """The least and the greatest correlation of each pair."""
+        ones = np.ones(np.broadcast_shapes(first.shape, second.shape))
+        return self.implied(first, second, -ones), self.implied(first, second, ones)
+
+
+def is_met(reached: Reals, target: Reals) -> Flags:
+    """A bound that has been rounded to float32 still counts as attainable."""
+    eps = np.finfo(target.dtype).eps
+    return abs(reached - target) <= max(2e-7, 64 * eps) * abs(target) + max(1e-12, 8 * eps)

@@ -1,0 +1,100 @@
+"""The closest vector that exists: closest in the correlation of X, which is what the user sees.
+
+The descent starts from the nearest valid R_Z and moves a factor V with unit rows, so that
+R_Z = V Vᵀ stays a correlation matrix throughout.
+"""
+
+import functools
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxpoly._errors import warn
+from jaxpoly._labels import Names
+from jaxpoly._matching.formulae import Normal
+from jaxpoly._matching.matrices import implied
+from jaxpoly._matching.measure import Curve, Measure, Solution
+from jaxpoly._matrices.factor import factorise
+from jaxpoly._matrices.nearest.solve import nearest
+from jaxpoly._numerics.arrays import Flag, Matrix
+from jaxpoly._numerics.checks import notify, refuse_gradient
+from jaxpoly._numerics.loops import branch
+from jaxpoly._numerics.minimise import minimise
+from jaxpoly._numerics.polynomials import dot
+from jaxpoly._numerics.precision import compiled_if_traced, frozen, namespace, setup
+
+_MAY_REACH_BOUND = 0.75  # a pair beyond this gets a curve that is exact all the way to ±1
+_NO_GRADIENT = (
+    "The target correlation had to be repaired, and a repair cannot be differentiated. "
+    'Use a target that can be met, or give R_Z itself with kind="normal".'
+)
+
+
+def repaired(
+    measure: Measure, names: Names, target: Matrix, solution: Solution, *, throw: bool
+) -> tuple[Matrix, Matrix]:
+    """A valid R_Z and the correlation that it gives, from the pair-by-pair `solution`."""
+    mended, achieved, valid, changed = _mended(*frozen((measure, target, solution)))
+    xp = namespace(mended)
+    normal = xp.where(valid, solution.normal, mended)
+    normal = refuse_gradient(normal, solution.normal, changed, _NO_GRADIENT, throw=throw)
+    if throw or xp is np:
+        notify(functools.partial(_announce, names), changed, frozen(target), achieved)
+    achieved = refuse_gradient(achieved, solution.normal, changed, _NO_GRADIENT, throw=throw)
+    return normal, xp.where(changed, achieved, target)
+
+
+@compiled_if_traced
+def _mended(
+    measure: Measure, target: Matrix, solution: Solution
+) -> tuple[Matrix, Matrix, Flag, Flag]:
+    pairwise, met = solution
+    # If the pairs' own closest values fit together, nothing can be closer.
+    spoilt = ~namespace(pairwise).isfinite(pairwise).all()
+    valid = factorise(pairwise).valid | spoilt
+    normal = branch(valid, lambda: pairwise, lambda: _closest(measure, target, pairwise))
+    changed = ~(valid & met.all()) & ~spoilt
+    return normal, branch(changed, lambda: implied(measure, normal), lambda: target), valid, changed
+
+
+def _closest(measure: Measure, target: Matrix, pairwise: Matrix) -> Matrix:
+    xp, start, index = namespace(pairwise), nearest(pairwise), np.arange(len(target))
+    if isinstance(measure, Normal):
+        return start
+    strong = (abs(start) > _MAY_REACH_BOUND) & (index[:, None] != index)
+    curve = measure.curve(index[:, None], index[None], xp.where(strong, xp.sign(start), 0))
+    return setup(_descend)(curve, target, start)
+
+
+@eqx.filter_jit
+def _descend(curve: Curve, target: Matrix, start: Matrix) -> Matrix:
+    diagonal, eps = np.eye(len(start), dtype=bool), jnp.finfo(start.dtype).eps
+
+    def normal_of(factor: Float[Array, "d d"]) -> Matrix:
+        rows = factor / jnp.linalg.norm(factor, axis=1, keepdims=True)
+        product = dot(rows, rows.T)
+        return jnp.where(diagonal, 1, jnp.clip((product + product.T) / 2, -1, 1))
+
+    def distance(normal: Matrix) -> Array:
+        # Just inside ±1, where the slope may be infinite.
+        reached = curve(jnp.where(diagonal, 0, normal * (1 - 8 * eps)))
+        return jnp.sum(jnp.where(diagonal, 0, reached - target) ** 2)
+
+    values, vectors = jnp.linalg.eigh(start)
+    # The descent cannot raise the factor's rank, so it starts with a little of every direction.
+    factor = vectors * jnp.sqrt(jnp.maximum(values, 1e-3))
+    steps = 2000 if len(start) <= 50 else 300
+    found = minimise(lambda factor: distance(normal_of(factor)), factor, eps**0.55, steps)
+    return jnp.where(found.value < distance(start), normal_of(found.point), start)
+
+
+def _announce(names: Names, target: np.ndarray, achieved: np.ndarray) -> None:
+    change = abs(achieved - target)
+    row, column = sorted(divmod(int(change.argmax()), len(names)))
+    warn(
+        "The target correlation cannot be met, so the closest vector that exists is used. The "
+        f"largest change is {change[row, column]:.6f}, for {names[row]!r} and {names[column]!r}: "
+        f"from {target[row, column]:.6g} to {achieved[row, column]:.6f}. See `corr` and `report()`."
+    )

@@ -1,0 +1,1 @@
+"""Correlation matrices as such: reading, checking and factoring them. No marginal enters."""

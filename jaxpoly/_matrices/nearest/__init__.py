@@ -1,0 +1,1 @@
+"""The nearest correlation matrix. `solve` is the way in."""

@@ -1,0 +1,80 @@
+"""A vector's dependence in the saved format: a writer and a reader for each type."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from jaxpoly._dependence.base import Copula, Correlations
+from jaxpoly._dependence.dense import Dense
+from jaxpoly._dependence.independent import Independent
+from jaxpoly._matrices.factor import factorise, tolerance
+from jaxpoly._matrices.target import MOST_IN_MATRIX
+from jaxpoly._models.fields import Fields, choice, fields, items, numbers, wrong
+
+
+@functools.singledispatch
+def write_copula(copula: Copula) -> Fields:
+    raise TypeError(f"A vector with a {type(copula).__name__} dependence cannot be saved.")
+
+
+def read_copula(value: Any, d: int) -> Copula:
+    found = value.get("type") if isinstance(value, dict) else value
+    return _READERS[choice(found, "type", tuple(_READERS))](value, d)
+
+
+@write_copula.register
+def _write_independent(copula: Independent) -> Fields:
+    return {"type": "independent"}
+
+
+def _read_independent(value: Any, d: int) -> Independent:
+    fields(value, ("type",))
+    return Independent(d)
+
+
+@write_copula.register
+def _write_dense(copula: Dense) -> Fields:
+    target, normal, achieved = (np.asarray(matrix, np.float64) for matrix in copula.matrices())
+    if not all(np.isfinite(matrix).all() for matrix in (target, normal, achieved)):
+        raise ValueError("This vector holds NaN. Build it with `throw=True` to see the cause.")
+    return {
+        "type": "dense",
+        "target": _below_diagonal(target),
+        "achieved": None if np.array_equal(achieved, target) else _below_diagonal(achieved),
+        "normal": _below_diagonal(normal),
+    }
+
+
+def _below_diagonal(matrix: np.ndarray) -> list[np.ndarray]:
+    return [row[:i] for i, row in enumerate(matrix)]
+
+
+def _read_dense(value: Any, d: int) -> Dense:
+    saved = fields(value, ("type", "target", "achieved", "normal"))
+    if d > MOST_IN_MATRIX:
+        raise ValueError(f"a matrix serves up to {MOST_IN_MATRIX:,} variables, not {d:,}.")
+
+    def matrix(key: str) -> np.ndarray:
+        rows = [numbers(row, f"{key}[{i}]", i) for i, row in enumerate(items(saved[key], key, d))]
+        result = np.eye(d)
+        for i, row in enumerate(rows):
+            result[i, :i] = result[:i, i] = row
+        if (largest := abs(result).max()) > 1 + 1e-5:  # rounding may leave a result just past 1
+            raise wrong(key, "made of numbers from -1 to 1", float(largest))
+        return result
+
+    target, normal = matrix("target"), matrix("normal")
+    achieved = target if saved["achieved"] is None else matrix("achieved")
+    factor = factorise(normal)
+    # A vector that was built under `jit` in float32 met only that type's tolerance.
+    if not factor.valid and np.linalg.eigvalsh(normal)[0] < -tolerance(normal.astype(np.float32)):
+        raise ValueError("`normal` is not positive semidefinite, so it is no correlation matrix.")
+    return Dense.of(Correlations(target, normal, achieved), factor)
+
+
+_READERS: dict[str, Callable[[Any, int], Copula]] = {
+    "independent": _read_independent,
+    "dense": _read_dense,
+}

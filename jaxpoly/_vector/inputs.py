@@ -1,0 +1,108 @@
+"""A user's marginals and values, with their labels, in the order of the variables."""
+
+import re
+from collections.abc import Mapping
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from jaxpoly._errors import listed, warn
+from jaxpoly._labels import (
+    Names,
+    axis_labels,
+    default_names,
+    is_numbering,
+    labelled_entries,
+    positions,
+)
+from jaxpoly._marginals.base import Marginal
+from jaxpoly._marginals.convert import marginals_of
+from jaxpoly._matrices.target import Given
+from jaxpoly._numerics.arrays import AnyArray
+from jaxpoly._numerics.precision import as_numbers, if_concrete, is_traced, namespace
+
+MOST_VARIABLES = 2_000_000
+
+
+def named_marginals(marginals: Any, corr: Given) -> tuple[Names, tuple[Marginal, ...]]:
+    """Marginals with no labels of their own take those of `corr`, or else "x0", "x1", …"""
+    if isinstance(marginals, str) or not hasattr(marginals, "__iter__"):
+        raise TypeError(
+            "`marginals` must be a list of distributions, or a dict from name to distribution; "
+            f"got a {type(marginals).__name__}."
+        )
+    entries = labelled_entries(marginals, "`marginals`")
+    dists = list(marginals if entries is None else entries.values())
+    if not 1 <= len(dists) <= MOST_VARIABLES:
+        raise ValueError(
+            f"A vector has from 1 to {MOST_VARIABLES:,} variables; got {len(dists):,}. "
+            "Split a larger problem into independent vectors."
+        )
+    if entries is not None and (isinstance(marginals, Mapping) or not is_numbering([*entries])):
+        names = tuple(entries)
+    elif corr.names is not None:
+        names = getattr(marginals, "_fields", corr.names)  # a named tuple's
+    else:
+        names = default_names(len(dists))
+    if len(names) != len(dists):
+        raise ValueError(
+            f"{corr.what} has {len(names)} labels, but there are {len(dists)} marginals. "
+            "Give a marginal for each."
+        )
+    converted = marginals_of(dists, names)
+    if type(marginals) is dict and _may_have_been_sorted(names, converted) and _by_position(corr):
+        warn(
+            f"`jit`, `grad` and `vmap` sort the keys of a dict that is passed through them. These "
+            f"marginals come in sorted order ({listed(names)}), and {corr.what} has no labels, so "
+            "its entries may land on the wrong pairs. Give it as a dict of pairs or a labelled "
+            "DataFrame, or give the marginals as a list or a `collections.OrderedDict`."
+        )
+    return names, converted
+
+
+def _may_have_been_sorted(names: Names, marginals: tuple[Marginal, ...]) -> bool:
+    if not all(map(is_traced, marginals)) or names != tuple(sorted(names, key=_sort_key)):
+        return False
+    # Names like a, b, c or x1, x2 are in order by nature, unless the marginals came in whole.
+    counted = all(re.fullmatch(r".|\D*\d+", str(name)) for name in names)
+    return not counted or all(map(is_traced, jax.tree.leaves(eqx.filter(marginals, eqx.is_array))))
+
+
+def _sort_key(name: Any) -> tuple[bool, Any]:
+    return (True, name) if isinstance(name, int | float) else (False, str(name))
+
+
+def _by_position(corr: Given) -> bool:
+    """Whether another order of the variables would give `corr` another meaning."""
+
+    def is_uneven(matrix: np.ndarray) -> bool:
+        entries = matrix[~np.eye(len(matrix), dtype=bool) & ~np.isnan(matrix)]
+        return len(np.unique(entries)) > 1
+
+    if corr.names or isinstance(corr.values, Mapping) or corr.values.ndim < 2:
+        return False
+    return len(corr.values) > 2 and if_concrete(is_uneven, corr.values, otherwise=True)
+
+
+def vectors(value: Any, names: Names, what: str) -> AnyArray:
+    """(..., d) values in the order of `names`. Labels decide, unless the variables have none."""
+    labels = axis_labels(value, -1)
+    if labels is not None:
+        unnamed = names == default_names(len(names)) and not set(names) & set(labels)
+        order = None if unnamed else positions(labels, names, f"`{what}`", extra=True)
+        wanted = range(len(labels)) if order is None else order
+        if hasattr(value, "iloc"):
+            value = value.take(list(wanted), axis=-1 % value.ndim)
+        else:
+            entries = list((labelled_entries(value, f"`{what}`") or {}).values())
+            columns = [as_numbers(entries[i]) for i in wanted]
+            value = namespace(columns).stack(namespace(columns).broadcast_arrays(*columns), -1)
+    array = value if isinstance(value, jax.Array) else as_numbers(value)
+    if array.shape[-1:] != (len(names),):
+        raise ValueError(
+            f"`{what}` must have shape (..., {len(names)}), one entry for each variable; "
+            f"got {array.shape}."
+        )
+    return array

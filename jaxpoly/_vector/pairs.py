@@ -1,0 +1,106 @@
+"""The paper's section 3 as functions: the ρ polynomial, its bounds, and its roots."""
+
+from typing import Any
+
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxpoly._labels import Names
+from jaxpoly._marginals.convert import marginals_of
+from jaxpoly._marginals.distinct import variables_of
+from jaxpoly._marginals.polynomial import Polynomial
+from jaxpoly._matching import matrices
+from jaxpoly._matching.infeasible import require_met
+from jaxpoly._matching.kinds import kind_of
+from jaxpoly._matching.measure import Measure
+from jaxpoly._matrices import target
+from jaxpoly._numerics.arrays import Matrix
+from jaxpoly._numerics.precision import as_result, namespace, standard_promotion
+from jaxpoly._vector.inputs import named_marginals
+
+Result = Float[Array, "d d"]
+
+
+def prepared(
+    marginals: Any, corr: Any, kind: str, what: str = "`corr`", *, throw: bool = True
+) -> tuple[Names, Measure, Matrix]:
+    """The matrix carries the checks on traced marginals, so a result must depend on it."""
+    chosen, given = kind_of(kind), target.read(corr, what)
+    names, converted = named_marginals(marginals, given)
+    matrix = target.checked(given, names, throw=throw)
+    variables = variables_of(converted, names, throw=throw)
+    return names, chosen.measure(variables), chosen.require_defined(variables, matrix, throw=throw)
+
+
+@standard_promotion
+def corr_polynomial(x: Any, y: Any) -> Float[Array, " terms"]:
+    """The coefficients `b` of E[XY] = Σ b[i] ρz^i.
+
+    For two raw polynomials these are the paper's b_i, up to the greater degree. Otherwise they are
+    the first 129 terms of the Hermite series.
+
+    Example:
+        >>> import jaxpoly as jp
+        >>> square = jp.polynomial([0, 0, 1])
+        >>> jp.corr_polynomial(square, square).round(5).tolist()
+        [1.0, 0.0, 2.0]
+    """
+    marginals = marginals_of([x, y], ("x", "y"))
+    variables = variables_of(marginals, ("x", "y"))
+    one = kind_of("pearson").require_defined(variables, np.ones((2, 2)), throw=True)[0, 1]
+    first, second = (variables.tables[i].series for i in variables.which)
+    xp = namespace(first, second)
+    higher = first.std * second.std * first.hermite * second.hermite
+    b = xp.concatenate([xp.reshape(first.mean * second.mean, 1), higher]) * one
+    raw = [m.degree for m in marginals if isinstance(m, Polynomial)]
+    return as_result(b[: max(raw) + 1] if len(raw) == 2 else b)
+
+
+@standard_promotion
+def corr_bounds(marginals: Any, *, kind: str = "pearson") -> tuple[Result, Result]:
+    """The least and the greatest correlation that each pair can have, as two (d, d) matrices.
+
+    Example:
+        >>> import jaxpoly as jp
+        >>> from scipy import stats
+        >>> lower, upper = jp.corr_bounds([stats.lognorm(1), stats.lognorm(1)])
+        >>> print(f"{lower[0, 1]:.4f} {upper[0, 1]:.4f}")
+        -0.3679 1.0000
+    """
+    _, measure, ones = prepared(marginals, 1.0, kind)
+    lower, upper = matrices.bounds(measure)
+    return as_result(lower * ones), as_result(upper * ones)
+
+
+@standard_promotion
+def normal_corr(marginals: Any, corr: Any, *, kind: str = "pearson", throw: bool = True) -> Result:
+    """R_Z: for each pair, the correlation of the normals that gives it the target `corr`.
+
+    The result is not repaired, so it may be indefinite. Arguments are as for `RandomVector`.
+
+    Raises:
+        InfeasibleCorrelationError: If a pair's target is outside its attainable range.
+
+    Example:
+        >>> import jaxpoly as jp
+        >>> from scipy import stats
+        >>> print(f"{jp.normal_corr([stats.lognorm(1), stats.lognorm(1)], 0.5)[0, 1]:.5f}")
+        0.62011
+    """
+    names, measure, wanted = prepared(marginals, corr, kind, throw=throw)
+    solution = matrices.matched(measure, wanted)
+    return as_result(require_met(measure, kind, names, wanted, solution, throw=throw))
+
+
+@standard_promotion
+def implied_corr(marginals: Any, normal_corr: Any, *, kind: str = "pearson") -> Result:
+    """The correlation of X, of this `kind`, when the normals have the correlation `normal_corr`.
+
+    Example:
+        >>> import jaxpoly as jp
+        >>> from scipy import stats
+        >>> print(f"{jp.implied_corr([stats.lognorm(1), stats.lognorm(1)], 0.5)[0, 1]:.5f}")
+        0.37754
+    """
+    _, measure, normal = prepared(marginals, normal_corr, kind, "`normal_corr`")
+    return as_result(matrices.implied(measure, normal))
