@@ -2,6 +2,7 @@
 
 import json
 import math
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -40,36 +41,37 @@ def bounds(x, y, kind="pearson"):
     return [float(side[0, 1]) for side in jp.corr_bounds([x, y], kind=kind)]
 
 
-def test_reference_pairs(reference):
-    for row in json.loads((reference / "rho_pairs.json").read_text()):
-        x, y = (getattr(stats, row[k]["dist"])(*row[k]["args"], **row[k]["kwds"]) for k in "xy")
-        assert rho_z(x, y, row["rho_x"]) == pytest.approx(row["rho_z"], abs=1e-6), row
+def test_pairs_from_the_literature():
+    """The targets are those of published tables; each ρz was computed by direct quadrature."""
+    for *laws, target, normal in json.loads(Path(__file__).with_name("pairs.json").read_text()):
+        x, y = (getattr(stats, name)(*args, **keywords) for name, args, keywords in laws)
+        assert rho_z(x, y, target) == pytest.approx(normal, abs=1e-6), laws
 
 
-def test_h1_h3_correlation_shrinks():
+def test_a_skewed_map_shrinks_the_correlation():
     found = [rho_z(L, L, 0.5), rho_x(L, L, 0.5), rho_z(U, N, 0.6)]
     assert_allclose(found, [0.620115, 0.377541, 0.613996], atol=5e-7)
     assert_allclose([rho_z(L, L, 0.999), rho_z(U, U, 0.9999)], [0.99936768, 0.99990931], atol=5e-9)
 
 
-def test_h2_bounds():
+def test_bounds_of_skewed_pairs():
     assert_allclose(bounds(L, L), [-0.367879, 1], atol=5e-7)
     assert_allclose(bounds(L, N), [-0.762874, 0.762874], atol=5e-7)
     assert_allclose(bounds(stats.expon(), stats.expon()), [1 - math.pi**2 / 6, 1], atol=1e-10)
 
 
-def test_h7_discrete():
+def test_coins():
     assert_allclose([rho_z(COIN, COIN, 0.5), rho_x(COIN, COIN, 0.5)], [0.5**0.5, 1 / 3], atol=1e-9)
     assert_allclose(bounds(stats.bernoulli(0.1), COIN), [-1 / 3, 1 / 3], atol=1e-12)
 
 
-def test_h8_ranks_with_ties():
+def test_ranks_with_ties():
     assert rho_z(COIN, N, 0.5, "spearman") == pytest.approx(0.619524, abs=5e-7)
     assert bounds(COIN, N, "spearman")[1] == pytest.approx(0.75**0.5, abs=1e-10)
 
 
 @pytest.mark.parametrize("heavy", [stats.cauchy(), stats.t(2), stats.pareto(1.5)])
-def test_h9_no_variance(heavy):
+def test_no_variance_means_no_pearson_correlation(heavy):
     for call in (lambda m: jp.RandomVector(m, 0.5), jp.corr_bounds):
         with pytest.raises(ValueError, match=r"'heavy' has no finite variance.*spearman.*kendall"):
             call({"light": N, "heavy": heavy})
@@ -79,7 +81,7 @@ def test_h9_no_variance(heavy):
 
 
 @pytest.mark.parametrize("kind", ["pearson", "spearman", "kendall"])
-def test_h9_constant(kind):
+def test_a_constant_correlates_with_nothing(kind):
     marginals = {"fixed": stats.randint(3, 4), "a": N, "b": N}
     with pytest.raises(jp.InfeasibleCorrelationError, match="'fixed' is constant"):
         jp.RandomVector(marginals, 0.3, kind=kind)
@@ -87,7 +89,7 @@ def test_h9_constant(kind):
     assert np.all(x[:, 0] == 3) and np.isfinite(x).all()
 
 
-def test_h11_which_correlation():
+def test_the_kinds_differ():
     implied = [rho_x(U, U, 0.5, kind) for kind in ("pearson", "spearman", "kendall", "normal")]
     assert_allclose(implied, [0.482584, 0.482584, 1 / 3, 0.5], atol=5e-7)
     assert_allclose(
@@ -96,7 +98,7 @@ def test_h11_which_correlation():
     assert "kendall" in str(jp.RandomVector([U, U], 0.5, kind="kendall").report())
 
 
-def test_h15_two_roots():
+def test_the_root_nearest_zero_is_taken():
     x = jp.polynomial([-0.5, 0.5**0.5, 0.5])
     assert_allclose(bounds(x, x), [-0.125, 1], atol=1e-12)
     for target in (-0.08, -0.12499, 0, 0.7, 1):

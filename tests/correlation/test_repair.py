@@ -31,7 +31,7 @@ def repair(*args, **kwargs):
     return rv, str(caught[0].message)
 
 
-def test_h2_a_pair_out_of_range():
+def test_a_pair_out_of_range():
     error = refusal({"a": L, "c": N, "b": L}, {("a", "b"): -0.5})
     assert "'a' and 'b': target -0.5, attainable range [-0.367879, 1.000000]" in str(error)
     assert (error.cause, error.variables, error.pairs[0].names) == ("pair", ("a", "b"), ("a", "b"))
@@ -49,7 +49,7 @@ def test_many_pairs_list_the_worst_first():
     assert "28 pairs" in str(error) and str(error).count("attainable range") == 5
 
 
-def test_h4_valid_target_indefinite_in_normal_space():
+def test_a_valid_target_indefinite_in_normal_space():
     error = refusal({"a": L, "b": L, "c": L, "d": N}, dict.fromkeys([(0, 1), (0, 2), (1, 2)], -0.3))
     assert (error.cause, error.variables) == ("normal", ("a", "b", "c"))
     assert "normal-space" in str(error)
@@ -62,7 +62,7 @@ def test_h4_valid_target_indefinite_in_normal_space():
 
 
 @pytest.mark.parametrize("kind", ["pearson", "normal"])
-def test_h5_invalid_target(kind):
+def test_an_invalid_target(kind):
     error = refusal([N] * 3, INVALID, kind=kind)
     assert error.cause == "target" and "not a valid correlation matrix" in str(error)
     assert_allclose(error.least_eigenvalue, -0.8)

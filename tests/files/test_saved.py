@@ -70,7 +70,7 @@ def test_every_kind_of_marginal_survives(path, bits):
 def test_a_repaired_vector_keeps_its_target_and_is_not_solved_again(path, kind, monkeypatch):
     with pytest.warns(jp.JaxpolyWarning):
         vector = jp.RandomVector([stats.expon()] * 3, -0.6, kind=kind, repair=True)
-    monkeypatch.delattr("jaxpoly._vector.copula.solve")
+    monkeypatch.delattr("jaxpoly._dependence.dense.matched")
     pair = round_trip(vector, path).report().pairs[0]
     assert (pair.target, pair.achieved) == (-0.6, vector.corr[0, 1])
 
@@ -132,10 +132,10 @@ def test_format_1_opens_with_the_values_that_it_was_saved_with():
 @pytest.mark.parametrize(
     ("where", "value", "message"),
     [
-        ("format", 2, "format 2, from a newer jaxpoly"),
+        ("format", 3, "format 3, from a newer jaxpoly"),
         ("format", True, "no format number"),
         ("surprise", 1, "'surprise' does not belong"),
-        ("variables", [], "1 to 20,000"),
+        ("variables", [], "1 to 2,000,000"),
         ("variables 1 name", "lognormal", "occurs twice"),
         ("variables 0 name", {}, "plain value"),
         ("variables 0 marginal", -1, "variable 'lognormal': `marginal` must be a position"),
@@ -155,7 +155,7 @@ def test_format_1_opens_with_the_values_that_it_was_saved_with():
         ("marginals 0", {"type": "family", "family": "__class__", "parameters": {}}, "one of"),
         (
             "marginals 0",
-            {"type": "family", "family": "Rayleigh", "parameters": {"scale": 0}},
+            {"type": "family", "family": "Rayleigh", "parameters": {"scale": -1}},
             "pos",
         ),
     ],

@@ -26,7 +26,7 @@ def test_log_prob_of_a_multivariate_lognormal():
 
 
 @pytest.mark.parametrize("tolerance", [1e-6, pytest.param(2e-4, marks=pytest.mark.float32)])
-def test_h10_log_density_in_the_far_tail(tolerance):
+def test_log_density_in_the_far_tail(tolerance):
     rv = jp.RandomVector([stats.expon()] * 2, 0.5, kind="normal")
     assert_allclose(rv.log_prob([50.0, 1.0]), -64.298840, rtol=0, atol=tolerance)
 

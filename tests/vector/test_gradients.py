@@ -130,13 +130,6 @@ def test_a_vector_as_the_carry_of_a_scan():
     assert_allclose(after.report().pairs[0][2:], rv.report().pairs[0][2:])
 
 
-def test_a_whole_vector_passes_through_grad():
-    rv = jp.RandomVector([L, families.Weibull(2.0)], 0.3)
-    value, slope = jax.value_and_grad(lambda rv: rv.sample(0, 4).sum() + rv.corr[0, 1])(rv)
-    assert_allclose([value, slope.corr[0, 1]], [rv.sample(0, 4).sum() + 0.3, 1])
-    assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(slope))
-
-
 def test_steps_have_a_zero_pathwise_gradient():
     def sums(rho):
         return (

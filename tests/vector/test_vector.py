@@ -29,7 +29,7 @@ BOTH_PRECISIONS = [pytest.param(1e-7), pytest.param(1e-5, marks=pytest.mark.floa
         pd.DataFrame(FULL, list("abc"), list("abc")).loc[list("cab"), list("bca")],
     ],
 )
-def test_h16_every_form_of_corr(corr):
+def test_every_form_of_corr(corr):
     assert_allclose(jp.RandomVector(ABC, corr).corr, FULL, atol=1e-7)
 
 
@@ -40,7 +40,7 @@ def test_a_number_none_and_unnamed_pairs():
     assert jp.RandomVector([N, N]).names == ("x0", "x1")
 
 
-def test_h17_names_in_different_orders():
+def test_names_in_different_orders():
     labels = ["price", "wind", "load"]
     table = pd.DataFrame([[1, -0.2, 0.6], [-0.2, 1, 0.3], [0.6, 0.3, 1]], labels, labels)
     marginals = {"wind": L, "load": N, "price": U}
@@ -88,9 +88,9 @@ def test_bad_corr(corr, message):
     ("call", "error", "message"),
     [
         (lambda: jp.RandomVector([]), ValueError, "from 1 to"),
-        (lambda: jp.RandomVector([N] * 20_001), ValueError, "20,000"),
+        (lambda: jp.RandomVector([N] * 20_001, 0.1), ValueError, "20,000"),
         (lambda: jp.RandomVector(N), TypeError, "list"),
-        (lambda: jp.RandomVector({"a": 3.0}), TypeError, "'a'"),
+        (lambda: jp.RandomVector({"a": [3.0]}), TypeError, "'a'"),
         (lambda: jp.RandomVector([N], kind="rank"), ValueError, "'spearman'"),
         (
             lambda: jp.RandomVector([jp.polynomial([0, 0, 1]), N], 0.1, kind="kendall"),
@@ -137,7 +137,7 @@ def test_nataf_is_cholesky_then_the_quantiles():
     )
 
 
-def test_h13_same_key_nearby_input():
+def test_a_nearby_input_gives_nearby_draws():
     plus, minus = (jp.RandomVector([N, N], rho).sample(0, 1000) for rho in (1e-9, -1e-9))
     assert abs(plus - minus).max() < 1e-7
     assert_array_equal(
@@ -151,7 +151,7 @@ def kernel(length):
 
 
 @pytest.mark.parametrize("tolerance", BOTH_PRECISIONS)
-def test_h6_singular_but_valid(tolerance):
+def test_a_singular_matrix_can_be_sampled(tolerance):
     x = jp.RandomVector([L, L], 1).sample(0, 1000)
     assert_allclose(x[:, 0], x[:, 1], rtol=tolerance)
     rv = jp.RandomVector([N] * 3, -0.5)

@@ -1,0 +1,92 @@
+"""Labels decide where a value goes, whatever library they come from."""
+
+import collections
+
+import jax
+import numpy as np
+import pandas as pd
+import polars as pl
+import pyarrow as pa
+import pytest
+import xarray as xr
+from numpy.testing import assert_allclose
+from scipy import stats
+
+import jaxpoly as jp
+from jaxpoly import families
+
+N = stats.norm()
+R = np.array([[1, 0.9, 0], [0.9, 1, 0], [0, 0, 1]])
+ABC = list("abc")
+FRAME = pd.DataFrame(R, ABC, ABC)
+CAB = {"c": stats.norm(3), "a": stats.norm(1), "b": stats.norm(2)}
+
+
+def polars(**columns):
+    return pl.DataFrame(columns)
+
+
+def xarray(values, **coordinates):
+    return xr.DataArray(values, list(coordinates.items()))
+
+
+@pytest.mark.parametrize(
+    "corr",
+    [
+        lambda: FRAME,
+        lambda: FRAME.iloc[::-1],
+        lambda: FRAME.iloc[::-1].reset_index(),
+        lambda: pa.table(FRAME.to_dict("list")),
+        lambda: polars(**FRAME.to_dict("list")),
+        lambda: polars(name=ABC[::-1], **FRAME.iloc[::-1].to_dict("list")),
+        lambda: xarray(R[::-1], row=ABC[::-1], column=ABC),
+        lambda: FRAME.to_records(index=False),
+    ],
+)
+@pytest.mark.parametrize("container", [dict, pd.Series, collections.namedtuple("Trio", "c a b")])
+def test_marginals_and_matrix_in_different_orders(corr, container):
+    rv = jp.RandomVector(container(**CAB) if container is not pd.Series else pd.Series(CAB), corr())
+    assert rv.names == ("c", "a", "b")
+    assert_allclose([m.mean for m in rv.marginals], [3, 1, 2])
+    assert_allclose(rv.corr, R[np.ix_([2, 0, 1], [2, 0, 1])])
+
+
+def test_numbers_as_names_are_labels_too():
+    rv = jp.RandomVector({2: N, 0: N, 1: N}, pd.DataFrame(R))
+    assert_allclose(rv.corr[1, 2], 0.9)
+    with pytest.raises(ValueError, match="could be one of those numbers"):
+        jp.RandomVector({1: N, 2: N, 3: N}, pd.DataFrame(R))
+    with pytest.raises(ValueError, match="not one of the variables"):
+        jp.RandomVector({1: N, 2: N, 3: N}, {(0, 1): 0.9})
+
+
+@pytest.mark.parametrize(
+    "values",
+    [
+        lambda: pd.DataFrame({"b": [2.0], "note": ["text"], "a": [1.0], "c": [3.0]}),
+        lambda: pd.Series({"a": 1.0, "b": 2.0, "c": 3.0}),
+        lambda: {"a": [1.0], "b": [2.0], "c": [3.0]},
+        lambda: polars(a=[1.0], b=[2.0], c=[3.0]),
+        lambda: xarray([[1.0, 2.0, 3.0]], row=[0], name=ABC),
+    ],
+)
+def test_values_are_taken_by_label(values):
+    frame = jp.RandomVector(CAB).to_frame(values())
+    assert frame.to_dict("list") == {"c": [3], "a": [1], "b": [2]}
+
+
+def test_values_with_other_labels_are_refused():
+    with pytest.raises(ValueError, match="lacks 'c'"):
+        jp.RandomVector(CAB).log_prob(pd.Series({"a": 1.0, "b": 2.0, "C": 3.0}))
+
+
+def test_a_dict_that_jit_has_sorted_draws_a_warning():
+    marginals = {name: families.Normal(1.0) for name in ("wind", "load", "price")}
+
+    def trace(marginals, corr):
+        jax.eval_shape(lambda m: jp.RandomVector(m, corr, kind="normal").corr, marginals)
+
+    with pytest.warns(jp.JaxpolyWarning, match="sort the keys.*OrderedDict"):
+        trace(marginals, R)
+    trace(collections.OrderedDict(marginals), R)
+    trace(marginals, {("wind", "load"): 0.9})
