@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 import jaxpoly  # its names load on first use, so a model pays only for the fits that it has
-from jaxpoly._matrices.target import MOST_IN_MATRIX
 from jaxpoly._errors import suggestion, warn, warnings_about
 from jaxpoly._marginals.base import Marginal
 from jaxpoly._marginals.discrete import of_labels, of_values
+from jaxpoly._matrices.target import MOST_IN_MATRIX
 from jaxpoly._models.fields import Fields, fields, items, located, number, numbers, wrong
 from jaxpoly._models.toml_data import READING_KEYS, DataFiles
 from jaxpoly._models.toml_family import family_marginal

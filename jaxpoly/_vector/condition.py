@@ -8,6 +8,7 @@ import numpy as np
 from jaxpoly._dependence.base import Copula
 from jaxpoly._labels import Names, columns_of, labelled_entries, require_distinct
 from jaxpoly._marginals.base import Marginal, Tabulated
+from jaxpoly._marginals.discrete import Labelled
 from jaxpoly._marginals.distinct import variables_of
 from jaxpoly._matching.kinds import Kind
 from jaxpoly._matching.measure import Variables
@@ -52,6 +53,8 @@ def conditioned(
 
 
 def _with_table(marginal: Marginal, table: Table) -> Marginal:
+    if marginal.levels is not None:
+        return Labelled(table, marginal._fit_error(), _levels=marginal.levels)
     return Tabulated(table, marginal._fit_error())
 
 
