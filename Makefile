@@ -5,8 +5,9 @@ PYTEST := -m pytest -q -n auto --maxprocesses 8 --dist worksteal
 # The exception is old matplotlib's own use of pyparsing.
 DEPRECATIONS := -W error::DeprecationWarning -W error::FutureWarning \
 	-W ignore::pyparsing.PyparsingDeprecationWarning
+KERNEL := $(wildcard jaxpoly/_native/cpp/*)
 
-.PHONY: demo test test-manual test-lowest test-newest lint site bench
+.PHONY: demo test test-kernel test-manual test-lowest test-newest lint site bench
 
 demo: .venv/with-demo
 	$(BIN)/python notebooks/demo.py
@@ -14,6 +15,9 @@ demo: .venv/with-demo
 test: .venv/with-test
 	$(BIN)/python $(PYTEST) -m "compile_bound and not manual" --quick-compile
 	$(BIN)/python $(PYTEST) -m "not compile_bound and not manual"
+
+test-kernel: .venv/with-test .venv/with-versions
+	PATH="$(CURDIR)/$(BIN):$$PATH" .ci/kernel
 
 test-manual: .venv/with-test .venv/with-docs
 	$(BIN)/python $(PYTEST) -m manual
@@ -25,6 +29,8 @@ test-lowest test-newest: test-%: .venv/with-versions
 lint: .venv/with-test .venv/with-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
+	$(BIN)/clang-format --dry-run --Werror $(KERNEL)
+	$(BIN)/python jaxpoly/_native/build.py build/strict -Werror -Wshadow
 	$(BIN)/pyright --pythonpath $(BIN)/python
 
 site: .venv/with-docs
@@ -36,6 +42,6 @@ bench: .venv/with-bench
 .venv/pyvenv.cfg:
 	$(PYTHON) -m venv .venv
 
-.venv/with-%: pyproject.toml | .venv/pyvenv.cfg
+.venv/with-%: pyproject.toml $(KERNEL) | .venv/pyvenv.cfg
 	$(BIN)/python -m pip install --quiet --editable ".[$*]"
 	touch $@

@@ -1,5 +1,6 @@
 """Settings that the tests and the docstring examples share."""
 
+import importlib
 import os
 import runpy
 from pathlib import Path
@@ -22,6 +23,7 @@ def pytest_addoption(parser):
         action="store_true",
         help="compile without optimising: for the tests marked compile_bound, four times as fast",
     )
+    parser.addoption("--kernel", type=Path, help="the folder of another build of the kernel")
     parser.addoption("--check-shapes", action="store_true", help="check jaxtyping annotations")
     parser.addoption("--strict-promotion", action="store_true", help="JAX's strict promotion rules")
 
@@ -45,6 +47,8 @@ def pytest_configure(config):
         os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     if config.getoption("--check-shapes"):
         runpy.run_path(str(ROOT / "tests" / "shape_checks.py"))["install"]("jaxpoly")
+    if folder := config.getoption("--kernel"):
+        importlib.import_module("jaxpoly._native.library").FOLDER = folder.resolve()
     if config.getoption("--strict-promotion"):
         jax.config.update("jax_numpy_rank_promotion", "raise")
         jax.config.update("jax_numpy_dtype_promotion", "strict")

@@ -19,6 +19,7 @@ from ._marginals.transform import from_transform as from_transform
 from ._matching.infeasible import InfeasibleCorrelationError as InfeasibleCorrelationError
 from ._matrices.nearest.solve import nearest_corr as nearest_corr
 from ._models.load import load as load
+from ._native.library import native_kernel as native_kernel
 from ._sampling.estimate.expectation import Estimate as Estimate
 from ._vector.fit import fit as fit
 from ._vector.pairs import corr_bounds as corr_bounds

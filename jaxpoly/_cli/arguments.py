@@ -67,7 +67,9 @@ class _Version(argparse.Action):
     def __call__(self, parser: argparse.ArgumentParser, *_: Any, **__: Any) -> NoReturn:
         from importlib.metadata import version  # slower than all the rest of `--help`
 
-        print(f"jaxpoly {version('jaxpoly')}")
+        from jaxpoly._native.library import status
+
+        print(f"jaxpoly {version('jaxpoly')} ({status()})")
         parser.exit()
 
 

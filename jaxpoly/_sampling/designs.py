@@ -2,13 +2,15 @@
 
 import functools
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, UInt32
 
+from jaxpoly._native.either import either
+from jaxpoly._native.library import KERNEL_METHODS, fill
 from jaxpoly._numerics.checks import one_of
 from jaxpoly._sampling.keys import MOST_ROWS, Words, advance
 from jaxpoly._sampling.normals import normal_of, signed_tail
@@ -40,17 +42,35 @@ def design(method: str, n: int) -> Design:
 
 def normals(design: Design, key: Array, first: Words, rows: int, d: int) -> Float[Array, "d rows"]:
     """Rows `first` … `first + rows - 1` of the design."""
+    return either(
+        lambda key, first: through_kernel(design, key, first, rows, d),
+        lambda key, first: normal_of(_tails(design, key, first, rows, d)),
+        key,
+        first,
+    )
+
+
+def through_kernel(
+    design: Design, key: Array, first: Words, rows: int, d: int, **stages: Any
+) -> Float[Array, "_ _"]:
+    """The design's normals from the kernel, taken through any further `stages` of `fill`."""
+    if design.method in KERNEL_METHODS:
+        return fill(design.method, (key, first), (d, rows), **stages)
+    return fill("tails", (_tails(design, key, first, rows, d),), (d, rows), **stages)
+
+
+def _tails(design: Design, key: Array, first: Words, rows: int, d: int) -> Float[Array, "d rows"]:
     high, low = advance(first, jnp.arange(rows, dtype=jnp.uint32))
     if design.method == "antithetic":
         tail = signed_tail(*row_bits(key, high >> 1, high << 31 | low >> 1, d))
-        return normal_of(jnp.where(low & 1 == 0, tail, -tail))
+        return jnp.where(low & 1 == 0, tail, -tail)
     bits = row_bits(key, high, low, d)
     if design.method == "sobol":
         points = _scrambled(key, sobol(low, min(d, _MOST_SOBOL_VARIABLES), design.digits))
         bits = jnp.concatenate([points, bits[0][len(points) :]]), bits[1]
     if design.method == "lhs":
-        return normal_of(_latin(key, low, signed_tail(*bits), design.strata))
-    return normal_of(signed_tail(*bits))
+        return _latin(key, low, signed_tail(*bits), design.strata)
+    return signed_tail(*bits)
 
 
 def _seeds(key: Array, count: int, d: int) -> Bits:

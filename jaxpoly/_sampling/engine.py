@@ -4,21 +4,26 @@ import functools
 from collections.abc import Callable, Iterator
 from typing import NamedTuple, TypeVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.sharding import Sharding
 from jaxtyping import Array, Float
 
 from jaxpoly._dependence.base import Dependence
+from jaxpoly._dependence.dense import Dense
+from jaxpoly._dependence.independent import Independent
 from jaxpoly._errors import warn
+from jaxpoly._native.either import either
+from jaxpoly._native.library import KERNEL_METHODS, native_kernel
 from jaxpoly._numerics.arrays import AnyArray
 from jaxpoly._numerics.fusion import on_cpu, own_loop, varying_as
 from jaxpoly._numerics.precision import standard_promotion
-from jaxpoly._sampling.designs import Design, design, normals
+from jaxpoly._sampling.designs import Design, design, normals, through_kernel
 from jaxpoly._sampling.devices import Layout, check_memory, layout_of
 from jaxpoly._sampling.gradients import watched
 from jaxpoly._sampling.keys import Key, Words, advance, checked_key, key_words, words
-from jaxpoly._tables.stack import Block, Stack, in_body, map_body
+from jaxpoly._tables.stack import Block, Stack, for_kernel, map_body
 
 _T = TypeVar("_T")
 
@@ -52,8 +57,48 @@ def block(
     """The scores and the values of rows `first` … `first + rows - 1` of a run."""
     sampler = in_default_type(sampler)
     aligned = -(-rows // _ALIGNMENT) * _ALIGNMENT
-    scores = sampler.dependence.mix(normals(plan, key, first, aligned, sampler.dependence.width))
-    return scores[:, :rows], map_body(sampler.tables, own_loop(in_body, scores))[:, :rows]
+
+    def scores_of(dependence: Dependence, key: Array, first: Words) -> Block:
+        return dependence.mix(normals(plan, key, first, aligned, dependence.width))
+
+    def in_steps(sampler: Sampler, key: Array, first: Words) -> Block:
+        return map_body(sampler.tables, scores_of(sampler.dependence, key, first))
+
+    scores = scores_of(sampler.dependence, key, first)
+    if _has_one_pass(sampler):
+        values = _in_one_pass(in_steps, plan, aligned, sampler, key, first)
+    else:
+        values = map_body(sampler.tables, scores)
+    return scores[:, :rows], values[:, :rows]
+
+
+def _has_one_pass(sampler: Sampler) -> bool:
+    """Whether the kernel can do the mixing too. Other dependences mix between its two parts."""
+    known = type(sampler.dependence) in (Dense, Independent)
+    return known and len(sampler.tables.which) == sampler.dependence.size and native_kernel()
+
+
+def _in_one_pass(
+    plain: Callable[[Sampler, Array, Words], Array],
+    plan: Design,
+    rows: int,
+    sampler: Sampler,
+    *position: AnyArray,
+    by_rows: bool = False,
+) -> Float[Array, "_ _"]:
+    """`plain(sampler, key, first)`, by the kernel where it can run."""
+
+    def factor_of(sampler: Sampler) -> Array | None:
+        return sampler.dependence.factor if isinstance(sampler.dependence, Dense) else None
+
+    def native(sampler: Sampler, key: Array, first: Words) -> Array:
+        stages = {"factor": factor_of(sampler), "tables": for_kernel(sampler.tables)}
+        d = sampler.dependence.size
+        return through_kernel(plan, key, first, rows, d, by_rows=by_rows, **stages)
+
+    # Were its other matrices passed, each call would copy them from the host.
+    bare = eqx.filter(sampler.dependence, lambda leaf: leaf is factor_of(sampler))
+    return either(native, plain, in_default_type(sampler._replace(dependence=bare)), *position)
 
 
 def folded(step: Callable[[_T, Array], tuple[_T, None]], start: _T, items: Array) -> _T:
@@ -95,6 +140,13 @@ def _fill(sampler: Sampler, plan: Design, key: Array, first: Words, n: int, valu
     return folded(write, jnp.zeros((n, d)), jnp.arange(count))
 
 
+def _in_blocks(plan: Design, n: int, sampler: Sampler, key: Array, first: Words) -> Array:
+    fill = functools.partial(_fill, sampler, plan, key, first, n)
+    if n <= block_rows(sampler.breadth, CPU_BLOCK):
+        return fill(CPU_BLOCK)
+    return on_cpu(lambda: fill(CPU_BLOCK), lambda: fill(ACCELERATOR_BLOCK))
+
+
 @functools.partial(jax.jit, static_argnames=("plan", "n", "layout"))
 @standard_promotion
 def draw(
@@ -108,10 +160,10 @@ def draw(
         rows = n // layout.shares if layout else n
         if layout:
             first = jnp.stack(advance(first, layout.position() * rows))
-        fill = functools.partial(_fill, sampler, plan, key, first, rows)
-        if rows <= block_rows(sampler.breadth, CPU_BLOCK):
-            return fill(CPU_BLOCK)
-        return on_cpu(lambda: fill(CPU_BLOCK), lambda: fill(ACCELERATOR_BLOCK))
+        plain = functools.partial(_in_blocks, plan, rows)
+        if plan.method in KERNEL_METHODS and _has_one_pass(sampler):
+            return _in_one_pass(plain, plan, rows, sampler, key, first, by_rows=True)
+        return plain(sampler, key, first)
 
     run = layout.spread(share, by_rows=True) if layout else share
     return run(sampler, key_words(key), first)

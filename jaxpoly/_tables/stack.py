@@ -9,6 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from jaxpoly._native.either import either
+from jaxpoly._native.library import fill
 from jaxpoly._numerics.arrays import AnyArray
 from jaxpoly._numerics.fusion import own_loop
 from jaxpoly._numerics.precision import as_numbers, as_result, namespace
@@ -52,7 +54,7 @@ class Stack:
     pieces: Float[Array, "pool 8"]  # of each table, end to end
     guide: Float[Array, "tables cells"]  # the first piece in each cell of z, within its table
     span: Float[Array, "tables 2"]  # a table's first page, and the one after its last
-    depth: Float[Array, ""]  # search steps that resolve the most crowded cell of the body
+    depth: Float[Array, " tables"]  # search steps that resolve its most crowded cell in the body
     ends: Ends  # each field is (tables, 2)
     support: Float[Array, "tables 2"]
     lattice: Float[Array, "tables 2"]
@@ -88,7 +90,7 @@ def stack(tables: Sequence[Table], which: Sequence[int] | np.ndarray | None = No
         pieces=as_result(padded(xp.concatenate(pieces), USUAL_SIZE * slots)),
         guide=as_result(guides[in_slot]),
         span=as_result(np.c_[pages.cumsum() - pages, pages.cumsum()][in_slot]),
-        depth=as_result(xp.sum(crowding.max() >> np.arange(24, dtype=np.int32) > 0)),
+        depth=as_result(xp.sum(crowding[in_slot, None] >> np.arange(24, dtype=np.int32) > 0, 1)),
         ends=ends,
         support=support,
         lattice=lattice,
@@ -122,19 +124,31 @@ def _guide(pieces: Float[AnyArray, "pieces 8"]) -> tuple[Int[AnyArray, " cells"]
 _guides = jax.jit(jax.vmap(_guide))
 
 
-def in_body(z: Block) -> Block:
-    return _held(z, BODY * (1 - 2.0**-20))
+def for_kernel(tables: Stack) -> tuple[Array, ...]:
+    """The arrays that the kernel reads, in the order of `NextTables` in `handlers.cc`."""
+    search = tables.which, tables.pieces, tables.guide, tables.span, tables.depth
+    return *search, *tables.ends, tables.support, tables.lattice
 
 
 def map_body(tables: Stack, z: Block) -> Block:
-    """The marginal maps, for z that has been through `in_body`."""
-    return _map(tables, z, tables.depth)
+    """The marginal maps for draws, whose z is held within the body."""
+
+    def native(tables: Stack, z: Block) -> Block:
+        runs = z.reshape(len(tables.which), -1)
+        return fill("scores", (runs,), runs.shape, tables=for_kernel(tables)).reshape(z.shape)
+
+    def plain(tables: Stack, z: Block) -> Block:
+        held = own_loop(lambda z: _held(z, BODY * (1 - 2.0**-20)), z)
+        return _map(tables, held, tables.depth.max())
+
+    return either(native, plain, tables, z)
 
 
 def map_anywhere(tables: Stack, z: Block) -> Block:
     """The marginal maps for any z. Only an input that reaches the far tails pays for them."""
     full_depth = (tables.widest - 1).bit_length()
-    x = _map(tables, _held(z, REACH), jnp.where(jnp.all(abs(z) < BODY), tables.depth, full_depth))
+    depth = jnp.where(jnp.all(abs(z) < BODY), tables.depth.max(), full_depth)
+    x = _map(tables, _held(z, REACH), depth)
     return confine(_columns(tables, tables.support), z, x)
 
 

@@ -1,0 +1,122 @@
+// The kernel's entry point for `jax.ffi`. It checks every operand's type and shape.
+
+#include <initializer_list>
+#include <string>
+#include <string_view>
+#include <utility>
+
+#include "job.h"
+#include "schedule.h"
+#include "xla/ffi/api/ffi.h"
+
+#define EXPORT extern "C" __attribute__((visibility("default")))
+
+namespace jaxpoly {
+namespace {
+
+// Hands out a call's operands in order, and remembers whether all were as expected.
+class Operands {
+ public:
+  explicit Operands(ffi::RemainingArgs operands) : operands_(operands) {}
+
+  template <typename T>
+  const T* Next(std::initializer_list<int64_t> shape) {
+    constexpr auto type = std::is_integral_v<T> ? ffi::U32 : sizeof(T) == 8 ? ffi::F64 : ffi::F32;
+    const auto buffer = operands_.get<ffi::AnyBuffer>(next_++);
+    valid_ = valid_ && buffer.has_value() && buffer->element_type() == type &&
+             buffer->element_count() > 0 &&
+             std::equal(shape.begin(), shape.end(), buffer->dimensions().begin(),
+                        buffer->dimensions().end());
+    return valid_ ? buffer->typed_data<T>() : nullptr;
+  }
+
+  int64_t NextLength() const {
+    const auto buffer = operands_.get<ffi::AnyBuffer>(next_);
+    return buffer.has_value() && buffer->dimensions().size() ? buffer->dimensions()[0] : 0;
+  }
+
+  bool AllValid() const { return valid_ && next_ == operands_.size(); }
+
+ private:
+  ffi::RemainingArgs operands_;
+  size_t next_ = 0;
+  bool valid_ = true;
+};
+
+template <typename Real>
+Tables<Real> NextTables(Operands& operands, int64_t variables) {
+  Tables<Real> tables;
+  tables.which = operands.Next<Real>({variables});
+  tables.pool = operands.NextLength();
+  tables.pieces = operands.Next<Real>({tables.pool, kColumns});
+  tables.count = operands.NextLength();
+  tables.guide = operands.Next<Real>({tables.count, kGuideCells});
+  tables.span = operands.Next<Real>({tables.count, 2});
+  tables.depth = operands.Next<Real>({tables.count});
+  for (const Real** field :
+       {&tables.switches, &tables.anchor, &tables.scale, &tables.support, &tables.lattice}) {
+    *field = operands.Next<Real>({tables.count, 2});
+  }
+  return tables;
+}
+
+ffi::Future Refusal(const std::string& reason) {
+  ffi::Promise promise;
+  ffi::Future future(promise);
+  promise.SetError(ffi::Error::InvalidArgument("jaxpoly's kernel " + reason));
+  return future;
+}
+
+template <typename Real>
+ffi::Future Start(ffi::ThreadPool pool, Operands operands, ffi::AnyBuffer output,
+                  std::string_view source, bool mix, bool lookup, bool by_rows) {
+  Job<Real> job = {};
+  job.output = output.typed_data<Real>();
+  job.by_rows = by_rows;
+  job.rows = output.dimensions()[by_rows ? 0 : 1];
+  job.variables = output.dimensions()[by_rows ? 1 : 0];
+  job.antithetic = source == "antithetic";
+  if (source == "random" || job.antithetic) {
+    job.key = operands.Next<uint32_t>({2});
+    if (const uint32_t* words = operands.Next<uint32_t>({2})) {
+      job.first_row = uint64_t{words[0]} << 32 | words[1];
+    }
+  } else {
+    (source == "tails" ? job.tails : job.scores) = operands.Next<Real>({job.variables, job.rows});
+  }
+  if (mix) job.factor = operands.Next<Real>({job.variables, job.variables});
+  if (lookup) job.tables = NextTables<Real>(operands, job.variables);
+  if (!operands.AllValid()) return Refusal("was given arrays of the wrong types or shapes.");
+  // Here all variables are treated alike, and one long run needs the least padding.
+  if (job.tails && !mix && !lookup && !by_rows) job.rows *= std::exchange(job.variables, 1);
+  return Schedule<Real>::Run(pool, job);
+}
+
+ffi::Future Handle(ffi::ThreadPool pool, ffi::RemainingArgs operands,
+                   ffi::Result<ffi::AnyBuffer> output, std::string_view source, bool mix,
+                   bool lookup, bool by_rows) {
+  const ffi::DataType type = output->element_type();
+  if (output->dimensions().size() != 2 || output->element_count() == 0 ||
+      (type != ffi::F32 && type != ffi::F64)) {
+    return Refusal("fills only a matrix of floats that is not empty.");
+  }
+  const auto start = type == ffi::F64 ? Start<double> : Start<float>;
+  return start(pool, Operands(operands), *output, source, mix, lookup, by_rows);
+}
+
+}  // namespace
+}  // namespace jaxpoly
+
+// Lets tests reach the code for CPUs without AVX2.
+EXPORT void jaxpoly_baseline_only(bool on) { jaxpoly::baseline_only = on; }
+
+EXPORT XLA_FFI_Error* jaxpoly_fill(XLA_FFI_CallFrame* frame);
+XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxpoly_fill, jaxpoly::Handle,
+                              xla::ffi::Ffi::Bind()
+                                  .Ctx<xla::ffi::ThreadPool>()
+                                  .RemainingArgs()
+                                  .Ret<xla::ffi::AnyBuffer>()
+                                  .Attr<std::string_view>("source")
+                                  .Attr<bool>("mix")
+                                  .Attr<bool>("lookup")
+                                  .Attr<bool>("by_rows"));

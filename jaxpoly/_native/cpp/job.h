@@ -1,0 +1,62 @@
+// What one call asks for. `handlers.cc` fills it in, and `tiles.cc` carries it out.
+#pragma once
+
+#include <cstdint>
+
+namespace jaxpoly {
+
+// The layout of `_tables/stack.py` and `_tables/table.py`.
+constexpr int kColumns = 8;  // of a piece: left edge, inverse width, six coefficients
+constexpr int kPageSize = 512;
+constexpr int kBody = 8;
+constexpr int kCellsPerUnit = 32;
+constexpr int kBodyCells = 2 * kBody * kCellsPerUnit;
+constexpr int kGuideCells = kBodyCells + 2;  // with one for each far tail
+
+constexpr int kMostRows = 256;  // in a tile
+constexpr int kRowStep = 32;    // a tile is padded to whole steps, so every row takes the same path
+constexpr int kGroup = 4;       // variables that are mixed and stored together
+
+// A `Stack`. The sizes have been checked, but the numbers may be anything at all.
+template <typename Real>
+struct Tables {
+  const Real *which, *pieces, *guide, *span, *depth, *switches, *anchor, *scale, *support, *lattice;
+  int64_t count, pool;
+};
+
+template <typename Real>
+struct Job {
+  int64_t variables, rows;
+
+  // The input is one of three: a key and a row number, signed tail probabilities, or scores.
+  const uint32_t* key;
+  uint64_t first_row;
+  bool antithetic;
+  const Real *tails, *scores;
+
+  const Real* factor;   // null for no mixing
+  Tables<Real> tables;  // with null members for no marginals
+
+  Real* output;
+  bool by_rows;  // whether the output is (rows, variables), and not the reverse
+};
+
+struct Tile {
+  int64_t row, rows, variable, variables;
+};
+
+// The distance between two variables' normals in scratch memory. Were it a power of two, they would
+// all fall in the same few sets of the cache.
+constexpr int64_t kScratchPadding = 16;
+
+// Each is `tiles.cc`, compiled for one instruction set. `scratch` is needed only with a factor.
+namespace baseline {
+template <typename Real>
+void Fill(const Job<Real>& job, const Tile& tile, Real* scratch);
+}
+namespace avx2 {
+template <typename Real>
+void Fill(const Job<Real>& job, const Tile& tile, Real* scratch);
+}
+
+}  // namespace jaxpoly

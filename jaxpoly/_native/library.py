@@ -1,0 +1,86 @@
+"""Loading the compiled kernel, and calling it."""
+
+import ctypes
+import functools
+import os
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxpoly._errors import warn
+from jaxpoly._native.build import ANY_LIBRARY, library_name
+from jaxpoly._numerics.arrays import AnyArray
+
+FOLDER = Path(__file__).parent
+KERNEL_METHODS = ("random", "antithetic")  # whose points the kernel makes by itself
+_HANDLER = "jaxpoly_fill"
+
+
+def native_kernel() -> bool:
+    """Whether sampling on a CPU uses the C++ kernel, which is two to three times as fast.
+
+    Without it, plain JAX gives the same draws, up to rounding. The kernel is built during
+    installation if there is a C++ compiler, and the environment variable `JAXPOLY_KERNEL=0` turns
+    it off. `jaxpoly --version` says why it is not in use.
+
+    Example:
+        >>> import jaxpoly as jp
+        >>> print("C++" if jp.native_kernel() else "plain JAX")  # doctest: +SKIP
+        C++
+    """
+    return not isinstance(loaded(), str)
+
+
+def status() -> str:
+    found = loaded()
+    return f"plain JAX: the native kernel {found}" if isinstance(found, str) else "native kernel"
+
+
+@functools.cache
+def loaded() -> ctypes.CDLL | str:
+    """The library, or why there is none. Settled once, since compiled code depends on it."""
+    if os.environ.get("JAXPOLY_KERNEL") == "0":
+        return "is turned off by JAXPOLY_KERNEL=0"
+    if not any(FOLDER.glob(ANY_LIBRARY)):
+        return "was not built"
+    path = FOLDER / library_name()
+    if not path.exists():
+        warn(
+            "The native kernel was built from other sources than these, so sampling runs on plain "
+            "JAX, which is slower. Install jaxpoly again to rebuild it."
+        )
+        return "is out of date"
+    try:
+        library = ctypes.CDLL(str(path))
+        jax.ffi.register_ffi_target(_HANDLER, jax.ffi.pycapsule(library[_HANDLER]), platform="cpu")
+    except (OSError, AttributeError, RuntimeError) as error:
+        return f"would not load ({error})"
+    return library
+
+
+def fill(
+    source: str,
+    inputs: tuple[AnyArray, ...],
+    shape: tuple[int, ...],
+    *,
+    factor: Float[Array, "d d"] | None = None,
+    tables: tuple[Array, ...] = (),
+    by_rows: bool = False,
+) -> Float[Array, "_ _"]:
+    """One pass of the kernel: normals or scores, mixed by any factor, then through any tables.
+
+    Args:
+        source: One of `KERNEL_METHODS`, "tails" or "scores".
+        inputs: A method's key and first row; or a block of signed tail probabilities or of scores.
+        shape: The number of variables and of rows.
+        factor: As in `Dense`.
+        tables: From `stack.for_kernel`.
+        by_rows: Whether the result has rows first.
+    """
+    result = jax.ShapeDtypeStruct(shape[::-1] if by_rows else shape, jnp.result_type(float))
+    operands = *inputs, *(() if factor is None else (factor,)), *tables
+    return jax.ffi.ffi_call(_HANDLER, result)(
+        *operands, source=source, mix=factor is not None, lookup=bool(tables), by_rows=by_rows
+    )

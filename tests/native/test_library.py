@@ -1,0 +1,44 @@
+"""Finding the kernel, and doing without it."""
+
+import os
+import re
+import subprocess
+import sys
+
+import pytest
+
+import jaxpoly as jp
+from jaxpoly._native import build, library
+
+
+@pytest.fixture
+def load(monkeypatch, tmp_path):
+    """Looks for the kernel afresh, in an empty folder."""
+    monkeypatch.delenv("JAXPOLY_KERNEL", raising=False)
+    monkeypatch.setattr(library, "FOLDER", tmp_path)
+    return library.loaded.__wrapped__
+
+
+@pytest.mark.skipif(build.compiler() is None, reason="there is no compiler")
+def test_an_installation_with_a_compiler_has_the_kernel():
+    assert jp.native_kernel() == (os.environ.get("JAXPOLY_KERNEL") != "0"), library.status()
+
+
+def test_a_missing_or_broken_library_leaves_plain_jax(load, tmp_path):
+    assert load() == "was not built"
+    (tmp_path / build.library_name()).write_text("not a library")
+    assert load().startswith("would not load")
+
+
+def test_a_library_from_other_sources_is_not_used(load, tmp_path, monkeypatch):
+    (tmp_path / build.library_name()).touch()
+    (tmp_path / "tiles.cc").write_text("// edited")
+    monkeypatch.setattr(build, "SOURCES", tmp_path)
+    with pytest.warns(jp.JaxpolyWarning, match="Install jaxpoly again"):
+        assert load() == "is out of date"
+
+
+def test_the_version_says_that_the_kernel_is_turned_off():
+    command = [sys.executable, "-m", "jaxpoly", "--version"]
+    printed = subprocess.check_output(command, env=os.environ | {"JAXPOLY_KERNEL": "0"}, text=True)
+    assert re.fullmatch(r"jaxpoly \S+ \(plain JAX: .* by JAXPOLY_KERNEL=0\)\n", printed)
