@@ -249,6 +249,17 @@ def test_help_needs_no_jax(words):
     assert b"examples:\n  jaxpoly " in subprocess.check_output(command)
 
 
+def test_sampling_a_model_loads_no_reader_or_fit_and_compiles_only_the_draws():
+    code = """
+import jax
+from jaxpoly._cli.main import main
+jax.monitoring.register_event_duration_secs_listener(lambda event, *_, **__: print(event))
+sys.exit(main("sample model.toml -n 1000 -o x.csv".split()))
+"""
+    needless = ("jaxpoly._fitting", "jaxpoly._models.saved", "jaxpoly._files.read.tables", *EXTRAS)
+    assert subprocess.check_output(without(needless, code)).count(b"backend_compile") <= 1
+
+
 def test_a_plain_install_serves_all_three_and_ends_quietly_on_a_closed_pipe(monkeypatch):
     monkeypatch.setenv("PYTHONIOENCODING", "ascii")
     code = (

@@ -7,6 +7,8 @@ from pathlib import Path
 MIB = 2**20
 MAX_FILE_BYTES = 2048 * MIB
 MAX_MATRIX_BYTES = 256 * MIB
+MAX_SAVED_BYTES = 1024 * MIB
+MAX_MODEL_BYTES = 16 * MIB
 MAX_LINE_CHARACTERS = 4 * MIB
 MAX_HEAD_ROWS = 1000  # in which the header is looked for
 MAX_COLUMNS = 16_384

@@ -3,12 +3,9 @@
 import os
 from pathlib import Path
 
-from jaxpoly._files.limits import MIB, check_file
+from jaxpoly._files.limits import MAX_MODEL_BYTES, MAX_SAVED_BYTES, MIB, check_file
 from jaxpoly._files.read.encoding import detect_encoding, warn_if_guessed
 from jaxpoly._models.fields import located
-from jaxpoly._models.saved import MAX_SAVED_BYTES, read_saved
-from jaxpoly._models.toml_model import read_model
-from jaxpoly._models.toml_text import MAX_MODEL_BYTES
 from jaxpoly._vector.vector import RandomVector
 
 _TABLES = (".csv", ".tsv", ".xlsx", ".xlsm", ".parquet")
@@ -48,8 +45,16 @@ def load_with_sources(path: Path) -> tuple[RandomVector, list[Path]]:
     if not is_json:
         _check_size(path, MAX_MODEL_BYTES, "a TOML model. Put a large matrix in a file of its own")
     with located(path):
-        content = path.read_text(encoding)
-        vector, files = (read_saved(content), []) if is_json else read_model(content, path.parent)
+        content, files = path.read_text(encoding), []
+        # Each reader imports much that the other does not need.
+        if is_json:
+            from jaxpoly._models.saved import read_saved
+
+            vector = read_saved(content)
+        else:
+            from jaxpoly._models.toml_model import read_model
+
+            vector, files = read_model(content, path.parent)
     warn_if_guessed(path, encoding, map(str, vector.names))
     return vector, files
 

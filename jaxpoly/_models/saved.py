@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import orjson
 
-from jaxpoly._files.limits import MIB
+from jaxpoly._files.limits import MAX_SAVED_BYTES, MIB
 from jaxpoly._files.write.atomic import atomic_output
 from jaxpoly._marginals.base import Marginal
 from jaxpoly._marginals.distinct import distinct
@@ -25,7 +25,6 @@ from jaxpoly._vector.inputs import MOST_VARIABLES
 from jaxpoly._vector.vector import RandomVector
 
 FORMAT = 2
-MAX_SAVED_BYTES = 1024 * MIB
 _DEEPEST_NAME = 8
 
 

@@ -1,5 +1,6 @@
 """A TOML model as a vector. docs/model-files.md describes the file."""
 
+from collections.abc import Set
 from pathlib import Path
 from typing import Any
 
@@ -54,7 +55,7 @@ def _read_correlation(section: Any, names: list[str], folder: Path) -> tuple[Any
         return matrix_in(path, names, given), [path]
     if "matrix" in given:
         return _matrix(given["matrix"], names), []
-    return _pairs(given.get("pairs", []), names), []
+    return _pairs(given.get("pairs", []), set(names)) or None, []
 
 
 def _matrix(value: Any, names: list[str]) -> np.ndarray:
@@ -74,24 +75,20 @@ def _matrix(value: Any, names: list[str]) -> np.ndarray:
     return matrix
 
 
-def _pairs(value: Any, names: list[str]) -> np.ndarray:
-    positions = {name: i for i, name in enumerate(names)}
-    given: dict[tuple[int, ...], float] = {}
+def _pairs(value: Any, names: Set[str]) -> dict[tuple[str, str], float]:
+    given: dict[tuple[str, str], float] = {}
     for pair in items(value, "pairs"):
         if not isinstance(pair, list) or len(pair) != 3:
             raise wrong("pairs", 'a list of lists, like [["a", "b", 0.3]]', pair)
         with located(f"the pair {pair[0]!r}, {pair[1]!r}"):
             for name in pair[:2]:
-                if text(name, "name") not in positions:
+                if text(name, "name") not in names:
                     raise ValueError(f"{name!r} is not a variable.{suggestion(name, names)}")
             if not abs(number(pair[2], "correlation")) <= 1:
                 raise wrong("correlation", "from -1 to 1", pair[2])
             if pair[0] == pair[1] and pair[2] != 1:
                 raise ValueError("name two different variables.")
-            key = tuple(sorted(positions[name] for name in pair[:2]))
+            key = min(pair[:2]), max(pair[:2])
             if given.setdefault(key, pair[2]) != pair[2]:
                 raise ValueError(f"it is given as both {given[key]} and {pair[2]}. Keep one.")
-    matrix = np.eye(len(names))
-    for (row, column), corr in given.items():
-        matrix[row, column] = matrix[column, row] = corr
-    return matrix
+    return given

@@ -3,10 +3,8 @@
 import re
 import tomllib
 
-from jaxpoly._files.limits import MIB
 from jaxpoly._models.fields import Fields
 
-MAX_MODEL_BYTES = 16 * MIB
 MAX_NESTING = 16
 
 # Closing marks are optional and nothing backtracks, so that any text is scanned once.
