@@ -13,7 +13,7 @@ from jaxpoly._files.write.samples import write_samples
 from jaxpoly._marginals.base import Marginal, table_of
 from jaxpoly._models.load import load_with_sources
 from jaxpoly._sampling.engine import CPU_BLOCK, block_rows
-from jaxpoly._tables.table import CONSTANT, LEFT, REACH, is_atom
+from jaxpoly._tables.table import point_masses
 
 
 def run(arguments: argparse.Namespace) -> int:
@@ -46,7 +46,6 @@ def _is_count(marginal: Marginal) -> bool:
     table = table_of(marginal)
     if table.lattice[0] > 0:
         return bool(table.lattice[1] % 1 == 0)
-    rows = table.pieces[table.pieces[:, LEFT] < REACH]
-    values = rows[:, CONSTANT]
+    values, masses = point_masses(table)
     # Past 2^53 every float is whole, count or not.
-    return bool(np.all(is_atom(rows, table.ends) & (values % 1 == 0) & (abs(values) <= 2**53)))
+    return bool(masses.sum() > 1 - 1e-14 and np.all((values % 1 == 0) & (abs(values) <= 2**53)))

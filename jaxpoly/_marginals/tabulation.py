@@ -144,8 +144,8 @@ def _sealed_jvp(primals: Any, tangents: Any) -> Any:
         warn(f"{_FINISHED}, so the gradient with respect to it is zero. {_WAY_OUT}")
 
     def passed(tangent: Any) -> Any:
-        is_zero = whole or isinstance(tangent, SymbolicZero)
-        return jnp.zeros(tangent.shape, tangent.dtype) if is_zero else tangent
+        shape, dtype = tangent.shape, tangent.dtype
+        return jnp.zeros(shape, dtype) if whole or isinstance(tangent, SymbolicZero) else tangent
 
     return _sealed(*primals), jax.tree.map(passed, tangents[0])
 

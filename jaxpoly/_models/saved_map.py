@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxpoly._models.fields import Fields, fields, flag, items, located, number, numbers
 from jaxpoly._tables.assemble import assemble
-from jaxpoly._tables.table import CONSTANT, INVERSE_WIDTH, LEFT, NO_ENDS, REACH, Ends, Table
+from jaxpoly._tables.table import NO_ENDS, REACH, Ends, Table, columns_of
 
 _TAILS = ("lower_tail", "upper_tail")
 _TAIL_KEYS = ("z", "anchor", "scale")
@@ -16,14 +16,12 @@ _TERMS = 6
 
 
 def write_map(table: Table) -> Fields:
-    rows = table.pieces[table.pieces[:, LEFT] <= REACH]
-    if not np.isfinite(rows).all() or not np.isfinite(table.ends).all():
+    if not np.isfinite(table.pieces).all() or not np.isfinite(table.ends).all():
         raise ValueError("its map holds NaN or infinite values. Build it from valid parameters.")
     tails = {
         key: None if tail == absent else dict(zip(_TAIL_KEYS, tail, strict=True))
         for key, tail, absent in zip(_TAILS, _sides(table.ends), _sides(NO_ENDS), strict=True)
     }
-    columns = rows[:, LEFT], rows[:, INVERSE_WIDTH], rows[:, CONSTANT:]
     return {
         "low": float(table.support[0]),
         "high": float(table.support[1]),
@@ -31,7 +29,7 @@ def write_map(table: Table) -> Fields:
         "point_masses": bool(table.has_atoms),
         "lattice_origin": float(table.lattice[1]) if table.lattice[0] > 0 else None,
         **tails,
-        "pieces": dict(zip(_PIECE_KEYS, columns, strict=True)),
+        "pieces": dict(zip(_PIECE_KEYS, columns_of(table), strict=True)),
     }
 
 

@@ -10,8 +10,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.custom_derivatives import SymbolicZero
+from jaxtyping import Float
 
-from jaxpoly._numerics.precision import Numbers, as_numbers, as_result, is_traced, namespace
+from jaxpoly._numerics.arrays import AnyArray
+from jaxpoly._numerics.precision import as_numbers, as_result, is_traced, namespace
 
 _T = TypeVar("_T")
 
@@ -101,7 +103,7 @@ def refuse_traced(value: Any, message: str) -> None:
         raise TypeError(message)
 
 
-def scalar(value: Any, name: str) -> Numbers:
+def scalar(value: Any, name: str) -> Float[AnyArray, ""]:
     """`value` as one float, traced or not."""
     try:
         number = as_numbers(value)

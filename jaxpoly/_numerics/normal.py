@@ -1,33 +1,37 @@
 """The standard normal's functions, for NumPy and JAX arrays alike."""
 
 import math
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
 import jax.scipy.special
 import scipy.special
 
+from jaxpoly._numerics.arrays import Reals, Same
 from jaxpoly._numerics.polynomials import horner
-from jaxpoly._numerics.precision import Numbers, namespace
+from jaxpoly._numerics.precision import namespace
 
 
 def _special(x: Any) -> Any:
     return jax.scipy.special if isinstance(x, jax.Array) else scipy.special
 
 
-def ndtr(z: Numbers) -> Numbers:
+def ndtr(z: Same) -> Same:
     return _special(z).erfc(z * -math.sqrt(0.5)) / 2
 
 
-def ndtri(p: Numbers) -> Numbers:
+def ndtri(p: Reals | float) -> Any:
     return _special(p).ndtri(p)
 
 
-def log_ndtr(z: Numbers) -> Numbers:
-    if not isinstance(z, jax.Array):
-        return scipy.special.log_ndtr(z)
-    # JAX's own has too short a series, and rounds 1 - Φ(-z) too early in the upper tail.
+def log_ndtr(z: Same) -> Same:
+    return cast(Same, _log_ndtr(z) if isinstance(z, jax.Array) else scipy.special.log_ndtr(z))
+
+
+@jax.jit
+def _log_ndtr(z: jax.Array) -> jax.Array:
+    """JAX's own has too short a series, and rounds 1 - Φ(-z) too early in the upper tail."""
     far = z < (-30 if z.dtype == jnp.float64 else -10)
     tail = ndtr(jnp.where(far, 0, jnp.where(z < 0, z, -z)))
     depth = jnp.where(far, -z, 10)
@@ -36,11 +40,11 @@ def log_ndtr(z: Numbers) -> Numbers:
     return jnp.where(z < 0, lower + jnp.where(far, log_density(depth), 0), jnp.log1p(-tail))
 
 
-def log_density(z: Numbers) -> Numbers:
-    return -0.5 * z * z - 0.5 * math.log(2 * math.pi)
+def log_density(z: Same) -> Same:
+    return cast(Same, -0.5 * z * z - 0.5 * math.log(2 * math.pi))
 
 
-def score(below: Numbers, above: Numbers) -> Numbers:
+def score(below: Same, above: Same) -> Same:
     """The z with these probabilities below and above it, taken from the smaller of the two."""
     xp = namespace(below)
     return xp.where(below <= above, 1, -1) * ndtri(xp.where(below <= above, below, above))

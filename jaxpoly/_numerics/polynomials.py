@@ -3,15 +3,19 @@
 import functools
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpoly._numerics.precision import Numbers, namespace
+from jaxpoly._numerics.arrays import Reals
+from jaxpoly._numerics.precision import namespace
+
+Coefficients = Sequence[Reals | float] | Reals
 
 
-def horner(coefficients: Sequence[Numbers] | Numbers, x: Numbers) -> Numbers:
+def horner(coefficients: Coefficients, x: Reals | float) -> Any:
     """The polynomial at `x`; coefficients lie along the first axis, lowest power first."""
     total = coefficients[-1]
     for power in range(len(coefficients) - 2, -1, -1):
@@ -19,11 +23,11 @@ def horner(coefficients: Sequence[Numbers] | Numbers, x: Numbers) -> Numbers:
     return total
 
 
-def slope_of(coefficients: Sequence[Numbers]) -> list[Numbers]:
+def slope_of(coefficients: Coefficients) -> list[Any]:
     return [power * c for power, c in enumerate(coefficients) if power]
 
 
-def estrin(coefficients: Sequence[Numbers], x: Numbers) -> Numbers:
+def estrin(coefficients: Coefficients, x: Reals) -> Any:
     """As `horner`, in short independent chains, which a CPU runs about twice as fast."""
     terms = list(coefficients)
     while len(terms) > 1:
@@ -33,17 +37,17 @@ def estrin(coefficients: Sequence[Numbers], x: Numbers) -> Numbers:
     return terms[0]
 
 
-def dot(a: Numbers, b: Numbers) -> Numbers:
+def dot(a: Reals, b: Reals) -> Any:
     """A matrix product at full precision: GPUs otherwise round float32 factors to TF32."""
     return a @ b if namespace(a, b) is np else jnp.matmul(a, b, precision="highest")
 
 
-def hermite_basis(z: Numbers, degree: int, weight: Numbers) -> Numbers:
+def hermite_basis(z: Reals, degree: int, weight: Reals) -> Reals:
     """`weight · He_k(z) / √k!` for k = 0 … degree, along a new first axis."""
     xp = namespace(z, weight)
     roots = xp.sqrt(xp.arange(degree + 2, dtype=z.dtype))
 
-    def step(pair: Numbers, root: Numbers) -> Numbers:
+    def step(pair: tuple[Reals, Reals], root: Any) -> tuple[tuple[Reals, Reals], Reals]:
         previous, current = pair
         return (current, (z * current - root[0] * previous) * (1 / root[1])), current
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxpoly._numerics.arrays import Flags, Reals
+from jaxpoly._numerics.arrays import Flags, Reals, Scalar
 from jaxpoly._numerics.loops import while_loop
 from jaxpoly._numerics.precision import namespace
 
@@ -24,7 +24,7 @@ def bracketed_newton(
     low: Reals,
     high: Reals,
     start: Reals,
-    tolerance: Reals | float,
+    tolerance: Reals | Scalar,
     steps: int = 60,
 ) -> Any:
     """Where an increasing function crosses zero in [low, high], or the end nearest to that.
@@ -76,7 +76,7 @@ def implicit(function: Callable[[Any], Reals], root: Reals) -> Any:
 
 
 def solve(
-    function: Elementwise, low: Array, high: Array, start: Array, tolerance: Reals | float
+    function: Elementwise, low: Array, high: Array, start: Array, tolerance: Reals | Scalar
 ) -> Array:
     """The differentiable zero of an increasing `function` in [low, high]."""
     low, high, start, tolerance = jax.lax.stop_gradient((low, high, start, tolerance))

@@ -9,7 +9,7 @@ from jaxpoly._numerics.arrays import Reals, Scalar
 from jaxpoly._numerics.precision import frozen, namespace
 
 
-def _change(x: Reals | Scalar) -> Reals:
+def _change(x: Reals | Scalar) -> Reals | Scalar:
     """Zero, with the derivatives of x relative to its size."""
     return (x - frozen(x)) * (1 / frozen(x))
 

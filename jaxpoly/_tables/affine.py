@@ -2,9 +2,9 @@
 
 import dataclasses
 
-from jaxpoly._numerics.arrays import Flag, Scalar
+from jaxpoly._numerics.arrays import Flag, Reals, Scalar
 from jaxpoly._numerics.checks import refuse_gradient
-from jaxpoly._numerics.precision import Numbers, compiled_if_traced, frozen, namespace
+from jaxpoly._numerics.precision import compiled_if_traced, frozen, namespace
 from jaxpoly._tables.series import value_series
 from jaxpoly._tables.table import (
     CONSTANT,
@@ -19,7 +19,7 @@ from jaxpoly._tables.table import (
 )
 
 
-def rescaled(table: Table, loc: Numbers, scale: Numbers) -> Table:
+def rescaled(table: Table, loc: Scalar, scale: Scalar) -> Table:
     """The table of `loc + scale · X`, for a positive scale and a table with no lattice."""
     xp = namespace(table, loc, scale)
     rows, ends, series = table.pieces, table.ends, table.series
@@ -27,7 +27,7 @@ def rescaled(table: Table, loc: Numbers, scale: Numbers) -> Table:
     constant, higher = rows[:, CONSTANT, None], rows[:, CONSTANT + 1 :]
     moved = xp.concatenate([rows[:, :CONSTANT], loc + scale * constant, scale * higher], axis=1)
 
-    def move(value: Numbers, by: Numbers) -> Numbers:
+    def move(value: Reals | Scalar, by: Scalar) -> Reals:
         finite = xp.isfinite(value)  # inf · 0 would put NaN into the gradient
         return xp.asarray(xp.where(finite, by + scale * xp.where(finite, value, 0), value + 0 * by))
 
@@ -42,7 +42,7 @@ def rescaled(table: Table, loc: Numbers, scale: Numbers) -> Table:
     )
 
 
-def pinned(table: Table, low: Numbers, high: Numbers) -> Table:
+def pinned(table: Table, low: Scalar, high: Scalar) -> Table:
     """With exactly these bounds, which rescaling can miss by a rounding error."""
     xp = namespace(table, low, high)
     support = xp.stack([low, high])
@@ -63,7 +63,7 @@ def collapsed(table: Table, is_constant: Flag, value: Scalar) -> Table:
 
 
 @compiled_if_traced
-def shifted(table: Table, centre: Numbers, spread: Numbers) -> Table:
+def shifted(table: Table, centre: Scalar, spread: Scalar) -> Table:
     """The table of `z ↦ g(centre + spread · z)`, for a spread of at most 1."""
     xp = namespace(table, centre, spread)
     rows = table.pieces

@@ -1,14 +1,28 @@
 """From rows of pieces to a finished table."""
 
+from collections.abc import Sequence
+from typing import Any
+
 import jax
 import numpy as np
 
-from jaxpoly._numerics.precision import Numbers, namespace
+from jaxpoly._numerics.arrays import Reals, Scalar
+from jaxpoly._numerics.precision import namespace
 from jaxpoly._tables.series import value_series
-from jaxpoly._tables.table import COLUMNS, LEFT, UNUSED, USUAL_SIZE, Ends, Series, Table
+from jaxpoly._tables.table import (
+    COLUMNS,
+    LEFT,
+    UNUSED,
+    USUAL_SIZE,
+    Ends,
+    Pair,
+    Pieces,
+    Series,
+    Table,
+)
 
 
-def padded(pieces: Numbers, least: int = USUAL_SIZE) -> Numbers:
+def padded(pieces: Pieces, least: int = USUAL_SIZE) -> Pieces:
     """Pieces padded to `least` times a power of two, so that few shapes are ever compiled."""
     size = least
     while size < len(pieces):
@@ -19,9 +33,9 @@ def padded(pieces: Numbers, least: int = USUAL_SIZE) -> Numbers:
 
 
 def assemble(
-    pieces: Numbers,
+    pieces: Pieces,
     ends: Ends,
-    support: Numbers,
+    support: Pair | Sequence[Scalar],
     *,
     has_atoms: bool = False,
     origin: float | None = None,
@@ -41,7 +55,7 @@ def assemble(
     """
     xp = namespace(pieces, ends, support)
 
-    def as_array(leaf: Numbers) -> Numbers:
+    def as_array(leaf: Any) -> Reals:
         return xp.asarray(leaf, dtype=float)
 
     ends = jax.tree.map(as_array, ends)

@@ -19,7 +19,7 @@ def tabulate(
     quantile: Quantile,
     support: Sequence[Scalar] | Reals,
     *,
-    knots: Reals | None = None,
+    knots: Reals | Scalar | None = None,
     jumps: np.ndarray | None = None,
     find_kinks: bool = False,
 ) -> Table:
@@ -34,8 +34,8 @@ def tabulate(
         find_kinks: Whether a traced map may have other kinks. The search costs twenty passes.
     """
     support = as_numbers(support)
-    knots = np.empty(0) if knots is None else as_numbers(knots).ravel()
-    if not is_traced(quantile, support, knots):
-        return adaptive.tabulate(quantile, np.asarray(support), np.asarray(knots), jumps)
-    fixed, moving = ((), knots) if is_traced(knots) else (tuple(knots.tolist()), None)
+    edges = as_numbers([] if knots is None else knots).ravel()
+    if not is_traced(quantile, support, edges):
+        return adaptive.tabulate(quantile, np.asarray(support), edges, jumps)
+    fixed, moving = ((), edges) if is_traced(edges) else (tuple(edges.tolist()), None)
     return _traced(quantile, jnp.asarray(support), fixed, moving, find_kinks)

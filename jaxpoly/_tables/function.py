@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
+import jax.core
 import jax.numpy as jnp
 import numpy as np
 
@@ -40,7 +41,7 @@ class InJax(eqx.Module):
 
     function: Callable[[Any], Any]
 
-    def __call__(self, x: Reals) -> Reals:
+    def __call__(self, x: Reals) -> Any:
         values = if_concrete(InJax._on_host, self, x, otherwise=None)
         return self.function(jnp.asarray(x)) if values is None else values
 

@@ -5,8 +5,9 @@ from collections.abc import Callable
 
 import numpy as np
 
+from jaxpoly._numerics.arrays import AnyArray, Reals, Same
 from jaxpoly._numerics.polynomials import dot
-from jaxpoly._numerics.precision import Numbers, namespace
+from jaxpoly._numerics.precision import namespace
 from jaxpoly._tables.table import BODY, COLUMNS, REACH
 
 # Chebyshev–Lobatto nodes on [0, 1], and points between them where the error peaks.
@@ -30,19 +31,19 @@ def grid(per_unit: int, per_doubling: int) -> np.ndarray:
     return np.concatenate([-tail[::-1], body, tail])
 
 
-def points(left: Numbers, right: Numbers, fractions: np.ndarray = NODES) -> Numbers:
+def points(left: Reals, right: Reals, fractions: np.ndarray = NODES) -> Reals:
     """The z at these fractions of each piece, along a new last axis."""
     share = fractions.astype(left.dtype)
     return left[:, None] * (1 - share) + right[:, None] * share
 
 
-def at_nodes(function: Callable[[np.ndarray], Numbers], edges: np.ndarray) -> Numbers:
+def at_nodes(function: Callable[[np.ndarray], Reals], edges: np.ndarray) -> Reals:
     """A function's values at the `NODES` of each piece. Neighbours share a node."""
     values = function(np.append(points(edges[:-1], edges[1:], NODES[:-1]), edges[-1]))
     return namespace(values).concatenate([values[:-1].reshape(-1, 5), values[5::5, None]], axis=1)
 
 
-def interpolate(values: Numbers) -> Numbers:
+def interpolate(values: Reals) -> Reals:
     """Coefficients, (pieces, 6), of the quintics through values at `NODES`."""
     xp = namespace(values)
     start, rise = values[:, :1], values[:, -1:] - values[:, :1]
@@ -53,18 +54,18 @@ def interpolate(values: Numbers) -> Numbers:
     return xp.concatenate([start, rise + bend[:, 1:2], bend[:, 2:]], axis=1)
 
 
-def miss(coefficients: Numbers, values: Numbers) -> Numbers:
+def miss(coefficients: Reals, values: Reals) -> Reals:
     """How far each quintic is from the values at `CHECKS`."""
     return abs(dot(coefficients, _AT_CHECKS.astype(coefficients.dtype)) - values).max(axis=1)
 
 
-def is_monotone(coefficients: Numbers) -> Numbers:
+def is_monotone(coefficients: Reals) -> AnyArray:
     slopes = dot(coefficients[:, 1:], _SLOPE_BERNSTEIN.astype(coefficients.dtype))
     slack = 1e-9 * abs(slopes).max(axis=1)
     return (slopes.min(axis=1) >= -slack) | (slopes.max(axis=1) <= slack)
 
 
-def monotone_quintics(values: Numbers) -> Numbers:
+def monotone_quintics(values: Same) -> Same:
     """As `interpolate`, with the chord in place of any quintic that might turn."""
     xp = namespace(values)
     coefficients = interpolate(values)
@@ -72,7 +73,7 @@ def monotone_quintics(values: Numbers) -> Numbers:
     return xp.where(is_monotone(coefficients)[:, None], coefficients, xp.concatenate(chord, axis=1))
 
 
-def rows(left: Numbers, right: Numbers, coefficients: Numbers) -> Numbers:
+def rows(left: Reals, right: Reals, coefficients: Same) -> Same:
     """Rows of `Table.pieces`; fewer than six coefficients are filled up with zeros."""
     xp = namespace(left, coefficients)
     width = xp.where(right > left, right - left, 1)

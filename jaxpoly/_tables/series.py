@@ -3,13 +3,15 @@
 import numpy as np
 
 from jaxpoly._numerics import normal
+from jaxpoly._numerics.arrays import Reals, Scalar
 from jaxpoly._numerics.polynomials import dot, hermite_basis
-from jaxpoly._numerics.precision import Numbers, frozen, namespace
+from jaxpoly._numerics.precision import frozen, namespace
 from jaxpoly._numerics.quadrature import panel_rule
 from jaxpoly._tables.table import (
     LEFT,
     REACH,
     Ends,
+    Pieces,
     Series,
     edges_of,
     is_atom,
@@ -28,7 +30,7 @@ _GRID = np.concatenate([-_HALF_GRID[:0:-1], _HALF_GRID])
 _FINE_GRID = np.union1d(_GRID, np.arange(-_HERMITE_RANGE, _HERMITE_RANGE, 1 / 32))
 
 
-def rule(*edges: Numbers) -> tuple[Numbers, Numbers]:
+def rule(*edges: Reals) -> tuple[Reals, Reals]:
     """Nodes and weights, without the normal density, on panels that respect all these edges."""
     xp = namespace(edges)
     # Many edges make narrow panels, which need few nodes.
@@ -39,12 +41,12 @@ def rule(*edges: Numbers) -> tuple[Numbers, Numbers]:
     return nodes.ravel(), weights.ravel()
 
 
-def damped(pieces: Numbers, ends: Ends, z: Numbers, centre: Numbers, unit: Numbers) -> Numbers:
+def damped(pieces: Pieces, ends: Ends, z: Reals, centre: Scalar, unit: Scalar) -> Reals:
     """(x - centre) / unit · √φ(z), formed in logarithms so that a heavy tail cannot overflow."""
     return _damped(polynomial_at(pieces, locate(pieces, z), z), ends, z, centre, unit)
 
 
-def _damped(polynomial: Numbers, ends: Ends, z: Numbers, centre: Numbers, unit: Numbers) -> Numbers:
+def _damped(polynomial: Reals, ends: Ends, z: Reals, centre: Scalar, unit: Scalar) -> Reals:
     xp = namespace(polynomial, ends, z)
     outer, anchor, scale = region_at(ends, z)
     logs, log_root = xp.where(outer, polynomial, 0), normal.log_density(z) / 2
@@ -56,7 +58,7 @@ def _damped(polynomial: Numbers, ends: Ends, z: Numbers, centre: Numbers, unit: 
     return offset * root + xp.where(outer, scale, 0) / unit * growth
 
 
-def damped_ranks(pieces: Numbers, ends: Ends, z: Numbers) -> Numbers:
+def damped_ranks(pieces: Pieces, ends: Ends, z: Reals) -> Reals:
     """(mid-rank - 1/2) · √φ(z): the map whose Pearson correlation is Spearman's."""
     xp = namespace(pieces, z)
     below = normal.ndtr(edges_of(pieces))
@@ -66,14 +68,14 @@ def damped_ranks(pieces: Numbers, ends: Ends, z: Numbers) -> Numbers:
     return (rank - 0.5) * xp.exp(normal.log_density(z) / 2)
 
 
-def value_series(pieces: Numbers, ends: Ends) -> Series:
+def value_series(pieces: Pieces, ends: Ends) -> Series:
     """A variance that does not exist is inf; a mean, ±inf or NaN."""
     lefts = pieces[:, LEFT]
     z, weights = rule(lefts[lefts < REACH] if namespace(pieces, ends) is np else lefts)
     return _series(z, weights, polynomial_at(pieces, locate(pieces, z), z), ends)
 
 
-def fitted_series(edges: Numbers, coefficients: Numbers, ends: Ends) -> Series:
+def fitted_series(edges: Reals, coefficients: Reals, ends: Ends) -> Series:
     """As `value_series`, with no search, for pieces that are narrow enough to be the panels."""
     z, weights = panel_rule(edges[:-1], edges[1:])
     powers = np.vander(panel_rule(np.zeros(()), np.ones(()))[0], 6, increasing=True).T
@@ -81,7 +83,7 @@ def fitted_series(edges: Numbers, coefficients: Numbers, ends: Ends) -> Series:
     return _series(z.ravel(), weights.ravel(), dot(coefficients, powers).ravel(), ends)
 
 
-def _series(z: Numbers, weights: Numbers, polynomial: Numbers, ends: Ends) -> Series:
+def _series(z: Reals, weights: Reals, polynomial: Reals, ends: Ends) -> Series:
     xp = namespace(z, polynomial, ends)
     outer, anchor, scale = region_at(frozen(ends), z)
     x = frozen(xp.where(outer, anchor + scale * xp.exp(polynomial), polynomial))
@@ -96,13 +98,13 @@ def _series(z: Numbers, weights: Numbers, polynomial: Numbers, ends: Ends) -> Se
     return Series(xp.where(lost == 0, centre + unit * mean, lost), unit * std, hermite)
 
 
-def rank_series(pieces: Numbers, ends: Ends) -> Series:
+def rank_series(pieces: Pieces, ends: Ends) -> Series:
     z, weights = rule(pieces[:, LEFT])
     mean, std, hermite = _expand(z, weights, damped_ranks(pieces, ends, z))
     return Series(mean + 0.5, std, hermite)
 
 
-def _expand(z: Numbers, weights: Numbers, values: Numbers) -> Series:
+def _expand(z: Reals, weights: Reals, values: Reals) -> Series:
     xp = namespace(z, values)
     z = xp.asarray(z)
     root = xp.exp(normal.log_density(z) / 2)

@@ -6,16 +6,18 @@ and in a heavy tail. A constant piece is a point mass.
 """
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from jaxpoly._numerics import normal
+from jaxpoly._numerics.arrays import AnyArray, Flag, Flags, Indices, Reals, Same, Scalar
 from jaxpoly._numerics.exponential import exp
 from jaxpoly._numerics.polynomials import estrin
-from jaxpoly._numerics.precision import Numbers, namespace
+from jaxpoly._numerics.precision import namespace
 
 REACH = 1024.0  # tables span |z| ≤ REACH
 BODY = 8.0  # draws span |z| ≤ BODY; a normal lies beyond it once in 8e14 times
@@ -25,13 +27,16 @@ UNUSED = 2 * REACH  # the left edge of a padding piece
 # Columns of `Table.pieces`. The polynomial's variable is (z - left) · inverse width.
 LEFT, INVERSE_WIDTH, CONSTANT, COLUMNS = 0, 1, 2, 8
 
+Pieces = Float[AnyArray, "_ 8"]
+Pair = Float[AnyArray, "..."]  # for the lower side, then the upper
+
 
 class Ends(NamedTuple):
-    """The two outer regions. Each field holds the lower side's value, then the upper side's."""
+    """The two outer regions."""
 
-    switch: Numbers
-    anchor: Numbers
-    scale: Numbers
+    switch: Pair
+    anchor: Pair
+    scale: Pair
 
 
 NO_ENDS = Ends(np.array([-UNUSED, UNUSED]), np.zeros(2), np.array([-1.0, 1.0]))
@@ -40,9 +45,9 @@ NO_ENDS = Ends(np.array([-UNUSED, UNUSED]), np.zeros(2), np.array([-1.0, 1.0]))
 class Series(NamedTuple):
     """A map's mean, its deviation, and the Hermite coefficients h_1 … of the standardised map."""
 
-    mean: Numbers
-    std: Numbers
-    hermite: Numbers
+    mean: Scalar
+    std: Scalar
+    hermite: Float[AnyArray, " terms"]
 
 
 @jax.tree_util.register_dataclass
@@ -50,10 +55,10 @@ class Series(NamedTuple):
 class Table:
     """A map from z to x. Build one with `assemble`."""
 
-    pieces: Numbers  # (size, COLUMNS)
+    pieces: Pieces
     ends: Ends
-    support: Numbers  # (low, high)
-    lattice: Numbers  # (1, origin) if x is rounded to origin + an integer, else (0, 0)
+    support: Pair  # (low, high)
+    lattice: Pair  # (1, origin) if x is rounded to origin + an integer, else (0, 0)
     series: Series
     has_atoms: bool = dataclasses.field(metadata={"static": True})
     may_turn: bool = dataclasses.field(metadata={"static": True})  # a raw polynomial may
@@ -61,25 +66,31 @@ class Table:
     smooth: bool = dataclasses.field(default=False, metadata={"static": True})
 
     @property
-    def lefts(self) -> Numbers:
+    def lefts(self) -> Reals:
         """The z at which each piece starts; `UNUSED` for padding."""
         return self.pieces[:, LEFT]
 
 
-def take(array: Numbers, *index: Numbers) -> Numbers:
+def take(array: AnyArray, *index: Indices | int) -> Any:
     """`array[index]` for indices known to be valid, which spares XLA the checks."""
     if namespace(array, index) is np:
         return array[index]
     return jnp.asarray(array).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def edges_of(pieces: Numbers) -> Numbers:
+def columns_of(table: Table) -> tuple[Reals, Reals, Reals]:
+    """The left edges, inverse widths and coefficients of a concrete table, without its padding."""
+    rows = table.pieces[table.lefts <= REACH]
+    return rows[:, LEFT], rows[:, INVERSE_WIDTH], rows[:, CONSTANT:]
+
+
+def edges_of(pieces: Pieces) -> Reals:
     """The edges of the pieces, one more than their number; padding pieces have no width."""
     xp = namespace(pieces)
     return xp.append(xp.clip(pieces[:, LEFT], -REACH, REACH), REACH)
 
 
-def locate(pieces: Numbers, z: Numbers) -> Numbers:
+def locate(pieces: Pieces, z: Reals) -> Indices:
     """The index of the piece that holds each z."""
     xp = namespace(pieces, z)
     if xp is not np and np.size(z) <= 8:  # quicker to compile than a search
@@ -87,18 +98,18 @@ def locate(pieces: Numbers, z: Numbers) -> Numbers:
     return xp.maximum(xp.searchsorted(pieces[:, LEFT], z, side="right") - 1, 0)
 
 
-def piece_at(pieces: Numbers, index: Numbers) -> tuple[Numbers, Numbers, list[Numbers]]:
+def piece_at(pieces: Pieces, index: Indices) -> tuple[Reals, Reals, list[Reals]]:
     """These pieces' left edges, inverse widths and coefficients."""
     left, inverse_width, *coefficients = (take(pieces, index, k) for k in range(COLUMNS))
     return left, inverse_width, coefficients
 
 
-def polynomial_at(pieces: Numbers, index: Numbers, z: Numbers) -> Numbers:
+def polynomial_at(pieces: Pieces, index: Indices, z: Reals) -> Reals:
     left, inverse_width, coefficients = piece_at(pieces, index)
     return estrin(coefficients, (z - left) * inverse_width)
 
 
-def region_at(ends: Ends, z: Numbers) -> tuple[Numbers, Numbers, Numbers]:
+def region_at(ends: Ends, z: Reals) -> tuple[Flags, Reals, Reals]:
     """Whether z lies in an outer region, and that region's anchor and scale."""
     xp = namespace(ends, z)
     lower = z < ends.switch[0]
@@ -106,7 +117,7 @@ def region_at(ends: Ends, z: Numbers) -> tuple[Numbers, Numbers, Numbers]:
     return lower | (z >= ends.switch[1]), anchor, scale
 
 
-def unwarp(ends: Ends, z: Numbers, polynomial: Numbers) -> Numbers:
+def unwarp(ends: Ends, z: Reals, polynomial: Same) -> Same:
     """x, from the polynomial's value at z."""
     xp = namespace(ends, z, polynomial)
     outer, anchor, scale = region_at(ends, z)
@@ -114,7 +125,7 @@ def unwarp(ends: Ends, z: Numbers, polynomial: Numbers) -> Numbers:
     return xp.where(outer, anchor + scale * growth, polynomial)
 
 
-def to_lattice(lattice: Numbers, x: Numbers) -> Numbers:
+def to_lattice(lattice: Pair, x: Same) -> Same:
     xp = namespace(lattice, x)
     # Not `round`: its ties go to even numbers, which float32 would then draw too often.
     below = xp.floor(x - lattice[1])
@@ -122,7 +133,7 @@ def to_lattice(lattice: Numbers, x: Numbers) -> Numbers:
     return xp.where(lattice[0] > 0, rounded, x)
 
 
-def evaluate(table: Table, z: Numbers) -> Numbers:
+def evaluate(table: Table, z: Reals) -> Reals:
     xp = namespace(table, z)
     inside = xp.clip(z, -REACH, REACH)
     polynomial = polynomial_at(table.pieces, locate(table.pieces, inside), inside)
@@ -130,18 +141,18 @@ def evaluate(table: Table, z: Numbers) -> Numbers:
     return confine(table.support, z, x)
 
 
-def confine(support: Numbers, z: Numbers, x: Numbers) -> Numbers:
+def confine(support: Pair, z: Reals | float, x: Same) -> Same:
     """Keep x inside the support despite rounding, and send z = ±inf to its ends."""
     xp = namespace(support, z, x)
     x = xp.where((x < support[0]) | (z == -np.inf), support[0], x)
     return xp.where((x > support[1]) | (z == np.inf), support[1], x)
 
 
-def is_falling(pieces: Numbers, ends: Ends) -> Numbers:
+def is_falling(pieces: Pieces, ends: Ends) -> Flags:
     return (pieces[:, CONSTANT + 1 :].sum(axis=1) < 0) & ~region_at(ends, pieces[:, LEFT])[0]
 
 
-def is_increasing(table: Table) -> Numbers:
+def is_increasing(table: Table) -> Flag:
     """Whether the map rises wherever there is more than a negligible chance of drawing."""
     if not table.may_turn:
         return np.True_
@@ -150,7 +161,7 @@ def is_increasing(table: Table) -> Numbers:
     return xp.sum(xp.where(is_falling(table.pieces, table.ends), masses, 0)) < 1e-7
 
 
-def is_atom(pieces: Numbers, ends: Ends) -> Numbers:
+def is_atom(pieces: Pieces, ends: Ends) -> Flags:
     """Which pieces are point masses."""
     xp = namespace(pieces, ends)
     left = pieces[..., LEFT]

@@ -4,17 +4,18 @@ Written for NumPy and JAX alike, without branches on values.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxpoly._numerics import normal
-from jaxpoly._numerics.precision import Numbers, frozen, namespace
+from jaxpoly._numerics.arrays import AnyArray, Reals, Same, Scalar
+from jaxpoly._numerics.precision import frozen, namespace
 from jaxpoly._numerics.scaling import wide_log
-from jaxpoly._tables.table import BODY, Ends, region_at
+from jaxpoly._tables.table import BODY, Ends, Pair, region_at
 
 # x as a function of z, elementwise. NaN stands for "not known here".
-Quantile = Callable[[Numbers], Numbers]
+Quantile = Callable[[Any], Any]
 
 _SIDES = np.array([-1.0, 1.0])
 _RATIO = 1.125  # between the points that a continuation is fitted to
@@ -25,13 +26,13 @@ def trusted_reach(dtype: np.dtype) -> float:
     return 36.0 if dtype == np.float64 else 10.0
 
 
-def resolution(x: Numbers) -> Numbers:
+def resolution(x: Reals) -> Reals:
     """The least distance from x to a bound that floats give with digits to spare."""
     info = np.finfo(x.dtype)
     return namespace(x).maximum(info.eps**0.6 * abs(x), info.tiny**0.9)
 
 
-def trusted_range(z: Numbers, x: Numbers, support: Numbers) -> Numbers:
+def trusted_range(z: Reals, x: Reals, support: Pair) -> AnyArray:
     """Indices of the first and last probe of the sound stretch nearest the median.
 
     A probe is sound if it is finite and floats still resolve its distance to the bounds.
@@ -47,12 +48,12 @@ def trusted_range(z: Numbers, x: Numbers, support: Numbers) -> Numbers:
     return xp.stack([first, last])
 
 
-def choose_ends(z: Numbers, x: Numbers, support: Numbers, trusted: Numbers) -> Ends:
+def choose_ends(z: Reals, x: Reals, support: Pair, trusted: AnyArray) -> Ends:
     """Put the outer regions where x nears a bound or grows fast, and wherever it is not trusted."""
     xp = namespace(z, x, support)
     x, position = frozen(x), xp.arange(len(z))
 
-    def nearest(score: Numbers) -> Numbers:
+    def nearest(score: Scalar) -> AnyArray:
         return xp.clip(xp.argmin(abs(z - score)), trusted[0], trusted[1])
 
     median, spread = x[nearest(0)], x[nearest(2)] - x[nearest(-2)]
@@ -85,21 +86,21 @@ class Continuation(NamedTuple):
     Weibull and power-law tails have it.
     """
 
-    z: Numbers
-    by_score: Numbers
-    start: Numbers
-    slope: Numbers
-    power: Numbers
+    z: Reals
+    by_score: Reals
+    start: Reals
+    slope: Reals
+    power: Reals
 
 
-def _box_cox(log_ratio: Numbers, power: Numbers) -> Numbers:
+def _box_cox(log_ratio: Reals | float, power: Reals) -> Reals:
     xp = namespace(log_ratio, power)
     small = abs(power) < 1e-4
     series = log_ratio * (1 + power * log_ratio / 2)
     return xp.where(small, series, xp.expm1(power * log_ratio) / xp.where(small, 1, power))
 
 
-def continuation_probes(limits: Numbers) -> Numbers:
+def continuation_probes(limits: Same) -> Same:
     """The z, (2 depths, 4 steps inward, 2 sides), whose values `continuation` needs."""
     xp = namespace(limits)
     sides = _SIDES.astype(limits.dtype)
@@ -108,7 +109,7 @@ def continuation_probes(limits: Numbers) -> Numbers:
     return xp.clip(xp.stack([limits * inward, by_probability]), limits[0], limits[1])
 
 
-def continuation(limits: Numbers, x: Numbers, ends: Ends) -> Continuation:
+def continuation(limits: Pair, x: Reals, ends: Ends) -> Continuation:
     """Fit each depth to three probes, and keep the one that better predicts the fourth."""
     xp = namespace(limits, x, ends)
     step, tiny = float(np.log(_RATIO)), np.finfo(x.dtype).tiny ** 0.25
@@ -128,7 +129,7 @@ def continuation(limits: Numbers, x: Numbers, ends: Ends) -> Continuation:
     return Continuation(limits, by_score, logs[0, 0], slope, power)
 
 
-def stored_values(z: Numbers, x: Numbers, left: Numbers, ends: Ends, tail: Continuation) -> Numbers:
+def stored_values(z: Reals, x: Same, left: Reals, ends: Ends, tail: Continuation) -> Same:
     """What the polynomials must equal at z, (pieces, points), given x at z clipped to `tail.z`."""
     xp = namespace(z, x, ends)
     outer, anchor, scale = region_at(ends, left[:, None])

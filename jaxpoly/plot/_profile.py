@@ -6,9 +6,8 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxpoly._marginals.base import Marginal, table_of
-from jaxpoly._numerics import normal
 from jaxpoly._numerics.precision import eager_float64
-from jaxpoly._tables.table import CONSTANT, edges_of, is_atom
+from jaxpoly._tables.table import point_masses
 
 Window = tuple[float, float]
 Values = Float[np.ndarray, "_"]
@@ -48,9 +47,7 @@ def profile_of(marginal: Marginal, window: Window) -> Profile:
         atoms, first = np.unique(nearest, return_index=True)
         masses = _probability(marginal, nearest)[first]
         return Profile(nothing, nothing, atoms[masses > 0], masses[masses > 0])
-    flat = is_atom(table.pieces, table.ends) & table.has_atoms
-    atoms = table.pieces[flat, CONSTANT]
-    masses = np.diff(normal.ndtr(edges_of(table.pieces)))[flat]
+    atoms, masses = point_masses(table)
     shown = (atoms >= window[0]) & (atoms <= window[1]) & (masses > 0)
     if masses.sum() > 1 - 1e-9:
         return Profile(nothing, nothing, atoms[shown], masses[shown])

@@ -96,7 +96,7 @@ def test_traced_families_and_their_gradients(name):
                 assert_allclose(slopes[:, k], (up - down) / 2e-4, rtol=1e-4, atol=2e-6)
 
 
-def test_h12_shape_gradients():
+def test_gradients_in_a_shape_have_their_known_values():
     gamma = jax.value_and_grad(lambda a: families.Gamma(a).from_normal(1.0))(2.0)
     beta = jax.value_and_grad(lambda a: families.Beta(a, 5).from_normal(1.0))(2.0)
     assert_allclose([*gamma, *beta], [3.299527, 1.381199, 0.454017, 0.111757], atol=5e-7)

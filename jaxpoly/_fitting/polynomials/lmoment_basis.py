@@ -17,7 +17,7 @@ from jaxpoly._numerics.arrays import Reals
 from jaxpoly._numerics.polynomials import dot, hermite_basis, hermite_to_power
 from jaxpoly._numerics.precision import compiled_if_traced, namespace
 from jaxpoly._tables.series import damped, rule
-from jaxpoly._tables.table import LEFT, Table
+from jaxpoly._tables.table import Table
 
 MOST_DEGREE = 23  # beyond this, float64 no longer settles the coefficients
 
@@ -68,9 +68,7 @@ def lmoments_of(source: Source, count: int) -> Reals:
     """λ_1 … λ_count of a distribution, or their unbiased estimates from a sorted sample."""
     xp = namespace(source)
     if isinstance(source, Table):
-        z, weights = rule(
-            source.pieces[:, LEFT], xp.arange(-6, 6, 0.125, dtype=source.pieces.dtype)
-        )
+        z, weights = rule(source.lefts, xp.arange(-6, 6, 0.125, dtype=source.pieces.dtype))
         mean = source.series.mean
         weights = weights * xp.exp(normal.log_density(z) / 2)
         centred = weights * damped(source.pieces, source.ends, z, mean, 1.0)
