@@ -13,7 +13,13 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Float
 
 from jaxpoly._numerics.arrays import AnyArray
-from jaxpoly._numerics.precision import as_numbers, as_result, is_traced, namespace
+from jaxpoly._numerics.precision import (
+    as_numbers,
+    as_result,
+    is_traced,
+    namespace,
+    standard_promotion,
+)
 
 _T = TypeVar("_T")
 
@@ -26,6 +32,7 @@ def require(value: _T, holds: Any, message: str, *, throw: bool = True) -> _T:
     return require_each(value, namespace(holds).all(holds)[None], [message], throw=throw)
 
 
+@standard_promotion
 def require_each(value: _T, holds: Any, messages: Sequence[str], *, throw: bool = True) -> _T:
     """As `require`, with a message for each entry of `holds`."""
     if not is_traced(holds):
@@ -39,7 +46,7 @@ def require_each(value: _T, holds: Any, messages: Sequence[str], *, throw: bool 
     if not messages:
         return value
     one = eqx.branched_error_if(jnp.int8(1), ~jnp.all(holds), jnp.argmin(holds), list(messages))
-    return _times(value, one)
+    return _times(value, one.astype(float))
 
 
 def _times(value: _T, factor: Any) -> _T:
@@ -64,6 +71,7 @@ def _guard(value: Any, wrt: Any, where: Any, message: str, throw: bool) -> Any:
 
 
 @functools.partial(_guard.defjvp, symbolic_zeros=True)
+@standard_promotion
 def _guard_jvp(message: str, throw: bool, primals: Any, tangents: Any) -> Any:
     value, wrt, where = primals
     moving = [leaf for leaf in jax.tree.leaves(tangents[1]) if not isinstance(leaf, SymbolicZero)]

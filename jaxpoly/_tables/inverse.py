@@ -55,6 +55,8 @@ def preimage(table: Table, x: Reals) -> Preimage:
     t, log_slope = _crossing(coefficients, xp.where(outer, logs, x), taken)
     per_z = xp.where(taken, inverse_width, 1)
     z = left + t / per_z
+    # Rounding may have left x just outside its piece, whose density is then that at its end.
+    logs = logs + frozen(horner(coefficients, t) - logs)
     stretch = xp.where(in_logs, wide_log(abs(scale)) + logs, 0)
     log_density = normal.log_density(z) - log_slope - xp.log(per_z) - stretch
 

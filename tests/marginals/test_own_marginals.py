@@ -93,5 +93,5 @@ def test_concrete_families_compile_nothing(caplog):
     with jax.log_compiles():
         for family in families.Gamma(2.5, 1), families.Beta(2, 3.5), families.Weibull(1.7):
             family.log_prob(family.icdf([0.2, 0.4, 0.7]))
-            assert family.std > 0
+            assert float(family.std) > 0
     assert "Compiling" not in caplog.text

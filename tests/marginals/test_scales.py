@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import special, stats
@@ -12,6 +12,7 @@ from scipy import special, stats
 import jaxpoly as jp
 from jaxpoly import families as f
 from jaxpoly._marginals.base import table_of
+from jaxpoly._numerics.elementwise import compiled
 from jaxpoly._tables import inverse
 
 pytestmark = pytest.mark.float32
@@ -44,12 +45,11 @@ FIXED = {
 CASES = SHIFTED | SCALED | FIXED
 Z = np.linspace(-5.5, 5.5, 1101)
 BULK = abs(Z) < 2
-compiled_log_prob = jax.jit(inverse.log_prob)
 
 
 def log_probs(marginal, x):
     """By NumPy, and by XLA, which rounds otherwise and has no subnormal numbers."""
-    return np.array([marginal.log_prob(x), compiled_log_prob(table_of(marginal), x)])
+    return np.array([marginal.log_prob(x), compiled(inverse.log_prob, table_of(marginal), x)])
 
 
 def test_every_family_has_a_case():
@@ -57,7 +57,7 @@ def test_every_family_has_a_case():
 
 
 @pytest.mark.parametrize("name", CASES)
-@settings(max_examples=6, derandomize=True, deadline=None, database=None)
+@settings(max_examples=6, derandomize=True, deadline=None, database=None, phases=[Phase.generate])
 @given(exponent=st.floats(-20, 20), offset=st.floats(-300, 300))
 def test_any_scale_and_offset(name, exponent, offset):
     make, twin = CASES[name]
@@ -133,6 +133,7 @@ def test_a_density_has_no_holes(x64):
         assert_allclose(log_probs(jp.marginal(stats.uniform(293, 5)), x), -1.609438, atol=2e-3)
 
 
+@pytest.mark.filterwarnings("ignore:.*is reproduced to")  # floats are too coarse next to 1
 @pytest.mark.parametrize("dist", [stats.beta(0.3, 0.3), stats.gamma(0.05)], ids=["beta", "gamma"])
 def test_own_draws_have_a_finite_density(dist):
     rv = jp.RandomVector([dist, stats.norm()], 0.2)
