@@ -12,6 +12,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxpoly._dependence.independent import Independent
 from jaxpoly._marginals.tabulation import (
+    Mapped,
     checked,
     pending,
     sealed,
@@ -48,7 +49,7 @@ else:
             return self if instance is None else self.func(instance)
 
 
-class Marginal(eqx.Module):
+class Marginal(eqx.Module, Mapped):
     """A distribution written as a map from a standard normal, `X = from_normal(Z)`.
 
     Marginals are immutable pytrees. Get one from `marginal`, a `fit_*` function or `families`, or

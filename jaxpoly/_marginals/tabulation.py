@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Sequence
 from operator import itemgetter
-from typing import Any, Protocol, TypeVar
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
@@ -25,20 +25,27 @@ _FINISHED = (
 _WAY_OUT = "Build it inside the function from what should vary, or use `families`."
 
 
-class Mapped(Protocol):
-    def _tabulate(self) -> Tabulation: ...
+class Mapped:
+    """Keeps its table in a slot: no part of the pytree, so an edited copy never inherits it."""
+
+    __slots__ = ("_tabulation",)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self)
+
+    def _tabulate(self) -> Tabulation:
+        raise NotImplementedError
 
 
 @standard_promotion
 def tabulation_of(marginal: Mapped) -> Tabulation:
-    # Kept beside the fields and not among them, so that an edited copy never inherits it.
-    if (known := vars(marginal).get("_tabulation")) is not None:
+    if (known := getattr(marginal, "_tabulation", None)) is not None:
         return known
     if is_traced(marginal):
         return jax.tree.map(itemgetter(0), _tabulate_alike([marginal]))
     made = jax.tree.map(_in_float64, marginal)._tabulate()
     if not is_traced(made):  # a field may be a function that closes over a tracer
-        vars(marginal)["_tabulation"] = made
+        object.__setattr__(marginal, "_tabulation", made)
     return made
 
 
@@ -55,7 +62,7 @@ def tables_of(
     tables: dict[int, Table] = {}
     groups: dict[Any, list[int]] = {}
     for i, (marginal, name) in enumerate(zip(marginals, names, strict=True)):
-        if "_tabulation" not in vars(marginal) and is_traced(marginal):
+        if not hasattr(marginal, "_tabulation") and is_traced(marginal):
             groups.setdefault(_structure(marginal), []).append(i)
             continue
         try:

@@ -1,5 +1,8 @@
 """A subclass of `Marginal` with only `from_normal`, and marginals as pytrees."""
 
+import copy
+import pickle
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -76,6 +79,13 @@ def test_an_edited_marginal_is_rebuilt(make):
     assert_allclose(eqx.tree_at(lambda m: m.sigma, before, 1.0).mean, np.exp(0.5))
     with pytest.raises(ValueError, match=r"increasing|positive"):
         eqx.tree_at(lambda m: m.sigma, before, -1.0).cdf(1.0)
+
+
+def test_use_leaves_a_marginal_the_same_pytree():
+    used = families.Weibull(2)
+    assert_allclose(used.mean, np.sqrt(np.pi) / 2)
+    assert jax.tree.structure(used) == jax.tree.structure(families.Weibull(3))
+    assert float(pickle.loads(pickle.dumps(used)).mean) == float(copy.deepcopy(used).mean)
 
 
 def test_a_finished_table_refuses_an_edit():

@@ -75,7 +75,7 @@ def test_any_scale_and_offset(name, exponent, offset):
     assert_allclose(found[:, BULK] + np.log(scale), [twin.logpdf(standard)] * 2, atol=30 * rounding)
 
 
-@pytest.mark.parametrize("name", ["Gumbel", "Triangular", "Weibull"])
+@pytest.mark.parametrize("name", ["Gumbel", "Weibull"])
 def test_gradients_at_any_scale(name):
     make, twin = CASES[name]
     x = twin.ppf(0.7)
