@@ -7,9 +7,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import PartitionSpec
 from jaxtyping import Array
 
+from jaxpoly._numerics.meshes import on_any_mesh
 from jaxpoly._numerics.precision import as_result, if_concrete, standard_promotion
 
 _FEW = 2**14  # NumPy is done with this many values long before JAX has compiled
@@ -43,17 +43,9 @@ def _in_numpy(function: Callable[..., Any], keep_digits: bool, shared: Any, x: A
 @standard_promotion
 def compiled(function: Callable[..., Any], shared: Any, x: Any) -> Array:
     """As `apply`, always in JAX."""
-    shared, x = jax.tree.map(as_result, shared), as_result(x)
-    sharding = jax.typeof(x).sharding
-    return _on_each_device(function, shared, x, sharding.mesh, sharding.spec)
+    return _on_any_mesh(function, jax.tree.map(as_result, shared), as_result(x))
 
 
-@jax.jit(static_argnums=(0, 3, 4))
-def _on_each_device(function: Any, shared: Any, x: Array, mesh: Any, spec: PartitionSpec) -> Array:
-    if not mesh.explicit_axes:
-        return function(shared, x)
-    # On an explicit mesh, JAX would want to be told the sharding of every lookup.
-    axes = set(mesh.explicit_axes)
-    return jax.shard_map(
-        function, mesh=mesh, in_specs=(PartitionSpec(), spec), out_specs=spec, axis_names=axes
-    )(shared, x)
+@jax.jit(static_argnums=0)
+def _on_any_mesh(function: Callable[..., Any], shared: Any, x: Array) -> Array:
+    return on_any_mesh(function)(shared, x)

@@ -6,6 +6,8 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 
+from jaxpoly._numerics.meshes import varying_as
+
 _T = TypeVar("_T")
 
 
@@ -31,16 +33,6 @@ def own_loop(function: Callable[..., _T], *args: Any) -> _T:
         return jax.lax.cond(always, function, unreached, *args)
 
     return on_cpu(apart, function, *args)
-
-
-def varying_as(constant: Any, like: Any) -> Any:
-    """Inside `shard_map`, give a constant the type of `like`, which may differ between devices."""
-    axes = tuple(_varying(like) - _varying(constant))
-    return jax.lax.pcast(constant, axes, to="varying") if axes else constant
-
-
-def _varying(value: Any) -> frozenset[Any]:
-    return jax.typeof(value).manual_axis_type.varying
 
 
 def on_cpu(tuned: Callable[..., _T], plain: Callable[..., _T], *args: Any) -> _T:

@@ -1,12 +1,14 @@
 """Control flow for code that runs in NumPy or JAX alike: Python's own, unless an array is JAX's."""
 
 from collections.abc import Callable
+from operator import itemgetter
 from typing import Any, TypeVar
 
 import jax
 import numpy as np
 
 from jaxpoly._numerics.arrays import Flag, Indices, Reals
+from jaxpoly._numerics.meshes import loop_state
 from jaxpoly._numerics.precision import namespace
 
 _T = TypeVar("_T")
@@ -14,7 +16,7 @@ _T = TypeVar("_T")
 
 def while_loop(going: Callable[[_T], Any], step: Callable[[_T], _T], state: _T) -> _T:
     if namespace(state) is not np:
-        return jax.lax.while_loop(going, step, state)
+        return jax.lax.while_loop(going, step, loop_state(state, step))
     while going(state):
         state = step(state)
     return state
@@ -23,6 +25,7 @@ def while_loop(going: Callable[[_T], Any], step: Callable[[_T], _T], state: _T) 
 def scan(step: Callable[[_T, Any], tuple[_T, Any]], state: _T, items: Any) -> tuple[_T, Any]:
     """As `jax.lax.scan`. A backward pass repeats each step, and so need not store its workings."""
     if namespace(state, items) is not np:
+        state = loop_state(state, lambda s: step(s, jax.tree.map(itemgetter(0), items))[0])
         return jax.lax.scan(jax.checkpoint(step, prevent_cse=False), state, items)
     leaves, structure = jax.tree.flatten(items)
     results = []
@@ -30,6 +33,12 @@ def scan(step: Callable[[_T, Any], tuple[_T, Any]], state: _T, items: Any) -> tu
         state, result = step(state, structure.unflatten(item))
         results.append(result)
     return state, jax.tree.map(lambda *parts: np.stack(parts), *results)
+
+
+def repeat(count: int | jax.Array, step: Callable[[jax.Array, _T], _T], state: _T) -> _T:
+    """`jax.lax.fori_loop` from 0, always compiled, and at home inside `shard_map`."""
+    start = loop_state(state, lambda state: step(jax.numpy.asarray(0), state))
+    return jax.lax.fori_loop(0, count, step, start)
 
 
 def branch(condition: Flag, if_true: Callable[[], _T], if_false: Callable[[], _T]) -> _T:

@@ -25,7 +25,7 @@ class Design(NamedTuple):
 
     method: str
     strata: int = 0  # of a Latin hypercube; the other methods' rows do not depend on n
-    digits: int = 0  # binary ones, in the highest row number of Sobol's sequence
+    digits: int = 0  # binary ones, enough for every row number of Sobol's sequence
 
 
 def design(method: str, n: int) -> Design:
@@ -36,7 +36,7 @@ def design(method: str, n: int) -> Design:
             "asked for. Split the run over several keys."
         )
     if method == "sobol":
-        return Design(method, digits=max(n - 1, 1).bit_length())
+        return Design(method, digits=max((n - 1).bit_length(), 16))
     return Design(method, strata=n if method == "lhs" else 0)
 
 

@@ -17,7 +17,9 @@ from jaxpoly._errors import warn
 from jaxpoly._native.either import either
 from jaxpoly._native.library import KERNEL_METHODS, native_kernel
 from jaxpoly._numerics.arrays import AnyArray
-from jaxpoly._numerics.fusion import on_cpu, own_loop, varying_as
+from jaxpoly._numerics.fusion import on_cpu, own_loop
+from jaxpoly._numerics.loops import repeat
+from jaxpoly._numerics.meshes import on_any_mesh
 from jaxpoly._numerics.precision import standard_promotion
 from jaxpoly._sampling.designs import Design, design, normals, through_kernel
 from jaxpoly._sampling.devices import Layout, check_memory, layout_of
@@ -47,8 +49,13 @@ class Sampler(NamedTuple):
 
 def block_rows(d: int, values: int) -> int:
     """A power of two; 256 or more where they fit, or a matrix product would be bound by memory."""
-    rows = max(values // d, min(256, _WIDE_BLOCK // d), _ALIGNMENT)
+    rows = max(values // d, min(256, _WIDE_BLOCK // d), 1)
     return 1 << (rows.bit_length() - 1)
+
+
+def _alignment(d: int) -> int:
+    """Blocks hold a multiple of so many rows."""
+    return min(_ALIGNMENT, block_rows(d, CPU_BLOCK))
 
 
 def block(
@@ -56,7 +63,7 @@ def block(
 ) -> tuple[Block, Block]:
     """The scores and the values of rows `first` … `first + rows - 1` of a run."""
     sampler = in_default_type(sampler)
-    aligned = -(-rows // _ALIGNMENT) * _ALIGNMENT
+    aligned = rows + -rows % _alignment(sampler.breadth)
 
     def scores_of(dependence: Dependence, key: Array, first: Words) -> Block:
         return dependence.mix(normals(plan, key, first, aligned, dependence.width))
@@ -101,13 +108,6 @@ def _in_one_pass(
     return either(native, plain, in_default_type(sampler._replace(dependence=bare)), *position)
 
 
-def folded(step: Callable[[_T, Array], tuple[_T, None]], start: _T, items: Array) -> _T:
-    """The last state of `jax.lax.scan`, from a constant `start`, inside `shard_map` too."""
-    if jax.sharding.get_abstract_mesh().manual_axes:
-        start = jax.tree.map(varying_as, start, jax.eval_shape(step, start, items[0])[0])
-    return jax.lax.scan(step, start, items)[0]
-
-
 def in_default_type(tree: _T) -> _T:
     """For a vector that was built before `jax_enable_x64` was changed."""
     return jax.tree.map(lambda leaf: leaf.astype(float) if leaf.dtype.kind == "f" else leaf, tree)
@@ -115,11 +115,11 @@ def in_default_type(tree: _T) -> _T:
 
 def _fill(sampler: Sampler, plan: Design, key: Array, first: Words, n: int, values: int) -> Array:
     d, breadth = sampler.dependence.size, sampler.breadth
-    one_thread = n * breadth <= _SMALL_CALL
-    most = max(_SMALL_BLOCK // breadth, _ALIGNMENT) if one_thread else block_rows(breadth, values)
+    one_thread, step = n * breadth <= _SMALL_CALL, _alignment(breadth)
+    most = max(_SMALL_BLOCK // breadth, step) if one_thread else block_rows(breadth, values)
     count = -(-n // most)
-    rows = -(-n // (count * _ALIGNMENT)) * _ALIGNMENT
-    if not one_thread:
+    rows = -(-n // (count * step)) * step
+    if rows > 4 * _ALIGNMENT and not one_thread:
         rows |= _ALIGNMENT  # at an even stride, the variables of one row would share a cache set
     if count == 1 or rows >= n:
         return block(sampler, plan, key, first, n)[1].T
@@ -129,15 +129,15 @@ def _fill(sampler: Sampler, plan: Design, key: Array, first: Words, n: int, valu
     def from_row(offset: Array) -> Block:
         return block(sampler, plan, key, jnp.stack(advance(first, offset)), rows)[1]
 
-    def write(output: Array, index: Array) -> tuple[Array, None]:
+    def write(index: Array, output: Array) -> Array:
         # The last block overlaps the one before it, so the output is never padded or copied.
         offset = jnp.minimum(index * rows, n - rows)
         drawn = from_row(offset)
         # Flattening makes XLA really transpose here, and not in the write, which has one thread.
         by_rows = own_loop(lambda drawn: drawn.T.ravel(), drawn).reshape(rows, d)
-        return jax.lax.dynamic_update_slice_in_dim(output, by_rows, offset, axis=0), None
+        return jax.lax.dynamic_update_slice_in_dim(output, by_rows, offset, axis=0)
 
-    return folded(write, jnp.zeros((n, d)), jnp.arange(count))
+    return repeat(count, write, jnp.zeros((n, d)))
 
 
 def _in_blocks(plan: Design, n: int, sampler: Sampler, key: Array, first: Words) -> Array:
@@ -157,7 +157,7 @@ def draw(
         return jnp.zeros((0, sampler.dependence.size))
 
     def share(sampler: Sampler, key: Array, first: Words) -> Array:
-        rows = n // layout.shares if layout else n
+        key, rows = key_words(key), n // layout.shares if layout else n
         if layout:
             first = jnp.stack(advance(first, layout.position() * rows))
         plain = functools.partial(_in_blocks, plan, rows)
@@ -165,8 +165,8 @@ def draw(
             return _in_one_pass(plain, plan, rows, sampler, key, first, by_rows=True)
         return plain(sampler, key, first)
 
-    run = layout.spread(share, by_rows=True) if layout else share
-    return run(sampler, key_words(key), first)
+    run = layout.spread(share, by_rows=True) if layout else on_any_mesh(share)
+    return run(sampler, key, first)
 
 
 def sample(

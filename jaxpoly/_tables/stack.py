@@ -46,6 +46,7 @@ _CELL_EDGES = np.arange(-BODY * _CELLS_PER_UNIT, BODY * _CELLS_PER_UNIT + 1) / _
 class Stack:
     """Distinct tables, and which of them each variable has.
 
+    A stack of one variable serves a block of any number, as a random field needs.
     Indices are held as floats, since `grad` refuses a pytree with integers. A span counts pages of
     `USUAL_SIZE` pieces, which keeps it exact in float32.
     """

@@ -9,6 +9,7 @@ from jaxtyping import Array, Float
 from jaxpoly._dependence.base import Copula
 from jaxpoly._matching.measure import Variables
 from jaxpoly._numerics.checks import require, require_each
+from jaxpoly._numerics.meshes import on_any_mesh
 from jaxpoly._numerics.precision import stacked
 from jaxpoly._sampling.engine import Sampler, in_default_type
 from jaxpoly._tables import inverse
@@ -27,11 +28,13 @@ def _by_row(block: Float[Array, "d rows"], like: Array) -> Float[Array, "*batch 
 
 
 @jax.jit
+@on_any_mesh
 def from_normal(sampler: Sampler, u: Float[Array, "*batch width"]) -> Float[Array, "*batch d"]:
     tables, dependence = in_default_type(sampler)
     return _by_row(map_anywhere(tables, dependence.mix(_by_variable(u))), u)
 
 
+@on_any_mesh
 def to_normal(
     tables: Stack, copula: Copula, x: Float[Array, "*batch d"]
 ) -> Float[Array, "*batch width"]:
@@ -63,6 +66,7 @@ def require_regular(value: _T, copula: Copula, throw: bool) -> _T:
 
 
 @jax.jit
+@on_any_mesh
 def log_prob(tables: Stack, copula: Copula, x: Float[Array, "*batch d"]) -> Float[Array, "*batch"]:
     tables, copula = in_default_type((tables, copula))
     z, margins = each_variable(tables, inverse.score_and_density, _by_variable(x))

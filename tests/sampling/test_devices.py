@@ -47,6 +47,26 @@ with pytest.raises(ValueError, match="Only rows"):
     rv.sample(0, 8, sharding=NamedSharding(sharding.mesh, P(None, "a")))
 """  # fmt: skip
 
+SHARDED_INPUTS = PREAMBLE.format(start='jax.config.update("jax_num_cpu_devices", 2)') + """
+rv = jp.RandomVector([stats.gamma(2), stats.t(4)], 0.3)
+mesh = jax.make_mesh((2,), ("rows",))
+sharding = NamedSharding(mesh, P("rows"))
+x, keys = rv.sample(0, 8), jax.random.split(jax.random.key(0), 8)
+def of_rows(x):
+    one = rv.marginals[0]
+    return rv.log_prob(x), rv.to_normal(x), rv.from_normal(x), one.cdf(x), one.icdf(x / 99)
+of_keys = jax.vmap(lambda key: (rv.sample(key, 4), rv.expect(lambda x: x[0], key, 4).mean))
+for function, given in ((of_rows, x), (of_keys, keys)):
+    whole, given = function(given), jax.device_put(given, sharding)
+    mapped = jax.jit(jax.shard_map(function, mesh=mesh, in_specs=P("rows"), out_specs=P("rows")))
+    for found in (function(given), mapped(given)):
+        for part, expected in zip(found, whole, strict=True):
+            assert part.sharding.is_equivalent_to(sharding, part.ndim)
+            np.testing.assert_allclose(part, expected, atol=1e-10)  # the kernel's, to plain JAX's
+    with jax.set_mesh(mesh):
+        jax.eval_shape(function, given)
+"""  # fmt: skip
+
 ONE_OF_TWO_PROCESSES = PREAMBLE.format(start="""
 address, rank, output = sys.argv[1], int(sys.argv[2]), sys.argv[3]
 jax.distributed.initialize(address, 2, rank, coordinator_bind_address=address)
@@ -57,8 +77,17 @@ np.savez(output, rows=shard.data, estimate=rv.expect(lambda x: x, 0, 1000, shard
 """  # fmt: skip
 
 
-def test_virtual_devices():
-    subprocess.run([sys.executable, "-c", VIRTUAL_DEVICES], check=True, timeout=400)
+def run(script):
+    command = [sys.executable, "-W", "error::DeprecationWarning", "-c", script]
+    subprocess.run(command, check=True, timeout=400)
+
+
+def test_rows_spread_over_devices_are_the_same_rows():
+    run(VIRTUAL_DEVICES)
+
+
+def test_sharded_inputs_give_sharded_results_inside_shard_map_too():
+    run(SHARDED_INPUTS)
 
 
 def test_two_processes_on_loopback(tmp_path):

@@ -1,5 +1,8 @@
 """`expect`: which function it runs, how far its error can be trusted, and its gradients."""
 
+import io
+import sys
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,6 +15,10 @@ from jaxpoly._sampling.estimate import expectation
 
 METHODS = ["random", "sobol", "lhs", "antithetic"]
 N = stats.norm()
+
+
+def uniform():
+    return jp.RandomVector([stats.uniform()])
 
 
 def with_callback(shift):
@@ -147,3 +154,111 @@ def test_a_gradient_that_would_miss_a_jump_warns():
         )
     differentiate(lambda a: rv.expect(lambda x: a * (x[0] > 0).astype(float), 0, 16).mean)
     differentiate(lambda a: rv.expect(lambda x: jax.scipy.special.ndtr(x[0] - a), 0, 16).mean)
+
+
+@pytest.mark.parametrize("batch_size", [None, 100])
+def test_expect_is_the_mean_of_the_sample(batch_size):
+    rv = jp.RandomVector([stats.gamma(2), stats.poisson(3), stats.t(4)], 0.3)
+    n = 70_001
+    x = np.asarray(rv.sample(3, n))
+    found = rv.expect(
+        lambda x: {"x": x, "more": (x[0] > 2, jnp.outer(x, x))}, 3, n, batch_size=batch_size
+    )
+    assert_allclose(found.mean["x"], x.mean(axis=0), rtol=1e-11)
+    assert_allclose(found.stderr["x"], stats.sem(x), rtol=1e-11)
+    assert_allclose(found.mean["more"][0], np.mean(x[:, 0] > 2), rtol=1e-12)
+    assert_allclose(found.mean["more"][1], x.T @ x / n, rtol=1e-11)
+
+
+def lognormals():
+    return jp.RandomVector([stats.lognorm(0.2)] * 5, 0.3, kind="normal")
+
+
+def geometric_mean(x):
+    return jnp.prod(x) ** 0.2
+
+
+GEOMETRIC_MEAN = np.exp(0.04 * (5 + 20 * 0.3) / 25 / 2)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_the_error_of_a_smooth_function_covers_the_truth_and_is_not_inflated(method):
+    rv, runs, nominal = lognormals(), 400, 2 * special.ndtr(2) - 1
+
+    def run(seed):
+        return rv.expect(geometric_mean, seed, 2048, method=method)
+
+    mean, stderr = np.array(jax.lax.map(run, jnp.arange(runs)))
+    excess = np.mean(abs(mean - GEOMETRIC_MEAN) < 2 * stderr) - nominal
+    noise = 3.5 * np.sqrt(nominal * (1 - nominal) / runs)
+    if method in ("sobol", "lhs"):  # their error allows for tails that the replicates missed
+        assert excess > -noise and np.median(stderr) < 2 * np.std(mean)
+    else:
+        assert abs(excess) < noise
+    assert_allclose(run(1), [mean[1], stderr[1]], rtol=1e-7)
+
+
+def test_sobol_is_twenty_times_as_accurate_and_says_so():
+    rv = lognormals()
+
+    def errors(method):
+        found = [rv.expect(geometric_mean, seed, 2**16, method=method) for seed in range(16)]
+        mean, stderr = np.array(found).T
+        return np.array([np.sqrt(np.mean((mean - GEOMETRIC_MEAN) ** 2)), np.median(stderr)])
+
+    assert np.all(errors("random") > 20 * errors("sobol"))
+
+
+@pytest.mark.float32
+def test_sums_stay_accurate_in_float32():
+    rv, n = jp.RandomVector([stats.norm(1000, 1)]), 40_000_000
+    found = rv.expect(lambda x: x[0], 0, n, batch_size=4096)
+    exact = (
+        sum(np.sum(part, dtype=np.float64) for part in map(np.asarray, rv.batches(0, n, 10**6))) / n
+    )
+    assert abs(float(found.mean) - exact) <= np.spacing(np.float32(1000))
+    assert_allclose(found.stderr, n**-0.5, rtol=1e-3)
+
+
+def test_expect_and_its_gradient_need_no_more_memory_for_more_rows():
+    marginals = [jp.marginal(stats.norm())] * 2
+
+    def loss(rho, n):
+        return jp.RandomVector(marginals, rho).expect(lambda x: x[0] * x[1] * rho, 0, n).mean
+
+    def compiled(n):
+        return jax.jit(jax.grad(lambda rho: loss(rho, n))).lower(0.5).compile()
+
+    small, huge = compiled(10**6), compiled(10**9)
+    assert (
+        huge.memory_analysis().temp_size_in_bytes < 1.1 * small.memory_analysis().temp_size_in_bytes
+    )
+    assert abs(small(0.5) - 1) < 4 * 1.7e-3  # d(ρ²)/dρ; one draw's deviation is under 1.7
+
+
+def test_expect_sees_a_changed_closure():
+    rv, level = uniform(), np.zeros(3)
+
+    def f(x):
+        return 0 * x[0] + level
+
+    for value in (1.0, 2.0):
+        level = np.full(3, value)
+        assert_allclose(rv.expect(f, 0, 10), [[value] * 3, [0] * 3])
+
+
+def test_expect_warns_of_nan_and_refuses_too_few_rows():
+    with pytest.warns(jp.JaxpolyWarning, match="NaN"):
+        uniform().expect(lambda x: jnp.log(x - 0.5), 0, 100)
+    with pytest.raises(ValueError, match="n ≥ 16"):
+        uniform().expect(jnp.sum, 0, 5, method="sobol")
+
+
+@pytest.mark.parametrize("terminal", [True, False])
+def test_progress_shows_on_a_terminal_only(monkeypatch, terminal):
+    stream = io.StringIO()
+    stream.isatty = lambda: terminal
+    monkeypatch.setattr(sys, "stderr", stream)
+    monkeypatch.setattr(expectation, "_QUIET_SECONDS", 0)
+    uniform().expect(jnp.sum, 0, 100)
+    assert ("vectors" in stream.getvalue()) == terminal

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 from scipy import special
 
+from jaxpoly._numerics.arrays import Scalar
 from jaxpoly._sampling.estimate.moments import Moments, merge
 from jaxpoly._sampling.estimate.program import Response
 
@@ -21,7 +22,6 @@ class Summary(NamedTuple):
     unseen: Array  # where all values were the same, though the function may have others
 
 
-@jax.jit(static_argnames=("count", "response", "jumps"))
 def summary(runs: Moments, count: int, response: Response, jumps: bool) -> Summary:
     """The estimate of one leaf of the result.
 
@@ -32,16 +32,25 @@ def summary(runs: Moments, count: int, response: Response, jumps: bool) -> Summa
         jumps: Whether the vector itself jumps, as a function of the normals.
     """
     replicates = len(runs.low)
+    widening = _student(count if replicates == 1 else replicates)
+    return _summary(runs, float(count), widening, response, jumps)
+
+
+@jax.jit(static_argnames=("response", "jumps"))
+def _summary(
+    runs: Moments, count: Scalar, widening: Scalar, response: Response, jumps: bool
+) -> Summary:
+    replicates = len(runs.low)
     first = jax.tree.map(lambda leaf: leaf[0], runs)
     rest = jax.tree.map(lambda leaf: leaf[1:], runs)
     total = jax.lax.scan(lambda so_far, run: (merge(so_far, run), None), first, rest)[0]
     mean, variance = total.mean.value, total.squares.value / total.weight.value
     if replicates == 1:
-        error = _student(count) * _root(variance / float(count - 1))
+        error = widening * _root(variance / (count - 1))
     else:
         means = runs.mean.minus(total.mean) / total.unit
-        between = _student(replicates) ** 2 * jnp.var(means, axis=0, ddof=1) / replicates
-        one_draw = _resolution(runs, total, jumps or response is Response.JUMP) / float(count)
+        between = widening**2 * jnp.var(means, axis=0, ddof=1) / replicates
+        one_draw = _resolution(runs, total, jumps or response is Response.JUMP) / count
         error = _root(between + one_draw**2)
 
     # A sample that lacks its share of rare large values understates its own error as well. For an

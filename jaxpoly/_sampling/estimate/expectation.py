@@ -8,12 +8,14 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import Sharding
+from jax.sharding import AbstractMesh, Sharding
 from jaxtyping import Array, PyTree
 from tqdm import tqdm
 
 from jaxpoly._errors import warn
 from jaxpoly._numerics.arrays import AnyArray
+from jaxpoly._numerics.loops import repeat
+from jaxpoly._numerics.meshes import mesh_of
 from jaxpoly._numerics.precision import is_traced, standard_promotion
 from jaxpoly._sampling import engine
 from jaxpoly._sampling.designs import design
@@ -60,19 +62,22 @@ def expect(
 ) -> Estimate:
     # `f` is traced here alone, under the user's own promotion settings.
     vector = jax.ShapeDtypeStruct((sampler.dependence.size,), jnp.result_type(float))
-    function, constants = traced(f, vector)
+    layout, key = layout_of(sharding), checked_key(key)
+    # Where each device takes its own rows, the program must not be tied to the user's whole mesh.
+    with jax.sharding.use_abstract_mesh(AbstractMesh((), ()) if layout else mesh_of(key)):
+        function, constants = traced(f, vector)
     replicates = _REPLICATES if method in ("sobol", "lhs") else 1
     group = 2 if method == "antithetic" else replicates  # n is rounded up to a multiple of this
     if n < 2 * group:
         raise ValueError(f"A standard error with method={method!r} needs n ≥ {2 * group}; got {n}.")
-    length, layout = -(-n // group) * group // replicates, layout_of(sharding)
+    length = -(-n // group) * group // replicates
     rows = _block_rows(function, sampler, length, batch_size, layout)
     if length // rows >= 2**31:
         raise ValueError(f"batch_size = {batch_size} is too small for n = {n:,}: raise it.")
 
     job = Job(function, design(method, length), replicates, rows, layout)
     extent = np.array(divmod(length, rows), dtype=np.int32)
-    inputs = Inputs(sampler, constants, checked_key(key), extent)
+    inputs = Inputs(sampler, constants, key, extent)
     run = _run_traced if is_traced(inputs) or _is_tracing() else _run_with_progress
     with jax.transfer_guard("allow"):  # only seeds, counters and moments travel
         found = standard_promotion(run)(job, inputs, length)
@@ -107,19 +112,23 @@ def _block_rows(
 
 def _run_traced(job: Job, inputs: Inputs, length: int) -> list[Summary]:
     """The whole run as one program, which can be differentiated."""
-    job, calls = job.split(length, _BLOCKS_PER_CHECKPOINT)
+    blocks, starts = job.split(length, _BLOCKS_PER_CHECKPOINT)
     steps = Response.JUMP in job.function.responses
     job = job._replace(weighted=steps or inputs.sampler.tables.has_jumps)
-    inputs = _warning_of_steps(job.function, inputs)
 
-    def run(replicate: Array) -> list[Moments]:
-        def call(total: list[Moments], first: Array) -> tuple[list[Moments], None]:
-            return accumulate(job, inputs, replicate, first, total), None
+    def replicate(inputs: Inputs, number: Array) -> list[Moments]:
+        def call(index: Array, total: list[Moments]) -> list[Moments]:
+            return accumulate(job, inputs, number, index * starts.step, blocks, total)
 
-        step = jax.checkpoint(call, prevent_cse=False) if calls > 1 else call
-        return engine.folded(step, nothing(job), job.stride * jnp.arange(calls))
+        step = jax.checkpoint(call, prevent_cse=False) if len(starts) > 1 else call
+        return repeat(len(starts), step, nothing(job))
 
-    return _summaries(job, inputs, jax.lax.map(run, jnp.arange(job.replicates)), length)
+    def run(inputs: Inputs) -> list[Summary]:
+        runs = jax.lax.map(functools.partial(replicate, inputs), jnp.arange(job.replicates))
+        return _summaries(job, inputs, runs, length)
+
+    with jax.sharding.use_abstract_mesh(mesh_of(inputs)):
+        return jax.jit(run)(_warning_of_steps(job.function, inputs))
 
 
 def _warning_of_steps(function: Integrand, inputs: Inputs) -> Inputs:
@@ -146,7 +155,7 @@ def _compiled(job: Job) -> Callable[..., list[Moments]]:
 
 def _run_with_progress(job: Job, inputs: Inputs, length: int) -> list[Summary]:
     """The run as a series of calls, between which a bar is updated and Ctrl-C is heard."""
-    job, calls = job.split(length, _VALUES_PER_CALL // (job.rows * inputs.sampler.breadth))
+    blocks, starts = job.split(length, _VALUES_PER_CALL // (job.rows * inputs.sampler.breadth))
     call, runs = _compiled(job), []
     # `disable=None` shows the bar on a terminal only.
     with tqdm(
@@ -159,9 +168,9 @@ def _run_with_progress(job: Job, inputs: Inputs, length: int) -> list[Summary]:
     ) as bar:
         for replicate in range(job.replicates):
             total = nothing(job)
-            for first in range(0, calls * job.stride, job.stride):
-                total = jax.device_get(call(inputs, replicate, first, total))
-                bar.update(min(job.stride * job.rows, length - first * job.rows))
+            for first in starts:
+                total = jax.device_get(call(inputs, replicate, first, blocks, total))
+                bar.update(min(starts.step * job.rows, length - first * job.rows))
             runs.append(total)
     found = _summaries(job, inputs, jax.tree.map(lambda *leaves: np.stack(leaves), *runs), length)
     _warn_of(found, job, length)

@@ -8,6 +8,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Int
 
 from jaxpoly._numerics.arrays import AnyArray
+from jaxpoly._numerics.loops import repeat
+from jaxpoly._numerics.meshes import on_any_mesh
 from jaxpoly._sampling import engine
 from jaxpoly._sampling.designs import Design
 from jaxpoly._sampling.devices import Layout
@@ -16,6 +18,7 @@ from jaxpoly._sampling.estimate.moments import Moments, merge, moments_of, no_mo
 from jaxpoly._sampling.gradients import log_weights
 from jaxpoly._sampling.keys import key_words
 from jaxpoly._sampling.threefry import REPLICATES, derived_key
+from jaxpoly._tables.stack import Block
 
 
 class Job(NamedTuple):
@@ -26,23 +29,18 @@ class Job(NamedTuple):
     replicates: int
     rows: int  # in a block; a power of two
     layout: Layout | None
-    blocks: int = 1  # for each device in one call
     weighted: bool = False  # whether the gradient in the dependence comes from weights, not paths
 
     @property
     def devices(self) -> int:
         return self.layout.shares if self.layout else 1
 
-    @property
-    def stride(self) -> int:
-        """The blocks of one call, on all devices."""
-        return self.blocks * self.devices
-
-    def split(self, length: int, most: int) -> tuple["Job", int]:
-        """The job, and the number of its calls, that cover `length` rows, `most` blocks at once."""
+    def split(self, length: int, most: int) -> tuple[int, range]:
+        """Calls that cover `length` rows: the blocks for each device, and each call's first."""
         blocks = -(-length // (self.rows * self.devices))
         calls = -(-blocks // max(most, 1))
-        return self._replace(blocks=-(-blocks // calls)), calls
+        each = -(-blocks // calls)
+        return each, range(0, blocks * self.devices, each * self.devices)
 
     def count(self, length: int) -> int:
         """The values that are averaged; a mirrored pair gives one."""
@@ -61,20 +59,25 @@ def nothing(job: Job) -> list[Moments]:
 
 
 def accumulate(
-    job: Job, inputs: Inputs, replicate: Array, first_block: Array, total: list[Moments]
+    job: Job,
+    inputs: Inputs,
+    replicate: Array,
+    first_block: Array,
+    blocks: int | Array,
+    total: list[Moments],
 ) -> list[Moments]:
-    """`total`, merged with the blocks of one call."""
+    """`total`, merged with `blocks` more for each device. Only a fixed number has a gradient."""
     layout = job.layout
 
     def share(inputs: Inputs, first_block: Array) -> list[Moments]:
         # Recomputing a block in the backward pass is what keeps a gradient's memory bounded.
         summarise = jax.checkpoint(functools.partial(_summarise, job, inputs), prevent_cse=False)
 
-        def step(so_far: list[Moments], index: Array) -> tuple[list[Moments], None]:
-            return list(map(merge, so_far, summarise(index))), None
+        def step(index: Array, so_far: list[Moments]) -> list[Moments]:
+            return list(map(merge, so_far, summarise(start + index)))
 
-        start = first_block + (layout.position() * job.blocks if layout else 0)
-        own = engine.folded(step, nothing(job), start + jnp.arange(job.blocks, dtype=jnp.int32))
+        start = first_block + (layout.position() * blocks if layout else 0)
+        own = repeat(blocks, step, nothing(job))
         if layout and layout.axes:
             return jax.lax.all_gather(own, layout.axes)
         return jax.tree.map(lambda leaf: leaf[None], own)
@@ -97,10 +100,14 @@ def _summarise(job: Job, inputs: Inputs, index: Array) -> list[Moments]:
     valid = jnp.where(index < whole, job.rows, jnp.where(index == whole, beyond, 0))
     weights = (jnp.arange(job.rows) < valid).astype(float)
 
+    @on_any_mesh
+    def draw(sampler: engine.Sampler, key: Array, first: Array) -> tuple[Block, Block]:
+        return engine.block(sampler, job.plan, key, first, job.rows)
+
     dependence = engine.in_default_type(sampler).dependence
     if job.weighted:
         sampler = sampler._replace(dependence=jax.lax.stop_gradient(dependence))
-    scores, values = engine.block(sampler, job.plan, jnp.asarray(key), first, job.rows)
+    scores, values = draw(sampler, jnp.asarray(key), first)
     if job.weighted:
         weights *= jnp.exp(log_weights(dependence, scores))
     results = job.function(constants, values)
