@@ -15,7 +15,7 @@ from jaxpoly._numerics.arrays import AnyArray
 
 FOLDER = Path(__file__).parent
 KERNEL_METHODS = ("random", "antithetic")  # whose points the kernel makes by itself
-_HANDLER = "jaxpoly_fill"
+_HANDLERS = ("jaxpoly_fill", "jaxpoly_require")
 
 
 def native_kernel() -> bool:
@@ -54,7 +54,8 @@ def loaded() -> ctypes.CDLL | str:
         return "is out of date"
     try:
         library = ctypes.CDLL(str(path))
-        jax.ffi.register_ffi_target(_HANDLER, jax.ffi.pycapsule(library[_HANDLER]), platform="cpu")
+        for name in _HANDLERS:
+            jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(library[name]), platform="cpu")
     except (OSError, AttributeError, RuntimeError) as error:
         return f"would not load ({error})"
     return library
@@ -81,6 +82,6 @@ def fill(
     """
     result = jax.ShapeDtypeStruct(shape[::-1] if by_rows else shape, jnp.result_type(float))
     operands = *inputs, *(() if factor is None else (factor,)), *tables
-    return jax.ffi.ffi_call(_HANDLER, result)(
+    return jax.ffi.ffi_call("jaxpoly_fill", result)(
         *operands, source=source, mix=factor is not None, lookup=bool(tables), by_rows=by_rows
     )

@@ -182,3 +182,10 @@ def test_arrays_of_the_wrong_shape_or_type_are_refused():
         arrays = (*whole[:field], array, *whole[field + 1 :])
         with pytest.raises(jax.errors.JaxRuntimeError, match="wrong types or shapes"):
             fill("scores", (z,), z.shape, tables=arrays).block_until_ready()
+
+
+def test_a_failed_requirement_raises_its_own_message():
+    require = jax.ffi.ffi_call("jaxpoly_require", jax.ShapeDtypeStruct((3,), np.int32))
+    assert_array_equal(require(np.int32([-1, -1, -1]), messages="first"), 1)
+    with pytest.raises(jax.errors.JaxRuntimeError, match=r"(?m): second$"):
+        require(np.int32([-1, 1, 0]), messages="first\nsecond\nthird").block_until_ready()

@@ -1,5 +1,6 @@
-// The kernel's entry point for `jax.ffi`. It checks every operand's type and shape.
+// The kernel's entry points for `jax.ffi`. They check every operand's type and shape.
 
+#include <algorithm>
 #include <initializer_list>
 #include <string>
 #include <string_view>
@@ -104,6 +105,18 @@ ffi::Future Handle(ffi::ThreadPool pool, ffi::RemainingArgs operands,
   return start(pool, Operands(operands), *output, source, mix, lookup, by_rows);
 }
 
+// Raises an error with no call back into Python, which would keep the program out of JAX's cache.
+// Each entry of `failed` is -1, or the number of a line of `messages`.
+ffi::Error Require(ffi::Buffer<ffi::S32> failed, ffi::ResultBuffer<ffi::S32> ones,
+                   std::string_view messages) {
+  std::fill_n(ones->typed_data(), ones->element_count(), 1);
+  const int32_t *begin = failed.typed_data(), *end = begin + failed.element_count();
+  const int32_t* first = std::find_if(begin, end, [](int32_t line) { return line >= 0; });
+  if (first == end) return ffi::Error::Success();
+  for (int32_t line = 0; line < *first; ++line) messages.remove_prefix(messages.find('\n') + 1);
+  return ffi::Error::InvalidArgument(std::string(messages.substr(0, messages.find('\n'))));
+}
+
 }  // namespace
 }  // namespace jaxpoly
 
@@ -120,3 +133,10 @@ XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxpoly_fill, jaxpoly::Handle,
                                   .Attr<bool>("mix")
                                   .Attr<bool>("lookup")
                                   .Attr<bool>("by_rows"));
+
+EXPORT XLA_FFI_Error* jaxpoly_require(XLA_FFI_CallFrame* frame);
+XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxpoly_require, jaxpoly::Require,
+                              xla::ffi::Ffi::Bind()
+                                  .Arg<xla::ffi::Buffer<xla::ffi::S32>>()
+                                  .Ret<xla::ffi::Buffer<xla::ffi::S32>>()
+                                  .Attr<std::string_view>("messages"));
