@@ -221,7 +221,7 @@ def test_data_of_one_sign_keep_it(sign, rng):
         assert (sign * jp.fit_data(sign * x).from_normal(np.linspace(-8, 8, 99)) > 0).all()
 
 
-def test_support(rng):
+def test_draws_stay_inside_a_stated_support(rng):
     x = rng.uniform(2, 3, 50)
     for support in ((2, 3), (x.min(), x.max())):
         fitted = jp.fit_data(x, support=support)

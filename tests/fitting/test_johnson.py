@@ -76,7 +76,7 @@ def test_recovers_a_normal():
 
 
 @pytest.mark.parametrize("skew", [0, 1e-5, -0.3, 1, -2, 7, -20, 100])
-def test_the_whole_plane(skew):
+def test_every_possible_skewness_and_kurtosis_is_met(skew):
     least, line = skew**2 - 2, lognormal_kurtosis(skew)
     unit = max(1, line)
     bounded = [least + gap * max(1, least) for gap in (1e-7, 1e-3, 0.1)]
@@ -113,7 +113,7 @@ def test_passes_through_jit_in_float32(shape):
     np.testing.assert_allclose([x.mean(), x.std(), stats.skew(x)], [10, 2, shape[0]], atol=0.1)
 
 
-def test_refusals():
+def test_bad_moments_are_refused():
     with pytest.raises(ValueError, match=r"No distribution has skewness 1 .* two-point"):
         jp.fit_johnson(0, 1, 1, -1)
     with pytest.raises(ValueError, match="`std` must be positive and finite; got -1"):

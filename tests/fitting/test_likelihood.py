@@ -183,7 +183,7 @@ def test_the_family_has_scipys_likelihood():
 
 
 @pytest.mark.float32
-def test_float64_whatever_the_flag():
+def test_estimates_are_as_accurate_in_float32():
     x = 1e9 + draw("Gumbel")
     loc, scale = stats.gumbel_r.fit(x - 1e9)
     family = fitted("Gumbel", x)

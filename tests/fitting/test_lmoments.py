@@ -61,7 +61,7 @@ def test_a_turn_is_reported():
         (np.ones(25), "2 to 24 numbers"),
     ],
 )
-def test_refusals(stated, message):
+def test_bad_lmoments_are_refused(stated, message):
     with pytest.raises(ValueError, match=message):
         jp.fit_lmoments(stated)
 
@@ -87,14 +87,14 @@ def differences(function, step=1e-4):
     )
 
 
-def test_derivatives():
+def test_two_derivatives_agree_with_differences():
     gradient = jax.jit(jax.grad(value))
     np.testing.assert_allclose(gradient(POINT), differences(value), atol=1e-9)
     np.testing.assert_allclose(jax.jit(jax.hessian(value))(POINT), differences(gradient), atol=1e-9)
 
 
 @pytest.mark.float32
-def test_float32():
+def test_value_and_gradient_hold_in_float32():
     result, gradient = jax.jit(jax.value_and_grad(value))(POINT)
     np.testing.assert_allclose(result, value(POINT), rtol=1e-6)
     np.testing.assert_allclose(gradient, differences(value, 0.01), atol=2e-4)

@@ -16,6 +16,17 @@ CUMULANTS = ("skewness", "excess_kurtosis", "fifth_cumulant", "sixth_cumulant")
 OTHER_CUBIC_ROOT = {(0.5, 0), (0.6, 4.5), (1, 16.4), (2, 7)}
 OTHER_QUINTIC_ROOT = {"Uniform", "Weibull_a6b10", "Gamma_a10b10", "Rayleigh_a0.5msqrt0.5pi"}
 CHI_SQUARED_8 = [3.0, 2.0, 1.0, 1.5, 3.0, 7.5]  # moved and scaled
+CUBICS = [(0.0, -1), (0, 0), (0, 20), (0.5, 0), (0.6, 4.5), (1, 0.5), (1, 16.4), (2, 7), (3, 15)]
+QUINTICS = [
+    (0, 0, 0, 0),
+    (0, -1.2, 0, 48 / 7),  # uniform
+    (0, 3, 0, 30),  # Laplace
+    (0, 2, 0, 80),  # t(7)
+    (8**0.5, 12, 48 * 2**0.5, 480),  # χ²(1)
+    (-0.84816, 0.221, 1.90681, -5.82779),  # beta(4, 1.25)
+    (0.63111, 0.24509, -0.31314, -0.86829),  # Rayleigh
+    (2.81106, 14.82857, 130.20816, 1808.89959),  # Pareto(10)
+]
 
 
 def fit(p):
@@ -45,7 +56,7 @@ def chance_of_falling(a):
 
 
 @pytest.mark.parametrize("order", ["third_order", "fifth_order"])
-def test_published_tables(reference, order):
+def test_published_coefficients_are_found_or_bettered(reference, order):
     for row in json.loads((reference / "power_method.json").read_text())[order]:
         cumulants = [row[name] for name in CUMULANTS if name in row]
         a, caught = fit_and_warnings(cumulants)
@@ -71,7 +82,7 @@ def test_a_monotone_root_is_found_where_there_is_one(degree):
         np.testing.assert_allclose(cumulants_of(a), cumulants, rtol=1e-9, atol=1e-9)
 
 
-def test_known_cubics():
+def test_known_cubics_are_recovered():
     np.testing.assert_allclose(jp.fit_moments(5, 2, 0, 0).coefficients, [5, 2, 0, 0], atol=1e-14)
     b, c, d = 0.904758, 0.147211, 0.023861
     np.testing.assert_allclose(jp.fit_moments(0, 1, 1, 2).coefficients, [-c, b, c, d], atol=1e-6)
@@ -108,7 +119,7 @@ def test_the_stated_limit_is_the_true_one():
         ([0, 1, [0, 1], 0], "`skew` must be one number"),
     ],
 )
-def test_refusals(moments, message):
+def test_bad_moments_are_refused(moments, message):
     with pytest.raises(ValueError, match=message):
         fit(moments)
 
@@ -123,7 +134,7 @@ def differences(function, p, step):
 
 
 @pytest.mark.parametrize("point", [[3.0, 2.0, 1.0, 2.0], CHI_SQUARED_8])
-def test_derivatives(point):
+def test_two_derivatives_agree_with_differences(point):
     p, gradient = np.array(point), jax.jit(jax.grad(value))
     np.testing.assert_allclose(gradient(p), differences(value, p, 1e-5), atol=1e-8)
     second = differences(gradient, p, 1e-5)
@@ -137,17 +148,15 @@ def test_gradient_at_the_normal_is_cornish_fisher():
 
 
 @pytest.mark.float32
-@pytest.mark.parametrize("order", ["third_order", "fifth_order"])
-def test_traced_float32_finds_the_same_roots(reference, order):
-    rows = json.loads((reference / "power_method.json").read_text())[order]
-    cumulants = [[row[name] for name in CUMULANTS if name in row] for row in rows]
+@pytest.mark.parametrize("cumulants", [CUBICS, QUINTICS], ids=["cubic", "quintic"])
+def test_traced_float32_finds_the_same_roots(cumulants):
     traced = jax.jit(jax.vmap(lambda k: fit([0, 1, *k]).coefficients))(jnp.array(cumulants))
     assert traced.dtype == jnp.float32
     np.testing.assert_allclose(traced, [fit_and_warnings(k)[0] for k in cumulants], atol=2e-4)
 
 
 @pytest.mark.float32
-def test_float32_gradient():
+def test_the_gradient_holds_in_float32():
     z = 1.3
     expected = [1, z, (z**2 - 1) / 6, (z**3 - 3 * z) / 24]
     gradient = jax.jit(jax.grad(value))(jnp.array([0.0, 1, 0, 0]))

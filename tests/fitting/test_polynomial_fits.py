@@ -16,7 +16,7 @@ GAMMA_SAMPLE = np.random.default_rng(1).gamma(3, size=2000)
 WHOLE_LINE = np.concatenate([[-1000, -100], np.linspace(-40, 40, 8001), [100, 1000]])
 
 
-def test_pwm_of_distributions():
+def test_pwm_of_distributions_are_the_known_ones():
     r = np.arange(20)
     assert_allclose(jp.pwm(stats.uniform(), 20), 1 / (r + 2), rtol=1e-11)
     assert_allclose(jp.pwm(stats.expon(), 20), np.cumsum(1 / (r + 1)) / (r + 1), rtol=1e-11)
@@ -142,7 +142,7 @@ def test_set_up_is_as_accurate_in_float32():
         (lambda: jp.pwm([1.0, 2.0], 3), "at least 3 values"),
     ],
 )
-def test_bad_input(call, message):
+def test_bad_input_is_refused(call, message):
     with pytest.raises(ValueError, match=message):
         call()
 

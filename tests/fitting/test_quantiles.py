@@ -84,7 +84,7 @@ def test_the_pairs_may_come_in_any_order():
         ([0.59, 0.895, 0.8951], [1, 2, 5], (0, 6), "too uneven"),
     ],
 )
-def test_refusals(probs, values, support, message):
+def test_bad_quantiles_are_refused(probs, values, support, message):
     with pytest.raises(ValueError, match=message):
         jp.fit_quantiles(probs, values, support=support)
 
@@ -121,7 +121,7 @@ def value(p):
     return fit(p, 1).from_normal(jnp.array([-2.0, 0.4])).sum()
 
 
-def test_second_derivative():
+def test_the_second_derivative_agrees_with_differences():
     def along(t):
         return value(POINT + t * np.array([1, -0.5, 2, 0.7, 0]))
 
@@ -130,7 +130,7 @@ def test_second_derivative():
 
 
 @pytest.mark.float32
-def test_float32():
+def test_quantiles_and_gradient_hold_in_float32():
     def loss(p):
         fitted = fit(p, 0)
         return summary(fitted), fitted.icdf(PROBS)

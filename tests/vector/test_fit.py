@@ -65,7 +65,7 @@ def mixed():
 
 
 @pytest.mark.float32
-def test_seattle(seattle):
+def test_seattles_dry_days_marginals_and_correlations_are_kept(seattle):
     draws = np.asarray(jp.fit(seattle).sample(0, DRAWS), dtype=float)
     assert abs(np.mean(draws[:, 0] == 0) - np.mean(seattle.precipitation == 0)) < 0.005
     assert draws[:, 0].min() == 0
@@ -75,18 +75,18 @@ def test_seattle(seattle):
 
 
 @pytest.mark.parametrize("kind", ["spearman", "kendall"])
-def test_seattle_by_ranks(seattle, kind):
+def test_seattles_rank_correlations_are_kept(seattle, kind):
     draws = jp.fit(seattle, kind=kind).sample(0, 200_000)  # a standard error of at most 0.0023
     assert abs(measured(draws, kind) - measured(seattle, kind)).max() < 0.01
 
 
-def test_seattle_with_a_family(seattle):
+def test_a_family_leaves_seattles_correlations_intact(seattle):
     rv = jp.fit(seattle, families={"wind": jp.families.Weibull})
     assert isinstance(rv.marginals[3], jp.families.Weibull)
     assert abs(np.corrcoef(rv.sample(0, 200_000).T) - seattle.corr()).max(axis=None) < 0.01
 
 
-def test_rand(rand):
+def test_rands_counts_stay_whole_and_its_target_is_repaired(rand):
     with (
         pytest.warns(jp.JaxpolyWarning, match="Spearman.*'idp' and 'fmde'"),
         pytest.warns(jp.JaxpolyWarning, match="largest change is 0.03.*'hlthf' and 'hlthp'"),
@@ -100,7 +100,7 @@ def test_rand(rand):
 
 
 @pytest.mark.parametrize("kind", ["spearman", "kendall"])
-def test_rand_binaries_by_ranks(rand, kind):
+def test_exclusive_binaries_are_repaired_by_ranks(rand, kind):
     counts = rand[["idp", "hlthg", "hlthf", "hlthp"]]
     with pytest.warns(jp.JaxpolyWarning, match="largest change"):
         rv = jp.fit(counts, kind=kind)
@@ -126,7 +126,7 @@ def test_kind_normal_takes_the_correlation_of_normal_scores(mixed):
     np.testing.assert_allclose(rv.normal_corr, measured(mixed, "normal"), atol=1e-9)
 
 
-def test_every_form_of_table(mixed):
+def test_every_form_of_table_gives_one_fit(mixed):
     columns = dict(zip("dcba", mixed.T, strict=True))
     frame = pd.DataFrame(columns).astype({"b": "Int64", "a": bool})
     for table in (columns, frame, frame.to_records(index=False), pyarrow.table(columns)):
@@ -150,7 +150,7 @@ def test_missing_values_give_one_warning(mixed):
 
 
 @pytest.mark.parametrize("kind", ["pearson", "spearman", "normal"])
-def test_a_constant_column(mixed, kind):
+def test_a_constant_column_stays_constant(mixed, kind):
     mixed[:, 2] = 1.5
     with pytest.warns(jp.JaxpolyWarning, match="constant.*'x2'"):
         rv = jp.fit(mixed, kind=kind)
@@ -159,7 +159,7 @@ def test_a_constant_column(mixed, kind):
 
 
 @pytest.mark.parametrize("kind", MEASURES)
-def test_pairs_that_the_data_do_not_settle(kind):
+def test_pairs_that_the_data_do_not_settle_are_reported(kind):
     steps, gap = np.arange(10.0), np.full(7, np.nan)
     table = {
         "a": np.r_[steps, gap],

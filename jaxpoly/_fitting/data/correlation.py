@@ -47,7 +47,13 @@ def _of_pair(first: Column | Codes, second: Column | Codes, kind: str) -> float:
     if first.min() == first.max() or second.min() == second.max():
         return np.nan
     if kind == "kendall":
-        return _kendall(first, second)
+        from scipy import stats  # slow to import
+
+        # The p-value is not used, and its exact form is slow.
+        tau: Any = stats.kendalltau(
+            first, second, method="asymptotic" if len(first) > 2 else "auto"
+        )
+        return tau.statistic
     a, b = (_centred(x if kind == "pearson" else _scores(x, kind)) for x in (first, second))
     return float(a @ b / np.sqrt((a @ a) * (b @ b)))
 
@@ -95,22 +101,3 @@ def _scores(codes: Codes, kind: str) -> Column:
     counts = np.bincount(codes)
     middle = (np.cumsum(counts) - counts / 2) / len(codes)
     return (normal.ndtri(middle) if kind == "normal" else middle)[codes]
-
-
-def _kendall(first: Codes, second: Codes) -> float:
-    shape = (int(first.max()) + 1, int(second.max()) + 1)
-    if shape[0] * shape[1] > 4 * len(first):
-        from scipy import stats  # slow to import
-
-        result: Any = stats.kendalltau(
-            first, second, method="asymptotic" if len(first) > 2 else "auto"
-        )
-        return result.statistic
-    # With few levels, a table of counts needs no sort.
-    cells = np.bincount(first * shape[1] + second, minlength=shape[0] * shape[1])
-    cells = cells.reshape(shape).astype(float)
-    earlier = np.cumsum(cells, axis=0) - cells
-    up_to = np.cumsum(earlier, axis=1)
-    agreement = np.sum(cells * (2 * up_to - earlier - up_to[:, -1:]))
-    untied = [(len(first) ** 2 - np.sum(cells.sum(axis=axis) ** 2)) / 2 for axis in (0, 1)]
-    return agreement / np.sqrt(untied[0] * untied[1])

@@ -54,14 +54,10 @@ def smooth_density(
     position = np.interp(x, nodes, np.arange(len(nodes)))
     cell = np.minimum(position.astype(int), len(nodes) - 2)
     ahead = weights * (position - cell)
-    binned = np.bincount(cell, weights - ahead, len(nodes)) + np.bincount(
-        cell + 1, ahead, len(nodes)
-    )
+    binned = np.bincount(np.r_[cell, cell + 1], np.r_[weights - ahead, ahead], len(nodes))
     beyond = beyond_data(nodes, x[[0, -1]], lengths, bounds)
-    masses = estimate(
-        Binned(nodes, widths, beyond, binned / counts.sum(), counts.sum()), marks, bounds
-    )
-    heights = masses / widths
+    data = Binned(nodes, widths, beyond, binned / counts.sum(), counts.sum())
+    heights = estimate(data, marks, bounds) / widths
     below = np.r_[0, np.cumsum(np.diff(nodes) * (heights[1:] + heights[:-1]) / 2)]
     return Density(nodes, heights, below, lengths)
 

@@ -52,11 +52,8 @@ def fit_family(family: Any, column: Column, what: str) -> Marginal:
             f"{what} is given {family!r} in `families`, which must hold the classes of "
             "`jaxpoly.families` themselves, such as `jp.families.Weibull`, with no parameters."
         )
-    (estimate, domain), name, x = (
-        _METHODS[family],
-        family.__name__,
-        np.sort(column[~np.isnan(column)]),
-    )
+    estimate, domain = _METHODS[family]
+    name, x = family.__name__, np.sort(column[~np.isnan(column)])
     if len(outside := x[~domain.holds(x)]):
         raise ValueError(
             f"{what} cannot be fitted by {name}, which needs values {domain.wording}: "

@@ -33,11 +33,7 @@ def _legendre(t: Reals, count: int, size: float = math.inf) -> list[Reals]:
     """Legendre polynomials at t in [-1, 1]; for a finite `size`, their unbiased discrete kin."""
     terms = [0 * t, 0 * t + 1]
     for r in range(count - 1):
-        up, down = (
-            ((size - 1) / (size - 1 - r), (size + r) / (size - 1 - r))
-            if size < math.inf
-            else (1, 1)
-        )
+        up, down = 1 + r / (size - 1 - r), 1 + (2 * r + 1) / (size - 1 - r)
         terms.append(((2 * r + 1) * up * t * terms[-1] - r * down * terms[-2]) / (r + 1))
     return terms[1:]
 

@@ -11,7 +11,7 @@ from jaxpoly._marginals.polynomial import MOST_DEGREE
 from jaxpoly._numerics import normal
 from jaxpoly._numerics.checks import one_of, refuse_traced, show, whole_number
 from jaxpoly._numerics.polynomials import dot
-from jaxpoly._numerics.precision import namespace, standard_promotion
+from jaxpoly._numerics.precision import standard_promotion
 from jaxpoly._tables.table import Table, evaluate
 
 
@@ -36,10 +36,8 @@ def fit_percentiles(
         >>> print(*(f"{a:.4f}" for a in x.coefficients[:4]))
         1.0000 1.0000 0.5000 0.1667
     """
-    degree, tails = (
-        whole_number(degree, "degree", least=1, most=MOST_DEGREE),
-        one_of(tails, "tails", safe_tails.TAILS),
-    )
+    degree = whole_number(degree, "degree", least=1, most=MOST_DEGREE)
+    one_of(tails, "tails", safe_tails.TAILS)
     points = _points(alpha, probs)
     carries_degree = carries(points, degree, "`probs`")
     z = normal.ndtri(points)
@@ -59,10 +57,7 @@ def fit_percentiles(
         fitted = np.clip(fitted, normal.ndtri(0.5 / len(data)), -normal.ndtri(0.5 / len(data)))
     middle = x[len(x) // 2]
     solver, to_powers = (matrix.astype(x.dtype) for matrix in _least_squares(z, degree))
-    a = (
-        dot(to_powers, dot(solver, x - middle))
-        + middle * namespace(x).eye(1, degree + 1, dtype=x.dtype)[0]
-    )
+    a = dot(to_powers, dot(solver, x - middle)) + middle * (np.arange(degree + 1) == 0)
     return safe_tails.finish(a, data, fitted, tails, carries_degree | requirements)
 
 

@@ -91,10 +91,8 @@ def fit_pwm(source: Any, degree: int, *, tails: str = "safe") -> Marginal:
         >>> print(f"{share.coefficients[1]:.6f} {share.from_normal(9.0):.3f}")
         0.265961 1.000
     """
-    degree, tails = (
-        whole_number(degree, "degree", least=1, most=MOST_DEGREE),
-        one_of(tails, "tails", safe_tails.TAILS),
-    )
+    degree = whole_number(degree, "degree", least=1, most=MOST_DEGREE)
+    one_of(tails, "tails", safe_tails.TAILS)
     data, requirements = read_source(source)
     if isinstance(data, Table):
         requirements, reach = requirements | _has_mean(data) | continuous(data), _FITTED

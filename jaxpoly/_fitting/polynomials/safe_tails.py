@@ -25,6 +25,7 @@ from jaxpoly._tables.table import BODY, Ends, Table, evaluate, locate, polynomia
 
 TAILS = ("safe", "raw")
 
+_WHOLE_LINE = np.array([-np.inf, np.inf])
 _MEDIAN = len(GRID) // 2
 _CLOSE = 0.01  # in z: how near a distribution the polynomial must stay where it was not fitted
 _CORE = 0.25  # a polynomial that cannot be trusted this far from the median is of no use
@@ -93,16 +94,11 @@ def _safe_table(a: Float[AnyArray, " terms"], source: Source, fitted: Reals) -> 
     if isinstance(source, Table):
         support = source.support
         exact = evaluate(source, xp.clip(z, -BODY, BODY))
-        backed |= abs(values - exact).max(axis=1) < _CLOSE * (exact[:, 5] - exact[:, 0]) / (
-            right - left
-        )
+        slope = (exact[:, 5] - exact[:, 0]) / (right - left)
+        backed |= abs(values - exact).max(axis=1) < _CLOSE * slope
     else:
-        support = xp.stack(
-            [xp.where(source[0] >= 0, 0, -np.inf), xp.where(source[-1] <= 0, 0, np.inf)]
-        )
-    rises = (xp.diff(values, axis=1) > 0).all(axis=1) & pieces.is_monotone(
-        pieces.interpolate(values)
-    )
+        support = xp.where(xp.stack([source[0] >= 0, source[-1] <= 0]), 0, _WHOLE_LINE)
+    rises = (xp.diff(values) > 0).all(axis=1) & pieces.is_monotone(pieces.interpolate(values))
     sound = rises & (values[:, 0] > support[0]) & (values[:, 5] < support[1])
     # Stopping a piece short of trouble leaves the tail some slope and some room.
     trusted = backed & sound & xp.roll(sound, 1) & xp.roll(sound, -1)

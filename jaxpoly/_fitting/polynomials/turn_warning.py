@@ -29,10 +29,6 @@ def _turns(a: Float[np.ndarray, " terms"]) -> str:
     turns = _PROBES[cells] + share * (_PROBES[1] - _PROBES[0])
     nearest = np.concatenate([turns[turns < 0][-1:], turns[turns >= 0][:1]])
     places = " and ".join(f"z = {z:.4g}" for z in nearest)
-    beyond = f"{normal.ndtr(-abs(nearest)).sum():.2g}"
-    extent = (
-        "and falls through the median"
-        if falls[len(falls) // 2]
-        else f"with probability {beyond} beyond"
-    )
-    return f"it turns at {places}, {extent}"
+    if falls[len(falls) // 2]:
+        return f"it turns at {places}, and falls through the median"
+    return f"it turns at {places}, with probability {normal.ndtr(-abs(nearest)).sum():.2g} beyond"
