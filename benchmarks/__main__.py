@@ -22,6 +22,7 @@ SECTIONS = (
     "matching",
     "nearest",
     "repair",
+    "completion",
     "tables",
     "fitting",
 )

@@ -16,7 +16,7 @@ Chosen = Int[np.ndarray, " chosen"]  # variables, by number
 
 
 class Correlations(NamedTuple):
-    target: Reals
+    target: Reals  # NaN for a pair that was left to be completed
     normal: Reals  # in the copula's own terms
     achieved: Reals
 

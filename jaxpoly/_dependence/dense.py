@@ -13,6 +13,8 @@ from jaxpoly._matching.kinds import Kind
 from jaxpoly._matching.matrices import implied, matched
 from jaxpoly._matching.measure import Measure, Variables
 from jaxpoly._matching.repair import repaired
+from jaxpoly._matching.unstated import filled
+from jaxpoly._matrices.completion import Pattern
 from jaxpoly._matrices.factor import Factor, factorise
 from jaxpoly._numerics.arrays import AnyArray, Flag, Indices, Matrix, Reals, Scalar
 from jaxpoly._numerics.checks import require
@@ -39,18 +41,33 @@ class Dense(Copula):
 
     @staticmethod
     def meeting(
-        target: Matrix, measure: Measure, kind: str, names: Names, *, repair: bool, throw: bool
+        target: Matrix,
+        gaps: Pattern | None,
+        measure: Measure,
+        kind: str,
+        names: Names,
+        *,
+        repair: bool,
+        throw: bool,
     ) -> "Dense":
-        """Match each pair, then repair or refuse, then factor."""
+        """Match each pair, fill any gaps, repair or refuse, then factor."""
         solution, achieved = matched(measure, target), target
-        if repair:
-            normal, achieved = repaired(measure, names, target, solution, throw=throw)
-        else:
+        normal = solution.normal
+        if not repair:
             normal = require_met(measure, kind, names, target, solution, throw=throw)
+        if gaps is not None:
+            normal = filled(normal, target, gaps, names, repair=repair, throw=throw)
+        if repair:
+            solution = solution._replace(normal=normal)
+            normal, achieved = repaired(measure, names, target, solution, gaps, throw=throw)
         factor = factorise(normal, throw=throw)
         normal, achieved, root = require_valid(
             (normal, achieved, factor.matrix), factor.valid, names, target, normal, throw=throw
         )
+        if gaps is not None:
+            xp = namespace(normal)
+            achieved = xp.where(gaps, implied(measure, xp.where(gaps, normal, 0)), achieved)
+            target = xp.where(gaps, np.nan, target)
         return Dense.of(Correlations(target, normal, achieved), factor._replace(matrix=root))
 
     @property
@@ -86,7 +103,8 @@ class Dense(Copula):
 
     def notable_pairs(self, most: int) -> tuple[np.ndarray, np.ndarray]:
         target, normal, achieved = map(np.asarray, self.held)
-        urgency = np.triu(abs(achieved - target) + 1e-9 * (1 + abs(normal)), 1).ravel()
+        change = np.nan_to_num(abs(achieved - target))
+        urgency = np.triu(change + 1e-9 * (1 + abs(normal)), 1).ravel()
         worst = np.argpartition(-urgency, most)[:most]
         first, second = np.divmod(worst[np.argsort(-urgency[worst])], self.size)
         return first, second

@@ -18,7 +18,7 @@ from jaxpoly._numerics.precision import if_concrete
 
 _T = TypeVar("_T")
 _LISTED = 5
-_REPAIR = "`RandomVector(..., repair=True)` builds the closest vector that exists."
+REPAIR = "`RandomVector(..., repair=True)` builds the closest vector that exists."
 
 
 class UnattainablePair(NamedTuple):
@@ -36,7 +36,7 @@ class InfeasibleCorrelationError(ValueError):
             target is no correlation matrix; `"normal"` if it is one, but its R_Z is not.
         pairs: For `"pair"`, each such pair, worst first, with `names`, `target`, `lower`, `upper`.
         variables: The names of the variables most involved.
-        least_eigenvalue: Of the matrix that fails; None for `"pair"`.
+        least_eigenvalue: Of the matrix that fails; None for `"pair"`, and with `complete=True`.
 
     Example:
         >>> import jaxpoly as jp
@@ -70,7 +70,7 @@ def require_met(
         raise _pair_error(measure, kind, names, target, met)
     problem = (
         "have a target correlation outside the range that their marginals can attain. "
-        f"`corr_bounds` gives the range, and {_REPAIR}"
+        f"`corr_bounds` gives the range, and {REPAIR}"
     )
     return require_pairs(normal, met, names, problem, throw=throw)
 
@@ -84,7 +84,8 @@ def require_valid(
     message = (
         f"The normal-space correlation matrix R_Z of {listed(names, 10)} is not positive "
         "semidefinite: the target is no correlation matrix, or these marginals cannot have it. "
-        f"Build the vector outside `jit` for the details. {_REPAIR}"
+        "Pairs that a dict leaves out are taken as 0, unless `complete=True`. "
+        f"Build the vector outside `jit` for the details. {REPAIR}"
     )
     return require(value, valid, message, throw=throw)
 
@@ -115,7 +116,7 @@ def _pair_error(
         f"The target {kind.title()} correlation of {count} is outside what the "
         f"marginals can attain{f'; the worst {_LISTED}' * (len(pairs) > _LISTED)}:\n"
         + "\n".join(lines)
-        + f"\nChoose a target in the range, or another `kind`; or {_REPAIR}"
+        + f"\nChoose a target in the range, or another `kind`; or {REPAIR}"
     )
     worst = tuple(dict.fromkeys(name for pair in pairs[:_LISTED] for name in pair.names))
     return InfeasibleCorrelationError(message, "pair", worst, pairs)
@@ -138,7 +139,7 @@ def _matrix_error(
     message = (
         f"{opening} is not positive semidefinite (least eigenvalue {least:.6g}). "
         f"The variables most involved are {', '.join(map(repr, involved))}. "
-        f"Weaken their correlations; or {_REPAIR}"
+        f"Weaken their correlations; or {REPAIR}"
     )
     return InfeasibleCorrelationError(message, cause, involved, least_eigenvalue=least)
 
@@ -146,6 +147,10 @@ def _matrix_error(
 def _worst_direction(matrix: np.ndarray, names: Names) -> tuple[float, Names]:
     """The least eigenvalue, and the variables that weigh most in its eigenvector."""
     values, vectors = scipy.linalg.eigh(matrix, subset_by_index=(0, 0))
-    weights = np.round(vectors[:, 0] ** 2, 9)
+    return float(values[0]), weightiest(vectors[:, 0] ** 2, names)
+
+
+def weightiest(weights: np.ndarray, names: Names) -> Names:
+    weights = np.round(weights / weights.sum(), 9)
     order = np.argsort(-weights, kind="stable")[: 2 * _LISTED]
-    return float(values[0]), tuple(names[i] for i in order if weights[i] >= weights.max() / 10)
+    return tuple(names[i] for i in order if weights[i] >= weights.max() / 10)

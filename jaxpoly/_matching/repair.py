@@ -16,7 +16,8 @@ from jaxpoly._labels import Names
 from jaxpoly._matching.formulae import Normal
 from jaxpoly._matching.matrices import implied
 from jaxpoly._matching.measure import Curve, Measure, Solution
-from jaxpoly._matrices.factor import factorise
+from jaxpoly._matrices.completion import Pattern, completed
+from jaxpoly._matrices.factor import factorise, tolerance
 from jaxpoly._matrices.nearest.solve import nearest
 from jaxpoly._numerics.arrays import Flag, Matrix
 from jaxpoly._numerics.checks import notify, refuse_gradient
@@ -33,43 +34,60 @@ _NO_GRADIENT = (
 
 
 def repaired(
-    measure: Measure, names: Names, target: Matrix, solution: Solution, *, throw: bool
+    measure: Measure,
+    names: Names,
+    target: Matrix,
+    solution: Solution,
+    gaps: Pattern | None = None,
+    *,
+    throw: bool,
 ) -> tuple[Matrix, Matrix]:
-    """A valid R_Z and the correlation that it gives, from the pair-by-pair `solution`."""
-    mended, achieved, valid, changed = _mended(*frozen((measure, target, solution)))
+    """A valid R_Z and the correlation that it gives, from the pair-by-pair `solution`.
+
+    The `gaps` have no target, so they count for nothing in the distance.
+    """
+    mended, achieved, valid, changed = _mended(*frozen((measure, target, solution)), gaps)
     xp = namespace(mended)
     normal = xp.where(valid, solution.normal, mended)
     normal = refuse_gradient(normal, solution.normal, changed, _NO_GRADIENT, throw=throw)
     if throw or xp is np:
-        notify(functools.partial(_announce, names), changed, frozen(target), achieved)
+        wanted = frozen(target) if gaps is None else xp.where(gaps, achieved, frozen(target))
+        notify(functools.partial(_announce, names), changed, wanted, achieved)
     achieved = refuse_gradient(achieved, solution.normal, changed, _NO_GRADIENT, throw=throw)
     return normal, xp.where(changed, achieved, target)
 
 
 @compiled_if_traced
 def _mended(
-    measure: Measure, target: Matrix, solution: Solution
+    measure: Measure, target: Matrix, solution: Solution, gaps: Pattern | None
 ) -> tuple[Matrix, Matrix, Flag, Flag]:
     pairwise, met = solution
     # If the pairs' own closest values fit together, nothing can be closer.
     spoilt = ~namespace(pairwise).isfinite(pairwise).all()
     valid = factorise(pairwise).valid | spoilt
-    normal = branch(valid, lambda: pairwise, lambda: _closest(measure, target, pairwise))
+    normal = branch(valid, lambda: pairwise, lambda: _closest(measure, target, pairwise, gaps))
     changed = ~(valid & met.all()) & ~spoilt
     return normal, branch(changed, lambda: implied(measure, normal), lambda: target), valid, changed
 
 
-def _closest(measure: Measure, target: Matrix, pairwise: Matrix) -> Matrix:
+def _closest(measure: Measure, target: Matrix, pairwise: Matrix, gaps: Pattern | None) -> Matrix:
     xp, start, index = namespace(pairwise), nearest(pairwise), np.arange(len(target))
-    if isinstance(measure, Normal):
+    if isinstance(measure, Normal) and gaps is None:
         return start
     strong = (abs(start) > _MAY_REACH_BOUND) & (index[:, None] != index)
     curve = measure.curve(index[:, None], index[None], xp.where(strong, xp.sign(start), 0))
-    return setup(_descend)(curve, target, start)
+    diagonal = np.eye(len(target), dtype=bool)
+    if gaps is None:
+        return setup(_descend)(curve, target, start, diagonal)
+    normal = setup(_descend)(curve, target, start, diagonal | gaps)
+    # The descent leaves anything in the gaps, and ends on a limit that completion must be inside.
+    inside = xp.where(diagonal, 1, normal * (1 - 4 * tolerance(normal)))
+    completion = completed(inside, ~gaps)
+    return xp.where(completion.found, completion.matrix, normal)
 
 
 @eqx.filter_jit
-def _descend(curve: Curve, target: Matrix, start: Matrix) -> Matrix:
+def _descend(curve: Curve, target: Matrix, start: Matrix, ignored: Pattern) -> Matrix:
     diagonal, eps = np.eye(len(start), dtype=bool), jnp.finfo(start.dtype).eps
 
     def normal_of(factor: Float[Array, "d d"]) -> Matrix:
@@ -80,7 +98,7 @@ def _descend(curve: Curve, target: Matrix, start: Matrix) -> Matrix:
     def distance(normal: Matrix) -> Array:
         # Just inside ±1, where the slope may be infinite.
         reached = curve(jnp.where(diagonal, 0, normal * (1 - 8 * eps)))
-        return jnp.sum(jnp.where(diagonal, 0, reached - target) ** 2)
+        return jnp.sum(jnp.where(ignored, 0, reached - target) ** 2)
 
     values, vectors = jnp.linalg.eigh(start)
     # The descent cannot raise the factor's rank, so it starts with a little of every direction.

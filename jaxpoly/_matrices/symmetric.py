@@ -83,7 +83,11 @@ def _fault(
     if np.isinf(value):
         return f"{what} must be finite, but entry {here} is {value}. Give it a finite value."
     if np.isnan(value):
-        return f"{what} has NaN at both {here} and {there}. Give a value for at least one of them."
+        option = ", or build the vector with `complete=True`" if what == "`corr`" else ""
+        return (
+            f"{what} has NaN at both {here} and {there}. Give a value for at least one of "
+            f"them{option}."
+        )
     return (
         f"{what} must be symmetric, but entry {here} is {value:.8g} and entry {there} is "
         f"{image:.8g}. Make them equal, or give one triangle and fill the other with NaN."

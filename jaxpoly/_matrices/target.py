@@ -38,14 +38,34 @@ def read(corr: Any, what: str = "`corr`") -> Given:
     return Given(*square(corr, what), what)
 
 
-def checked(given: Given, names: Names, *, throw: bool = True) -> Matrix:
-    """A symmetric array with a unit diagonal and entries in [-1, 1], in the order of `names`."""
+def unstated(given: Given, names: Names) -> Flags:
+    """The pairs that a dict leaves out, or that are NaN in both triangles of a matrix."""
+    _require_size(names)
+    if isinstance(given.values, Mapping):
+        return _from_pairs(dict.fromkeys(given.values, 1.0), names, given.what) == 0
+    blank = namespace(given.values).isnan(_arranged(given, names))
+    # One number stands for every pair, so a NaN there is a fault.
+    return blank & blank.T & ~np.eye(len(names), dtype=bool) & (given.values.ndim > 0)
+
+
+def _require_size(names: Names) -> None:
     if len(names) > MOST_IN_MATRIX:
         raise ValueError(
             f"A correlation matrix serves up to {MOST_IN_MATRIX:,} variables; got {len(names):,}. "
             "It grows as d², so split a larger problem into independent vectors."
         )
-    matrix = symmetric(_arranged(given, names), given.what, names, throw=throw)
+
+
+def checked(given: Given, names: Names, gaps: Flags | None = None, *, throw: bool = True) -> Matrix:
+    """A symmetric array with a unit diagonal and entries in [-1, 1], in the order of `names`.
+
+    It has 0 in the `gaps`.
+    """
+    _require_size(names)
+    matrix = _arranged(given, names)
+    if gaps is not None:
+        matrix = namespace(matrix).where(gaps, 0.0, matrix)
+    matrix = symmetric(matrix, given.what, names, throw=throw)
     if not isinstance(matrix, np.ndarray):
         return _in_range_traced(matrix, names, given.what, throw)
     try:

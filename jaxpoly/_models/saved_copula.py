@@ -37,7 +37,7 @@ def _read_independent(value: Any, d: int) -> Independent:
 @write_copula.register
 def _write_dense(copula: Dense) -> Fields:
     target, normal, achieved = (np.asarray(matrix, np.float64) for matrix in copula.matrices())
-    if not all(np.isfinite(matrix).all() for matrix in (target, normal, achieved)):
+    if not all(np.isfinite(matrix).all() for matrix in (normal, achieved)):
         raise ValueError("This vector holds NaN. Build it with `throw=True` to see the cause.")
     return {
         "type": "dense",
@@ -51,17 +51,24 @@ def _below_diagonal(matrix: np.ndarray) -> list[np.ndarray]:
     return [row[:i] for i, row in enumerate(matrix)]
 
 
+def _with_gaps(row: Any, key: str, length: int) -> np.ndarray:
+    """null stands for a pair that was not stated."""
+    gaps = [entry is None for entry in items(row, key, length)]
+    return np.where(gaps, np.nan, numbers([0 if x is None else x for x in row], key, length))
+
+
 def _read_dense(value: Any, d: int) -> Dense:
     saved = fields(value, ("type", "target", "achieved", "normal"))
     if d > MOST_IN_MATRIX:
         raise ValueError(f"a matrix serves up to {MOST_IN_MATRIX:,} variables, not {d:,}.")
 
     def matrix(key: str) -> np.ndarray:
-        rows = [numbers(row, f"{key}[{i}]", i) for i, row in enumerate(items(saved[key], key, d))]
+        read = _with_gaps if key == "target" and saved["achieved"] is not None else numbers
+        rows = [read(row, f"{key}[{i}]", i) for i, row in enumerate(items(saved[key], key, d))]
         result = np.eye(d)
         for i, row in enumerate(rows):
             result[i, :i] = result[:i, i] = row
-        if (largest := abs(result).max()) > 1 + 1e-5:  # rounding may leave a result just past 1
+        if (largest := np.nanmax(abs(result))) > 1 + 1e-5:  # rounding may pass 1
             raise wrong(key, "made of numbers from -1 to 1", float(largest))
         return result
 

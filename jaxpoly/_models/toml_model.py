@@ -30,15 +30,16 @@ def read_model(content: str, folder: Path) -> tuple[RandomVector, list[Path]]:
     """The vector, and the other files that the model names."""
     model = fields(parse_toml(content), ("variables",), (*SETTINGS, "correlation"))
     kind = choice(model.get("kind", "pearson"), "kind", KINDS)
-    repair = flag(model.get("repair", False), "repair")
+    options = {key: flag(model.get(key, False), key) for key in ("repair", "complete")}
     marginals, files = read_variables(model["variables"], folder)
     with located("[correlation]"):
         corr, matrix_files = _read_correlation(model.get("correlation", {}), [*marginals], folder)
     try:
-        return RandomVector(marginals, corr, kind=kind, repair=repair), files + matrix_files
+        return RandomVector(marginals, corr, kind=kind, **options), files + matrix_files
     except InfeasibleCorrelationError as error:
         in_python, in_toml = "`RandomVector(..., repair=True)`", "`repair = true` atop the file"
-        error.args = (str(error).replace(in_python, in_toml),)
+        message = str(error).replace(in_python, in_toml)
+        error.args = (message.replace("`complete=True`", "`complete = true` atop the file"),)
         raise
 
 

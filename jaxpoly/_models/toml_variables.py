@@ -16,7 +16,7 @@ from jaxpoly._models.fields import Fields, fields, items, located, number, numbe
 from jaxpoly._models.toml_data import READING_KEYS, DataFiles
 from jaxpoly._models.toml_family import family_marginal
 
-SETTINGS = ("kind", "repair")
+SETTINGS = ("kind", "repair", "complete")
 # For each way to give a variable, other than by `dist`: its required and its optional keys.
 _FORMS = {
     "quantiles": (("probs", "values"), ("support",)),

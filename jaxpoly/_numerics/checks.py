@@ -55,7 +55,7 @@ def _times(value: _T, factor: Any) -> _T:
     def times(leaf: Any) -> Any:
         if not eqx.is_inexact_array(leaf):
             return leaf
-        return as_result(leaf) * factor if is_traced(factor) else leaf * factor
+        return as_result(leaf) * as_result(factor) if is_traced(factor) else leaf * factor
 
     return jax.tree.map(times, value)
 

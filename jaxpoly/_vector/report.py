@@ -36,6 +36,11 @@ class PairRow(NamedTuple):
     normal: float
     achieved: float
 
+    @property
+    def change(self) -> float:
+        is_completed = np.isnan(self.target) and not np.isnan(self.achieved)
+        return 0.0 if is_completed else abs(self.achieved - self.target)
+
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class Report:
@@ -47,6 +52,7 @@ class Report:
             largest gap in probability between the marginal and its source.
         pairs: For each pair: `first`, `second`, `target`, `lower`, `upper`, `normal` (ρz) and
             `achieved`. Past 1000 pairs, those furthest from their target, then the strongest.
+            The `target` of a pair that was completed is NaN.
         largest_change: The largest gap between an achieved correlation and its target.
 
     Example:
@@ -72,7 +78,7 @@ class Report:
     def __repr__(self) -> str:
         d = len(self.marginals)
         marginals = _shown(self.marginals, lambda row: np.nan_to_num(row.fit_error))
-        pairs = _shown(self.pairs, lambda row: (abs(row.achieved - row.target), abs(row.normal)))
+        pairs = _shown(self.pairs, lambda row: (row.change, abs(row.normal)))
         text = _layout(
             "Marginals" + _note(len(marginals), d),
             ("variable", "mean", "std", "low", "high", "fit error"),
@@ -90,7 +96,7 @@ class Report:
         return f"{text}\n\n" + _layout(
             f"Correlations, kind {self.kind}" + _note(len(pairs), d * (d - 1) // 2),
             ("pair", "target", "lower", "upper", "ρz", "achieved"),
-            [(f"{r.first}, {r.second}", *(f"{v + 0.0:.6f}" for v in r[2:])) for r in pairs],
+            [(f"{r.first}, {r.second}", *map(_correlation, r[2:])) for r in pairs],
         ) + f"\nLargest change from the target: {self.largest_change:.6g}"  # fmt: skip
 
 
@@ -110,13 +116,12 @@ def report(names: Names, marginals: Sequence[Marginal], copula: Copula, kind: Ki
     first, second = np.triu_indices(len(names), 1) if few else copula.notable_pairs(_KEPT)
     target, normal, achieved = (np.asarray(x, float) for x in copula.correlations(first, second))
     numbers = np.c_[target, _bounds(copula, kind, variables, first, second), normal, achieved]
-    pairs = (
+    pairs = tuple(
         PairRow(names[i], names[j], *row)
         for i, j, row in zip(first, second, numbers.tolist(), strict=True)
     )
-    return Report(
-        kind.name, tuple(rows), tuple(pairs), float(abs(achieved - target).max(initial=0))
-    )
+    largest = float(np.max([pair.change for pair in pairs], initial=0))
+    return Report(kind.name, tuple(rows), pairs, largest)
 
 
 def _bounds(
@@ -140,6 +145,10 @@ def _note(shown: int, total: int) -> str:
 
 def _rounded(value: float, std: float) -> str:
     return f"{0.0 if abs(value) < 1e-9 * std < np.inf else value:.6g}"
+
+
+def _correlation(value: float) -> str:
+    return "-" if np.isnan(value) else f"{value + 0.0:.6f}"
 
 
 def _error(error: float) -> str:

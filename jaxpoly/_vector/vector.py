@@ -16,8 +16,10 @@ from jaxpoly._errors import import_extra, listed
 from jaxpoly._labels import Names, columns_of, require_distinct
 from jaxpoly._marginals.base import Marginal
 from jaxpoly._marginals.distinct import ready_to_sample, variables_of
+from jaxpoly._matching.infeasible import InfeasibleCorrelationError
 from jaxpoly._matching.kinds import kind_of
 from jaxpoly._matching.measure import Variables
+from jaxpoly._matching.unstated import TAKEN_AS_ZERO
 from jaxpoly._matrices import target
 from jaxpoly._numerics.arrays import Scalar
 from jaxpoly._numerics.checks import whole_number
@@ -53,6 +55,8 @@ class RandomVector(eqx.Module):
             `"normal"` for the correlation R_Z of the underlying normals.
         repair: Build the closest vector that exists, with a warning, if the target cannot be met.
         throw: If False, bad values give NaN instead of an error, so a `vmap` survives them.
+        complete: Pairs that are not stated (left out of a dict, or NaN in both triangles) get the
+            R_Z of greatest determinant, which adds no dependence beyond what the others imply.
 
     Attributes:
         kind: As given.
@@ -89,17 +93,26 @@ class RandomVector(eqx.Module):
         kind: str = "pearson",
         repair: bool = False,
         throw: bool = True,
+        complete: bool = False,
     ):
         chosen, given = kind_of(kind), target.read(corr)
         names, converted = named_marginals(marginals, given)
-        matrix = None if corr is None else target.checked(given, names, throw=throw)
+        gaps = target.unstated(given, names) if complete and corr is not None else None
+        matrix = None if corr is None else target.checked(given, names, gaps, throw=throw)
         variables = variables_of(converted, names, throw=throw)
         if matrix is None:
             copula = Independent(len(names))
         else:
             matrix = chosen.require_defined(variables, matrix, throw=throw)
             measure = chosen.measure(variables)
-            copula = Dense.meeting(matrix, measure, kind, names, repair=repair, throw=throw)
+            try:
+                copula = Dense.meeting(
+                    matrix, gaps, measure, kind, names, repair=repair, throw=throw
+                )
+            except InfeasibleCorrelationError as error:
+                if not complete and error.cause != "pair" and target.unstated(given, names).any():
+                    error.args = (f"{error} {TAKEN_AS_ZERO}",)
+                raise
         vars(self).update(_fields(converted, variables, copula, kind, throw))
 
     @staticmethod

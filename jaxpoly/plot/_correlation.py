@@ -96,7 +96,8 @@ def report_of(vector: RandomVector) -> Report:
 
 
 def draw_achieved(axes: Axes, report: Report) -> None:
-    columns = [(pair.target, pair.achieved, pair.lower, pair.upper) for pair in report.pairs]
+    stated = [pair for pair in report.pairs if not np.isnan(pair.target)]
+    columns = [(pair.target, pair.achieved, pair.lower, pair.upper) for pair in stated]
     target, achieved, lower, upper = np.reshape(columns, (-1, 4)).T
     axes.plot(_LIMITS, _LIMITS, ":", color=GUIDE, linewidth=1)
     if 0 < len(target) <= _MOST_RANGES:
@@ -107,7 +108,7 @@ def draw_achieved(axes: Axes, report: Report) -> None:
             axes.plot(target[chosen], achieved[chosen], "o", color=colour, markersize=5, label=name)
     title = "Every target is met"
     if missed.any():
-        worst = report.pairs[np.argmax(abs(achieved - target))]
+        worst = stated[np.argmax(abs(achieved - target))]
         pair = f"{label(worst.first)}, {label(worst.second)}"
         title = f"Largest change {report.largest_change:.3g}\n{pair}"
     axes.set_title(title, fontsize="medium", **PLAIN)

@@ -50,7 +50,7 @@ def overview(vector: RandomVector) -> Figure:
 
 
 def _chosen(vector: RandomVector, report: Report) -> list[int]:
-    pairs = sorted(report.pairs, key=lambda p: (-abs(p.achieved - p.target), -abs(p.achieved)))
+    pairs = sorted(report.pairs, key=lambda pair: (-pair.change, -abs(pair.achieved)))
     names = dict.fromkeys([*(name for pair in pairs for name in pair[:2]), vector.names[0]])
     return sorted(vector.names.index(name) for name in list(names)[:_MOST_IN_CLOUDS])
 

@@ -186,7 +186,8 @@ def test_the_family_has_scipys_likelihood():
 def test_estimates_are_as_accurate_in_float32():
     x = 1e9 + draw("Gumbel")
     loc, scale = stats.gumbel_r.fit(x - 1e9)
-    family = fitted("Gumbel", x)
+    with pytest.warns(jp.JaxpolyWarning, match="float32"):
+        family = fitted("Gumbel", x)
     np.testing.assert_allclose([family.loc - 1e9, family.scale], [loc, scale], rtol=1e-6)
     assert jax.numpy.zeros(1).dtype == np.float32
 

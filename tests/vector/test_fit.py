@@ -220,3 +220,10 @@ def test_a_bad_kind_and_a_traced_table_are_refused(mixed):
         jp.fit(mixed, kind="rank")
     with pytest.raises(TypeError, match="traced"):
         jax.jit(jp.fit)(mixed)
+
+
+@pytest.mark.float32
+def test_epoch_seconds_are_too_fine_for_float32():
+    seconds = 1.7e9 + np.random.default_rng(0).uniform(0, 600, 500)
+    with pytest.warns(jp.JaxpolyWarning, match="float32.*jax_enable_x64"):
+        jp.fit({"time": seconds}).sample(0, 10)
