@@ -10,10 +10,9 @@ from jax import Array
 from jaxpoly._cli.destination import protect
 from jaxpoly._files.write.column import Column
 from jaxpoly._files.write.samples import write_samples
-from jaxpoly._marginals.base import Marginal, table_of
+from jaxpoly._marginals.discrete import is_count
 from jaxpoly._models.load import load_with_sources
 from jaxpoly._sampling.engine import CPU_BLOCK, block_rows
-from jaxpoly._tables.table import point_masses
 
 
 def run(arguments: argparse.Namespace) -> int:
@@ -27,7 +26,7 @@ def run(arguments: argparse.Namespace) -> int:
     if sys.stderr.isatty() and (output is not None or not sys.stdout.isatty()):
         batches = _with_progress(batches, n)
     pairs = zip(vector.names, vector.marginals, strict=True)
-    columns = [Column(str(name), _is_count(m), m.levels) for name, m in pairs]
+    columns = [Column(str(name), is_count(m), m.levels) for name, m in pairs]
     write_samples(output, columns, (np.asarray(batch) for batch in batches), n)
     return 0
 
@@ -39,13 +38,3 @@ def _with_progress(batches: Iterable[Array], n: int) -> Iterator[Array]:
         for batch in batches:
             yield batch
             bar.update(len(batch))
-
-
-def _is_count(marginal: Marginal) -> bool:
-    """Whether every value that can be drawn is a whole number."""
-    table = table_of(marginal)
-    if table.lattice[0] > 0:
-        return bool(table.lattice[1] % 1 == 0)
-    values, masses = point_masses(table)
-    # Past 2^53 every float is whole, count or not.
-    return bool(masses.sum() > 1 - 1e-14 and np.all((values % 1 == 0) & (abs(values) <= 2**53)))

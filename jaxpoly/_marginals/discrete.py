@@ -9,11 +9,12 @@ import equinox as eqx
 import numpy as np
 
 from jaxpoly._labels import Names, as_names, axis_labels
-from jaxpoly._marginals.base import Marginal, Tabulated, pending
+from jaxpoly._marginals.base import Marginal, Tabulated, pending, table_of
 from jaxpoly._numerics.arrays import Flag, Reals, Scalar
 from jaxpoly._numerics.checks import refuse_traced, scalar, show
 from jaxpoly._numerics.precision import as_numbers, if_concrete, standard_promotion
 from jaxpoly._tables import steps
+from jaxpoly._tables.table import point_masses
 
 _SUM_TOLERANCE = 1e-5  # of weights that were rounded, or computed in float32
 
@@ -22,6 +23,8 @@ class Labelled(Tabulated):
     """The codes 0, 1, … of labels."""
 
     _levels: Names = eqx.field(static=True, kw_only=True)
+    # If `fit` chose the order: the share of their association with other columns that it keeps.
+    _kept: float | None = eqx.field(static=True, kw_only=True, default=None)
 
     @property
     def levels(self) -> Names:
@@ -121,3 +124,13 @@ def weight_requirements(weights: Reals) -> dict[str, Flag]:
         f"The weights must sum to 1.{got} If they are counts or percentages, divide them by "
         "their sum.": abs(weights.sum() - 1) <= _SUM_TOLERANCE,
     }
+
+
+def is_count(marginal: Marginal) -> bool:
+    """Whether every value that can be drawn is a whole number."""
+    table = table_of(marginal)
+    if table.lattice[0] > 0:
+        return bool(table.lattice[1] % 1 == 0)
+    values, masses = point_masses(table)
+    # Past 2^53 every float is whole, count or not.
+    return bool(masses.sum() > 1 - 1e-14 and np.all((values % 1 == 0) & (abs(values) <= 2**53)))

@@ -22,7 +22,7 @@ _KEYS = {
     "safe_polynomial": ("coefficients", "fit_error", "map"),
     "johnson": ("family", "parameters", "fit_error", "map"),
     "piecewise": ("fit_error", "map"),
-    "labelled": ("levels", "fit_error", "map"),
+    "labelled": ("levels", "association_kept", "fit_error", "map"),
 }
 _JOHNSON_FAMILIES = ("SN", "SL", "SU", "SB")
 _JOHNSON_PARAMETERS = ("gamma", "delta", "loc", "scale")
@@ -45,7 +45,8 @@ def write_marginal(marginal: Marginal) -> Fields:
         parameters = dict(zip(_JOHNSON_PARAMETERS, map(float, marginal._parameters), strict=True))
         return {"type": "johnson", "family": marginal.family, "parameters": parameters, **rest}
     if marginal.levels is not None:
-        return {"type": "labelled", "levels": _checked_levels(list(marginal.levels)), **rest}
+        levels, kept = _checked_levels(list(marginal.levels)), getattr(marginal, "_kept", None)
+        return {"type": "labelled", "levels": levels, "association_kept": kept, **rest}
     return {"type": "piecewise", **rest}
 
 
@@ -72,7 +73,9 @@ def read_marginal(value: Any) -> Marginal:
     if kind == "labelled":
         levels = _checked_levels(items(saved["levels"], "levels"))
         _check_codes(table, len(levels))
-        return Labelled(table, error, _levels=tuple(levels))
+        kept = saved["association_kept"]
+        kept = None if kept is None else number(kept, "association_kept")
+        return Labelled(table, error, _levels=tuple(levels), _kept=kept)
     return Tabulated(table, error)
 
 

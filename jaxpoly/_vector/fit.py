@@ -9,6 +9,12 @@ from jaxpoly._errors import listed, warn
 from jaxpoly._fitting.data import correlation
 from jaxpoly._fitting.data.columns import TRACED, Column, read_column
 from jaxpoly._fitting.data.fit import data_marginal
+from jaxpoly._fitting.data.labelled import (
+    Labels,
+    is_categorical,
+    ordered_by_association,
+    read_labels,
+)
 from jaxpoly._fitting.likelihood.fit import fit_family
 from jaxpoly._labels import Names, aligned_rows, columns_of, default_names, labelled_entries
 from jaxpoly._marginals.base import Marginal
@@ -26,7 +32,11 @@ _RANK_TOLERANCE = 0.1  # beyond what sampling explains
 
 @standard_promotion
 def fit(
-    table: Any, *, kind: str = "pearson", families: Mapping[Any, type[Marginal]] | None = None
+    table: Any,
+    *,
+    kind: str = "pearson",
+    families: Mapping[Any, type[Marginal]] | None = None,
+    support: Mapping[Any, tuple[Any, Any]] | None = None,
 ) -> RandomVector:
     """The random vector with the marginals and the correlations of a table of data.
 
@@ -35,6 +45,9 @@ def fit(
     with a warning that gives the largest change. There is also a warning for pairs whose rank
     correlation comes out far from the data's.
 
+    Booleans, text and categories are drawn as codes, which `to_frame` turns back into labels.
+    Labels with no order of their own are ordered by their association with the other columns.
+
     Args:
         table: A DataFrame, a dict from name to column, or a 2-D array with a row for each
             observation, whose columns are named "x0", "x1", … Series are lined up by their index.
@@ -42,6 +55,7 @@ def fit(
             (tau-b), or `"normal"`, which takes that of the normal scores for R_Z.
         families: Columns to fit by maximum likelihood instead, such as
             `{"wind": jp.families.Weibull}`.
+        support: Bounds by column, as for `fit_data`, such as `{"share": (0, 100)}`.
 
     Example:
         >>> import jaxpoly as jp, numpy as np
@@ -53,14 +67,27 @@ def fit(
         ('age', 'visits') True 0.5
     """
     one_of(kind, "kind", KINDS)
-    columns = _read_columns(table)
-    chosen = _read_families(families, tuple(columns))
-    marginals = {
-        name: fit_family(chosen[name], column, f"Column {name!r}")
-        if name in chosen
-        else data_marginal(column, f"Column {name!r}")
-        for name, column in columns.items()
-    }
+    raw = _raw_columns(table)
+    columns, labelled = _read_columns(raw)
+    chosen = _by_column(families, "`families`", "family", "jp.families.Weibull", tuple(columns))
+    bounds = _by_column(support, "`support`", "bounds", "(0, 1)", tuple(columns))
+
+    def marginal(name: Hashable) -> Marginal:
+        what, column = f"Column {name!r}", columns[name]
+        if name in chosen and name in bounds:
+            raise ValueError(
+                f"{what} is in both `families` and `support`, but a family has its own support. "
+                "Leave it out of one of them."
+            )
+        if name in labelled:
+            if name in chosen or name in bounds:
+                raise ValueError(f"{what} holds labels. Leave it out of `families` and `support`.")
+            return labelled[name].marginal()
+        if name in chosen:
+            return fit_family(chosen[name], column, what)
+        return data_marginal(column, what, bounds.get(name), only_seen=is_categorical(raw[name]))
+
+    marginals = {name: marginal(name) for name in columns}
     _announce_missing(columns)
     rv = RandomVector(marginals, _target(columns, kind), kind=kind, repair=True)
     if kind in ("pearson", "normal"):
@@ -68,7 +95,7 @@ def fit(
     return rv
 
 
-def _read_columns(table: Any) -> Columns:
+def _raw_columns(table: Any) -> dict[Hashable, Any]:
     raw = _split(table)
     names = list(raw)
     if not 1 <= len(names) <= MOST_IN_MATRIX:
@@ -76,8 +103,16 @@ def _read_columns(table: Any) -> Columns:
             f"The table must have from 1 to {MOST_IN_MATRIX:,} columns, not {len(names):,}. "
             "Each row is an observation, and each column a variable."
         )
-    raw = aligned_rows(raw)
-    columns = {name: read_column(raw[name], f"Column {name!r}") for name in names}
+    return aligned_rows(raw)
+
+
+def _read_columns(raw: dict[Hashable, Any]) -> tuple[Columns, dict[Hashable, Labels]]:
+    """Every column as numbers, and the labels of those that are codes."""
+    names, columns, labelled = list(raw), {}, {}
+    for name, column in raw.items():
+        if labels := read_labels(column, f"Column {name!r}"):
+            labelled[name] = labels
+        columns[name] = labels.codes if labels else read_column(column, f"Column {name!r}")
     rows = len(columns[names[0]])
     for name, column in columns.items():
         if len(column) != rows:
@@ -85,7 +120,9 @@ def _read_columns(table: Any) -> Columns:
                 f"Column {name!r} has {len(column):,} rows, but {names[0]!r} has {rows:,}. "
                 "Line the rows up, with NaN where a value is missing."
             )
-    return columns
+    if unordered := {name: x for name, x in labelled.items() if x.association_kept is not None}:
+        labelled |= ordered_by_association(columns, unordered)
+    return columns | {name: labels.codes for name, labels in labelled.items()}, labelled
 
 
 def _split(table: Any) -> dict[Hashable, Any]:
@@ -108,16 +145,16 @@ def _split(table: Any) -> dict[Hashable, Any]:
     return dict(zip(default_names(array.shape[1]), array.T, strict=True))
 
 
-def _read_families(families: Any, names: Names) -> dict[Hashable, Any]:
-    if families is None:
+def _by_column(given: Any, what: str, entry: str, example: str, names: Names) -> dict[Any, Any]:
+    if given is None:
         return {}
-    if not isinstance(families, Mapping):
+    if not isinstance(given, Mapping):
         raise TypeError(
-            "`families` must be a dict from column name to family, such as "
-            f"{{{names[0]!r}: jp.families.Weibull}}; got {families!r}."
+            f"{what} must be a dict from column name to {entry}, such as "
+            f"{{{names[0]!r}: {example}}}; got {given!r}."
         )
-    places = columns_of(families, names, "`families`")
-    return {names[place]: family for place, family in zip(places, families.values(), strict=True)}
+    places = columns_of(given, names, what)
+    return {names[place]: value for place, value in zip(places, given.values(), strict=True)}
 
 
 def _announce_missing(columns: Columns) -> None:

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxpoly._dependence.base import Copula
+from jaxpoly._errors import listed
 from jaxpoly._labels import Names
 from jaxpoly._marginals.base import Marginal
 from jaxpoly._marginals.distinct import variables_of
@@ -25,6 +26,12 @@ class MarginalRow(NamedTuple):
     low: float
     high: float
     fit_error: float  # the largest gap in probability to the source; NaN if not measured
+
+
+class LabelsRow(NamedTuple):
+    name: Hashable
+    levels: Names
+    association_kept: float | None
 
 
 class PairRow(NamedTuple):
@@ -54,6 +61,8 @@ class Report:
             `achieved`. Past 1000 pairs, those furthest from their target, then the strongest.
             The `target` of a pair that was completed is NaN.
         largest_change: The largest gap between an achieved correlation and its target.
+        labels: For each variable with labels: `name`, `levels` and `association_kept`, the share
+            of its association with the others that this order keeps, if `fit` chose the order.
 
     Example:
         >>> import jaxpoly as jp
@@ -67,12 +76,12 @@ class Report:
     marginals: tuple[MarginalRow, ...]
     pairs: tuple[PairRow, ...]
     largest_change: float
+    labels: tuple[LabelsRow, ...] = ()
 
     def to_dict(self) -> dict[str, Any]:
         """The same facts as plain lists and dicts."""
-        rows = {
-            key: [row._asdict() for row in getattr(self, key)] for key in ("marginals", "pairs")
-        }
+        tables = ("marginals", "pairs", "labels") if self.labels else ("marginals", "pairs")
+        rows = {key: [row._asdict() for row in getattr(self, key)] for key in tables}
         return {"kind": self.kind, "largest_change": self.largest_change, **rows}
 
     def __repr__(self) -> str:
@@ -91,6 +100,15 @@ class Report:
                 for r in marginals
             ],
         )
+        if labels := _shown(self.labels, lambda row: -(row.association_kept or 1)):
+            text += "\n\n" + _layout(
+                "Labels" + _note(len(labels), len(self.labels)),
+                ("variable", "in order", "association kept"),
+                [
+                    (str(r.name), listed(r.levels, 8, str), _share(r.association_kept))
+                    for r in labels
+                ],
+            )
         if not pairs:
             return text
         return f"{text}\n\n" + _layout(
@@ -121,7 +139,12 @@ def report(names: Names, marginals: Sequence[Marginal], copula: Copula, kind: Ki
         for i, j, row in zip(first, second, numbers.tolist(), strict=True)
     )
     largest = float(np.max([pair.change for pair in pairs], initial=0))
-    return Report(kind.name, tuple(rows), pairs, largest)
+    labels = tuple(
+        LabelsRow(name, marginal.levels, getattr(marginal, "_kept", None))
+        for name, marginal in zip(names, marginals, strict=True)
+        if marginal.levels is not None
+    )
+    return Report(kind.name, tuple(rows), pairs, largest, labels)
 
 
 def _bounds(
@@ -149,6 +172,10 @@ def _rounded(value: float, std: float) -> str:
 
 def _correlation(value: float) -> str:
     return "-" if np.isnan(value) else f"{value + 0.0:.6f}"
+
+
+def _share(share: float | None) -> str:
+    return "-" if share is None else f"{share:.0%}"
 
 
 def _error(error: float) -> str:

@@ -31,6 +31,7 @@ from jaxpoly._tables.stack import Stack
 from jaxpoly._vector import nataf
 from jaxpoly._vector.condition import conditioned
 from jaxpoly._vector.finished import SEAL, require_intact
+from jaxpoly._vector.frame import as_frame
 from jaxpoly._vector.inputs import named_marginals, vectors
 from jaxpoly._vector.report import Report, report
 from jaxpoly._vector.roster import Roster, enrolled
@@ -283,10 +284,12 @@ class RandomVector(eqx.Module):
         return NatafDistribution(self)
 
     def to_frame(self, x: Any) -> Any:
-        """Samples, (n, d), as a pandas DataFrame with the variables' names as columns."""
-        pandas = import_extra("pandas", "pandas", "`to_frame`")
+        """Samples, (n, d), as a pandas DataFrame with the variables' names as columns.
+
+        Labels come back as categoricals, truth values as booleans, and counts as integers.
+        """
         rows = np.array(vectors(x, self.names, "x"), ndmin=2)
-        return pandas.DataFrame(rows, columns=list(self.names))
+        return as_frame(rows, self.names, self.marginals)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write this vector as JSON, whole or not at all. `load` gives one with the same draws.

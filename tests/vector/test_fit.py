@@ -199,8 +199,9 @@ def test_a_copied_column_stays_a_copy(mixed):
     ("table", "error", "message"),
     [
         (local_data.seattle_weather(), TypeError, "'date' holds dates"),
-        (local_data.seattle_weather().iloc[:, 1:], TypeError, "'weather' holds text"),
-        ([[1, "a"], [2, "b"]], TypeError, "'x1' holds text"),
+        ([[1, "n/a"], [2, 3.5]], TypeError, "'x1' holds text, such as 'n/a'"),
+        ({"a": [1.5, "n/a", 2]}, TypeError, "'a' holds text, such as 'n/a'"),
+        ({"id": [f"P{i}" for i in [*range(30), 0, 1]]}, ValueError, "'id' has 30 different labels"),
         ({"a": [1, 2], "b": [1, np.inf]}, ValueError, "'b' holds infinite"),
         ({"a": [1, 2], "b": [None, None]}, ValueError, "'b' has only missing"),
         ({"a": [1, 2], "b": [1, 2, 3]}, ValueError, "'b' has 3 rows"),

@@ -3,6 +3,7 @@
 import datetime
 import decimal
 import numbers
+from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
@@ -17,12 +18,15 @@ TRACED = (
     "is traced, but the fit is chosen from its values. Fit outside `jit`, `grad` and `vmap`, or "
     "use `fit_pwm` or `fit_percentiles`, which accept a traced sample."
 )
-_TEXT = "holds text{}. Leave it out, or code it as numbers."
+_TEXT = (
+    "holds text{}. Replace it by numbers or NaN; or, if all its values are labels, give it to "
+    "`fit` as a column of text."
+)
 _DATES = "holds dates or times{}. Leave it out, or convert it to numbers, such as days."
 
 
-def read_column(column: Any, what: str) -> Column:
-    """A 1-D float64 array with at least one number. `what` opens each message."""
+def as_array(column: Any, what: str) -> np.ndarray:
+    """In one dimension. `what` opens each message."""
     refuse_traced(column, f"{what} {TRACED}")
     try:
         array = np.asarray(column)
@@ -35,9 +39,17 @@ def read_column(column: Any, what: str) -> Column:
             f"{what} must be one-dimensional, not of shape {array.shape}. "
             "Give several columns to `fit(table)`."
         )
-    values = _as_floats(array, what)
-    if isinstance(column, np.ma.MaskedArray):
-        values = np.where(np.ma.getmaskarray(column), np.nan, values)
+    if np.ma.is_masked(column):
+        return np.array(column.tolist(), object)
+    if hasattr(getattr(column, "type", None), "ordered"):  # Arrow's categories, with their gaps
+        return np.array(column.to_pylist(), object)
+    # Among text, NumPy would spell out a list's numbers and NaNs.
+    return np.array(column, object) if array.dtype.kind == "U" else array
+
+
+def read_column(column: Any, what: str) -> Column:
+    """Floats, of which at least one is not missing."""
+    values = _as_floats(as_array(column, what), what)
     if (infinite := np.isinf(values)).any():
         raise ValueError(
             f"{what} holds infinite values ({infinite.sum():,}, the first at position "
@@ -63,8 +75,13 @@ def _as_floats(array: np.ndarray, what: str) -> Column:
     return array.astype(np.float64, copy=False)
 
 
+def is_missing(cell: Any) -> bool:
+    # pandas is never imported, and only NaN differs from itself.
+    return cell is None or type(cell).__name__ in ("NAType", "NaTType") or cell != cell
+
+
 def _as_float(cell: Any, what: str) -> float:
-    if cell is None or type(cell).__name__ in ("NAType", "NaTType"):  # pandas is never imported
+    if isinstance(cell, Hashable) and is_missing(cell):
         return np.nan
     if isinstance(cell, datetime.date | datetime.time | datetime.timedelta | np.timedelta64):
         raise TypeError(f"{what} {_DATES.format(f', such as {cell}')}")

@@ -47,11 +47,13 @@ def fit_data(sample: Any, *, support: tuple[Any, Any] | None = None) -> Marginal
     return fitted
 
 
-def data_marginal(column: Column, what: str, support: Any = None) -> Tabulated:
+def data_marginal(
+    column: Column, what: str, support: Any = None, *, only_seen: bool = False
+) -> Tabulated:
     """As `fit_data`, for a column that has been read. `what` opens each message."""
     data = ties.tally(column[~np.isnan(column)])
-    bounds = _bounds(data, support)
-    if ties.are_levels(data):
+    bounds = _bounds(data, what, support)
+    if only_seen or ties.are_levels(data):
         return Tabulated(levels_table(data.values, data.counts, data.is_whole), np.asarray(0.0))
     masses = ties.point_masses(data, bounds)
     with np.errstate(all="ignore"):
@@ -91,18 +93,21 @@ def _distance(table: Table, data: ties.Tally) -> Float[np.ndarray, ""]:
     return np.asarray(np.maximum(under - probs, probs - up_to).max().clip(0))
 
 
-def _bounds(data: ties.Tally, support: Any) -> tuple[float, float]:
-    low, high = read_support(support)
+def _bounds(data: ties.Tally, what: str, support: Any) -> tuple[float, float]:
+    try:
+        low, high = read_support(support)
+    except (TypeError, ValueError) as error:
+        raise type(error)(f"{what}: {error}") from None
     refuse_traced(
         (low, high), "`support` is traced, but `fit_data` needs its values. Fit outside `jit`."
     )
     if not low < high:
-        raise ValueError(f"`support` must be (low, high) with low < high; got {support!r}.")
+        raise ValueError(f"{what} needs `support` (low, high) with low < high; got {support!r}.")
     least, greatest = data.values[[0, -1]]
     if least < low or greatest > high:
         outside = data.counts[(data.values < low) | (data.values > high)].sum()
         raise ValueError(
-            f"The sample runs from {least:.8g} to {greatest:.8g}, so {outside:,.0f} of its values "
+            f"{what} runs from {least:.8g} to {greatest:.8g}, so {outside:,.0f} of its values "
             f"lie outside `support`, ({low:.8g}, {high:.8g}). Widen `support`, or drop them."
         )
     given = (None, None) if support is None else tuple(support)
