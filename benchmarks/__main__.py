@@ -18,6 +18,7 @@ SECTIONS = (
     "first_call",
     "gradients",
     "streams",
+    "designs",
     "marginals",
     "matching",
     "nearest",

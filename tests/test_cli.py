@@ -14,7 +14,7 @@ import jaxpoly as jp
 from jaxpoly._cli import arguments
 from jaxpoly._cli.main import main
 from jaxpoly._matching.kinds import KINDS
-from jaxpoly._sampling.designs import _MOST_ROWS
+from jaxpoly._sampling.designs import METHODS
 
 MODEL = """
 [variables]
@@ -239,7 +239,7 @@ sys.exit(main())
 
 
 def test_the_choices_are_the_librarys():
-    assert (arguments.KINDS, set(arguments.METHODS)) == (KINDS, set(_MOST_ROWS))
+    assert (arguments.KINDS, set(arguments.METHODS)) == (KINDS, set(METHODS))
 
 
 @pytest.mark.parametrize("words", [[], ["sample"], ["fit"], ["check"]])

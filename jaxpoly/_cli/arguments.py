@@ -11,7 +11,7 @@ from typing import Any, NoReturn
 from jaxpoly._errors import suggestion
 
 # The library's own lists cannot be imported without JAX. A test holds these to them.
-METHODS = ("random", "antithetic", "sobol", "lhs")
+METHODS = ("random", "antithetic", "sobol", "lhs", "matched")
 KINDS = ("pearson", "spearman", "kendall", "normal")
 
 _Add = Callable[..., argparse.Action]

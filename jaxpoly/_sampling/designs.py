@@ -17,6 +17,7 @@ from jaxpoly._sampling.normals import normal_of, signed_tail
 from jaxpoly._sampling.threefry import SEEDS, Bits, row_bits, threefry
 
 _MOST_ROWS = {"random": MOST_ROWS, "antithetic": MOST_ROWS, "sobol": 2**32, "lhs": 2**31 - 1}
+METHODS = (*_MOST_ROWS, "matched")
 _MOST_SOBOL_VARIABLES = 21_201  # in Joe and Kuo's table; any further ones are drawn at random
 
 
@@ -29,7 +30,12 @@ class Design(NamedTuple):
 
 
 def design(method: str, n: int) -> Design:
-    one_of(method, "method", tuple(_MOST_ROWS))
+    if one_of(method, "method", METHODS) == "matched":
+        raise ValueError(
+            'method="matched" serves only a vector\'s `sample` and `batches`: its rows are chosen '
+            "together, so they give no standard error. Average over `sample(key, n, "
+            'method="matched")` yourself, or use method="lhs" or "sobol".'
+        )
     if n > _MOST_ROWS[method]:
         raise ValueError(
             f"method={method!r} gives at most {_MOST_ROWS[method]:,} rows for one key; {n:,} were "

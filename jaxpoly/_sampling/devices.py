@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec, Sharding
+from jaxtyping import Array, Float
 
 
 class Layout(NamedTuple):
@@ -35,7 +36,8 @@ class Layout(NamedTuple):
 def layout_of(sharding: Sharding | None) -> Layout | None:
     if sharding is None:
         return None
-    if isinstance(sharding, jax.sharding.SingleDeviceSharding):
+    is_named = isinstance(sharding, NamedSharding)
+    if isinstance(sharding, Sharding) and not is_named and sharding.num_devices == 1:
         return Layout(Mesh(np.array(list(sharding.device_set)), ("rows",)), ("rows",))
     if not isinstance(sharding, NamedSharding) or not isinstance(sharding.mesh, Mesh):
         raise TypeError(
@@ -49,6 +51,20 @@ def layout_of(sharding: Sharding | None) -> Layout | None:
             "Name mesh axes in the first position alone."
         )
     return Layout(sharding.mesh, (rows,) if isinstance(rows, str) else tuple(rows or ()))
+
+
+def check_split(n: int, layout: Layout | None) -> None:
+    if layout and n % layout.shares:
+        raise ValueError(
+            f"n = {n:,} rows cannot be split evenly over {layout.shares} devices. Ask for "
+            f"{n + -n % layout.shares:,}."
+        )
+
+
+def placed(rows: Float[np.ndarray, "n d"], sharding: Sharding | None = None) -> Float[Array, "n d"]:
+    """Rows that were made on the host."""
+    check_split(len(rows), layout_of(sharding))
+    return jax.device_put(np.asarray(rows, jax.dtypes.canonicalize_dtype(float)), sharding)
 
 
 def check_memory(n: int, d: int, layout: Layout | None) -> None:

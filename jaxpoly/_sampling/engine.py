@@ -22,7 +22,7 @@ from jaxpoly._numerics.loops import repeat
 from jaxpoly._numerics.meshes import on_any_mesh
 from jaxpoly._numerics.precision import standard_promotion
 from jaxpoly._sampling.designs import Design, design, normals, through_kernel
-from jaxpoly._sampling.devices import Layout, check_memory, layout_of
+from jaxpoly._sampling.devices import Layout, check_memory, check_split, layout_of
 from jaxpoly._sampling.gradients import watched
 from jaxpoly._sampling.keys import Key, Words, advance, checked_key, key_words, words
 from jaxpoly._tables.stack import Block, Stack, for_kernel, map_body
@@ -173,11 +173,7 @@ def sample(
     sampler: Sampler, key: Key, n: int, method: str = "random", sharding: Sharding | None = None
 ) -> Float[Array, "n d"]:
     layout = layout_of(sharding)
-    if layout and n % layout.shares:
-        raise ValueError(
-            f"n = {n:,} rows cannot be split evenly over {layout.shares} devices. Ask for "
-            f"{n + -n % layout.shares:,}: a longer run starts with the shorter one."
-        )
+    check_split(n, layout)
     check_memory(n, sampler.dependence.size, layout)
     return _rows(sampler, checked_key(key), 0, design(method, n), n, layout)
 
@@ -189,6 +185,14 @@ def _rows(
         sampler = sampler._replace(dependence=watched(sampler.dependence, _warn_of_jumps))
     with jax.transfer_guard_host_to_device("allow"):  # a seed and a row number come from the host
         return draw(sampler, key, words(first), plan=plan, n=n, layout=layout)
+
+
+@jax.jit(static_argnames="n")
+@standard_promotion
+def scores(dependence: Dependence, key: AnyArray, n: int) -> Float[Array, "n d"]:
+    """The normal scores behind the first `n` random rows."""
+    drawn = normals(Design("random"), key_words(key), jnp.zeros(2, jnp.uint32), n, dependence.width)
+    return in_default_type(dependence).mix(drawn).T
 
 
 def _warn_of_jumps(_: list[bool]) -> None:

@@ -25,6 +25,7 @@ from jaxpoly._numerics.arrays import Scalar
 from jaxpoly._numerics.checks import whole_number
 from jaxpoly._numerics.precision import as_result, standard_promotion
 from jaxpoly._sampling import engine
+from jaxpoly._sampling.devices import placed
 from jaxpoly._sampling.estimate import expectation
 from jaxpoly._sampling.keys import Key
 from jaxpoly._tables.stack import Stack
@@ -33,6 +34,7 @@ from jaxpoly._vector.condition import conditioned
 from jaxpoly._vector.finished import SEAL, require_intact
 from jaxpoly._vector.frame import as_frame
 from jaxpoly._vector.inputs import named_marginals, vectors
+from jaxpoly._vector.matched.design import matched
 from jaxpoly._vector.report import Report, report
 from jaxpoly._vector.roster import Roster, enrolled
 
@@ -162,17 +164,22 @@ class RandomVector(eqx.Module):
     def sample(
         self, key: Key, n: int, *, method: str = "random", sharding: Sharding | None = None
     ) -> Float[Array, "n d"]:
-        """Draw `n` vectors. A longer run starts with the shorter one, except for `"lhs"`.
+        """Draw `n` vectors. A longer run starts with the shorter one, except in a hypercube.
 
         Args:
             key: A JAX key or an integer seed.
             n: The number of rows.
             method: `"random"`, `"sobol"` (scrambled; best with a power of two), `"lhs"` (a Latin
                 hypercube) or `"antithetic"` (rows 2k and 2k + 1 mirror each other). Each chooses
-                the independent normals U.
+                the independent normals U. `"matched"` is for few, costly runs: every column is a
+                Latin hypercube of its own marginal, and the sample's own correlation is `corr`.
+                It cannot be traced.
             sharding: A `NamedSharding` that splits the rows over devices. The numbers are the same.
         """
-        return engine.sample(self._sampler, key, whole_number(n, "n"), method, sharding)
+        n = whole_number(n, "n")
+        if method == "matched":
+            return placed(self._matched(key, n), sharding)
+        return engine.sample(self._sampler, key, n, method, sharding)
 
     def batches(
         self, key: Key, n: int, batch_size: int, *, method: str = "random", start: int = 0
@@ -180,6 +187,9 @@ class RandomVector(eqx.Module):
         """Arrays of at most `batch_size` rows that join up to `sample(key, n)[start:]`."""
         n, start = whole_number(n, "n"), whole_number(start, "start")
         batch_size = whole_number(batch_size, "batch_size", least=1)
+        if method == "matched":
+            rows = self._matched(key, n)
+            return (placed(rows[at : at + batch_size]) for at in range(start, n, batch_size))
         return engine.batches(self._sampler, key, n, batch_size, method, start)
 
     def expect(
@@ -200,7 +210,7 @@ class RandomVector(eqx.Module):
             n: Rounded up to whole pairs for `"antithetic"`, and to eight equal independent
                 replicates for `"sobol"` and `"lhs"`; those give the standard error.
             batch_size: The most rows to hold at once. Lower it if `f` needs much memory.
-            method: As for `sample`.
+            method: As for `sample`, but not `"matched"`, which gives no standard error.
             sharding: As for `sample`.
         """
         n = whole_number(n, "n")
@@ -306,6 +316,10 @@ class RandomVector(eqx.Module):
         from jaxpoly._models.saved import save
 
         save(self, path)
+
+    @standard_promotion
+    def _matched(self, key: Key, n: int) -> Float[np.ndarray, "n d"]:
+        return matched(self.names, self.marginals, self._copula, self.kind, key, n)
 
     def _vectors(self, value: Any, what: str) -> Vectors:
         return as_result(vectors(value, self.names, what))

@@ -1,0 +1,1 @@
+"""Small designs: a Latin hypercube whose own correlation is the target."""
