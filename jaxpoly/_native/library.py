@@ -7,6 +7,7 @@ from pathlib import Path
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from jaxpoly._errors import warn
@@ -14,7 +15,6 @@ from jaxpoly._native.build import ANY_LIBRARY, library_name
 from jaxpoly._numerics.arrays import AnyArray
 
 FOLDER = Path(__file__).parent
-KERNEL_METHODS = ("random", "antithetic")  # whose points the kernel makes by itself
 _HANDLERS = ("jaxpoly_fill", "jaxpoly_require")
 
 
@@ -66,6 +66,7 @@ def fill(
     inputs: tuple[AnyArray, ...],
     shape: tuple[int, ...],
     *,
+    strata: int = 0,
     factor: Float[Array, "d d"] | None = None,
     tables: tuple[Array, ...] = (),
     by_rows: bool = False,
@@ -73,9 +74,10 @@ def fill(
     """One pass of the kernel: normals or scores, mixed by any factor, then through any tables.
 
     Args:
-        source: One of `KERNEL_METHODS`, "tails" or "scores".
-        inputs: A method's key and first row; or a block of signed tail probabilities or of scores.
+        source: The name of a method, or "scores".
+        inputs: The key, the first row, and Sobol's direction numbers if needed; or the scores.
         shape: The number of variables and of rows.
+        strata: Of a Latin hypercube.
         factor: As in `Dense`.
         tables: From `stack.for_kernel`.
         by_rows: Whether the result has rows first.
@@ -83,5 +85,10 @@ def fill(
     result = jax.ShapeDtypeStruct(shape[::-1] if by_rows else shape, jnp.result_type(float))
     operands = *inputs, *(() if factor is None else (factor,)), *tables
     return jax.ffi.ffi_call("jaxpoly_fill", result)(
-        *operands, source=source, mix=factor is not None, lookup=bool(tables), by_rows=by_rows
+        *operands,
+        source=source,
+        strata=np.int64(strata),
+        mix=factor is not None,
+        lookup=bool(tables),
+        by_rows=by_rows,
     )

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float, UInt32
 
 from jaxpoly._native.either import either
-from jaxpoly._native.library import KERNEL_METHODS, fill
+from jaxpoly._native.library import fill
 from jaxpoly._numerics.checks import one_of
 from jaxpoly._sampling.keys import MOST_ROWS, Words, advance
 from jaxpoly._sampling.normals import normal_of, signed_tail
@@ -60,9 +60,10 @@ def through_kernel(
     design: Design, key: Array, first: Words, rows: int, d: int, **stages: Any
 ) -> Float[Array, "_ _"]:
     """The design's normals from the kernel, taken through any further `stages` of `fill`."""
-    if design.method in KERNEL_METHODS:
-        return fill(design.method, (key, first), (d, rows), **stages)
-    return fill("tails", (_tails(design, key, first, rows, d),), (d, rows), **stages)
+    inputs = key, first
+    if design.method == "sobol":
+        inputs += (_directions(min(d, _MOST_SOBOL_VARIABLES), design.digits),)
+    return fill(design.method, inputs, (d, rows), strata=design.strata, **stages)
 
 
 def _tails(design: Design, key: Array, first: Words, rows: int, d: int) -> Float[Array, "d rows"]:

@@ -15,7 +15,7 @@ from jaxpoly._dependence.dense import Dense
 from jaxpoly._dependence.independent import Independent
 from jaxpoly._errors import warn
 from jaxpoly._native.either import either
-from jaxpoly._native.library import KERNEL_METHODS, native_kernel
+from jaxpoly._native.library import native_kernel
 from jaxpoly._numerics.arrays import AnyArray
 from jaxpoly._numerics.fusion import on_cpu, own_loop
 from jaxpoly._numerics.loops import repeat
@@ -161,7 +161,7 @@ def draw(
         if layout:
             first = jnp.stack(advance(first, layout.position() * rows))
         plain = functools.partial(_in_blocks, plan, rows)
-        if plan.method in KERNEL_METHODS and _has_one_pass(sampler):
+        if _has_one_pass(sampler):
             return _in_one_pass(plain, plan, rows, sampler, key, first, by_rows=True)
         return plain(sampler, key, first)
 

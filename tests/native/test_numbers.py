@@ -15,7 +15,9 @@ from scipy import special, stats
 import jaxpoly as jp
 from jaxpoly._marginals.base import table_of
 from jaxpoly._native.library import fill, loaded
+from jaxpoly._sampling import designs
 from jaxpoly._sampling.keys import words
+from jaxpoly._sampling.normals import normal_of
 from jaxpoly._tables.stack import for_kernel, stack
 from jaxpoly._tables.table import evaluate
 
@@ -45,6 +47,11 @@ def tables():
     return [table_of(jp.marginal(one)) for one in [*continuous, fitted, *discrete]]
 
 
+@jax.jit(static_argnums=(0, 3, 4))
+def plain_normals(*where):
+    return normal_of(designs._tails(*where))
+
+
 def stacked(which):
     return for_kernel(stack(tables(), which))
 
@@ -71,12 +78,44 @@ def expected_normals(key, variables, rows):
     return np.where(bits < ~bits, size, -size)
 
 
-def test_the_quantile_holds_in_every_piece_of_both_tails(tolerance):
-    size = jnp.asarray(2 ** np.linspace(-66, -1, 40_001), float)
-    tails = np.stack([size, -np.asarray(size)])
-    z = special.ndtri(np.float64(size))
-    found = fill("tails", (tails,), tails.shape)
-    assert_allclose(found, [-z, z], rtol=2 * np.finfo(found.dtype).eps, atol=tolerance / 100)
+def counter_of(bits):
+    """The counter for which `KEY` gives these 64 bits: Threefry, run backwards."""
+    keys = [*map(int, KEY), int(KEY[0] ^ KEY[1]) ^ 0x1BD11BDA]
+    first, second = divmod(bits, 2**32)
+    for group in range(5, -1, -1):
+        first = (first - keys[group % 3]) % 2**32
+        second = (second - keys[(group + 1) % 3] - group) % 2**32
+        for distance in ((24, 16, 29, 17), (6, 26, 15, 13))[group % 2] if group else ():
+            second ^= first
+            second = (second >> distance | second << 32 - distance) % 2**32
+            first = (first - second) % 2**32
+    return first % 2**16, first >> 16 << 32 | second
+
+
+def test_normals_hold_to_the_last_bit_of_both_tails(tolerance):
+    sizes = [0, *(int(2**power) for power in np.linspace(0, 63, 150)[:-1]), 2**63 - 1]
+    for size in sizes:
+        z = special.ndtri((size + 0.5) / 2**64)
+        for bits, expected in [(size, z), (2**64 - 1 - size, -z)]:
+            variable, row = counter_of(bits)
+            found = np.asarray(fill("random", (KEY, words(row)), (2**16, 1)))[variable, 0]
+            assert_allclose(found, expected, rtol=tolerance / 100, atol=tolerance / 100)
+
+
+@examples(max_examples=10)
+@given(n=st.integers(1, 3000))
+def test_a_latin_hypercube_has_one_row_in_each_stratum(tolerance, n):
+    u = special.ndtr(np.float64(fill("lhs", (KEY, words(0)), (3, n), strata=n)))
+    assert_allclose(np.sort(u), np.tile((np.arange(n) + 0.5) / n, (3, 1)), atol=0.5 / n + tolerance)
+
+
+@pytest.mark.parametrize(
+    ("method", "n", "first"),
+    [("sobol", 2**32, 2**32 - 300), ("lhs", 2**31 - 1, 2**31 - 301)],
+)
+def test_spread_points_match_plain_jax_to_the_last_row(tolerance, method, n, first):
+    where = designs.design(method, n), KEY, words(first), 300, 5
+    assert_allclose(designs.through_kernel(*where), plain_normals(*where), rtol=0, atol=tolerance)
 
 
 @examples(max_examples=12)

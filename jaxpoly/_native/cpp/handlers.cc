@@ -4,7 +4,6 @@
 #include <initializer_list>
 #include <string>
 #include <string_view>
-#include <utility>
 
 #include "job.h"
 #include "schedule.h"
@@ -31,10 +30,13 @@ class Operands {
     return valid_ ? buffer->typed_data<T>() : nullptr;
   }
 
-  int64_t NextLength() const {
+  int64_t NextLength(size_t axis = 0) const {
     const auto buffer = operands_.get<ffi::AnyBuffer>(next_);
-    return buffer.has_value() && buffer->dimensions().size() ? buffer->dimensions()[0] : 0;
+    return buffer.has_value() && buffer->dimensions().size() > axis ? buffer->dimensions()[axis]
+                                                                    : 0;
   }
+
+  void Expect(bool holds) { valid_ = valid_ && holds; }
 
   bool AllValid() const { return valid_ && next_ == operands_.size(); }
 
@@ -69,40 +71,73 @@ ffi::Future Refusal(const std::string& reason) {
 }
 
 template <typename Real>
+bool IsTriangular(const Real* factor, int64_t d) {
+  for (int64_t v = 0; v < d; ++v) {
+    if (std::any_of(factor + v * d + v + 1, factor + (v + 1) * d, [](Real x) { return x != 0; })) {
+      return false;
+    }
+  }
+  return true;
+}
+
+// The arguments of `fill` in `library.py` that are not arrays.
+struct Options {
+  std::string_view source;
+  int64_t strata;
+  bool mix, lookup, by_rows;
+};
+
+Design NextDesign(Operands& operands, const Options& options) {
+  Design design = {};
+  design.key = operands.Next<uint32_t>({2});
+  if (const uint32_t* words = operands.Next<uint32_t>({2})) {
+    design.first_row = uint64_t{words[0]} << 32 | words[1];
+  }
+  if (options.source == "sobol") {
+    design.digits = operands.NextLength(0);
+    design.sobol_variables = operands.NextLength(1);
+    design.directions = operands.Next<uint32_t>({design.digits, design.sobol_variables});
+    operands.Expect(design.digits <= 32);
+  } else if (options.source == "lhs") {
+    design.strata = options.strata;
+    operands.Expect(design.strata > 0 && design.strata <= INT32_MAX);
+  } else {
+    design.antithetic = options.source == "antithetic";
+    operands.Expect(design.antithetic || options.source == "random");
+  }
+  return design;
+}
+
+template <typename Real>
 ffi::Future Start(ffi::ThreadPool pool, Operands operands, ffi::AnyBuffer output,
-                  std::string_view source, bool mix, bool lookup, bool by_rows) {
+                  const Options& options) {
   Job<Real> job = {};
   job.output = output.typed_data<Real>();
-  job.by_rows = by_rows;
-  job.rows = output.dimensions()[by_rows ? 0 : 1];
-  job.variables = output.dimensions()[by_rows ? 1 : 0];
-  job.antithetic = source == "antithetic";
-  if (source == "random" || job.antithetic) {
-    job.key = operands.Next<uint32_t>({2});
-    if (const uint32_t* words = operands.Next<uint32_t>({2})) {
-      job.first_row = uint64_t{words[0]} << 32 | words[1];
-    }
+  job.by_rows = options.by_rows;
+  job.rows = output.dimensions()[job.by_rows ? 0 : 1];
+  job.variables = output.dimensions()[job.by_rows ? 1 : 0];
+  if (options.source == "scores") {
+    job.scores = operands.Next<Real>({job.variables, job.rows});
   } else {
-    (source == "tails" ? job.tails : job.scores) = operands.Next<Real>({job.variables, job.rows});
+    job.design = NextDesign(operands, options);
   }
-  if (mix) job.factor = operands.Next<Real>({job.variables, job.variables});
-  if (lookup) job.tables = NextTables<Real>(operands, job.variables);
+  if (options.mix) job.factor = operands.Next<Real>({job.variables, job.variables});
+  if (options.lookup) job.tables = NextTables<Real>(operands, job.variables);
   if (!operands.AllValid()) return Refusal("was given arrays of the wrong types or shapes.");
-  // Here all variables are treated alike, and one long run needs the least padding.
-  if (job.tails && !mix && !lookup && !by_rows) job.rows *= std::exchange(job.variables, 1);
+  job.triangular = job.factor && IsTriangular(job.factor, job.variables);
   return Schedule<Real>::Run(pool, job);
 }
 
 ffi::Future Handle(ffi::ThreadPool pool, ffi::RemainingArgs operands,
-                   ffi::Result<ffi::AnyBuffer> output, std::string_view source, bool mix,
-                   bool lookup, bool by_rows) {
+                   ffi::Result<ffi::AnyBuffer> output, std::string_view source, int64_t strata,
+                   bool mix, bool lookup, bool by_rows) {
   const ffi::DataType type = output->element_type();
   if (output->dimensions().size() != 2 || output->element_count() == 0 ||
       (type != ffi::F32 && type != ffi::F64)) {
     return Refusal("fills only a matrix of floats that is not empty.");
   }
   const auto start = type == ffi::F64 ? Start<double> : Start<float>;
-  return start(pool, Operands(operands), *output, source, mix, lookup, by_rows);
+  return start(pool, Operands(operands), *output, {source, strata, mix, lookup, by_rows});
 }
 
 // Raises an error with no call back into Python, which would keep the program out of JAX's cache.
@@ -130,6 +165,7 @@ XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxpoly_fill, jaxpoly::Handle,
                                   .RemainingArgs()
                                   .Ret<xla::ffi::AnyBuffer>()
                                   .Attr<std::string_view>("source")
+                                  .Attr<int64_t>("strata")
                                   .Attr<bool>("mix")
                                   .Attr<bool>("lookup")
                                   .Attr<bool>("by_rows"));

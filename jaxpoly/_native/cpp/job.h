@@ -24,17 +24,25 @@ struct Tables {
   int64_t count, pool;
 };
 
+// Random points, unless one of the later members asks for another method.
+struct Design {
+  const uint32_t* key;
+  uint64_t first_row;
+  bool antithetic;
+  const uint32_t* directions;  // of Sobol's sequence, (digits, sobol_variables)
+  int64_t digits, sobol_variables;
+  int64_t strata;  // of a Latin hypercube
+};
+
 template <typename Real>
 struct Job {
   int64_t variables, rows;
 
-  // The input is one of three: a key and a row number, signed tail probabilities, or scores.
-  const uint32_t* key;
-  uint64_t first_row;
-  bool antithetic;
-  const Real *tails, *scores;
+  const Real* scores;  // or null, to draw normals by the design
+  Design design;
 
   const Real* factor;   // null for no mixing
+  bool triangular;      // whether it is zero above the diagonal, which halves the work
   Tables<Real> tables;  // with null members for no marginals
 
   Real* output;
@@ -44,10 +52,6 @@ struct Job {
 struct Tile {
   int64_t row, rows, variable, variables;
 };
-
-// The distance between two variables' normals in scratch memory. Were it a power of two, they would
-// all fall in the same few sets of the cache.
-constexpr int64_t kScratchPadding = 16;
 
 // Each is `tiles.cc`, compiled for one instruction set. `scratch` is needed only with a factor.
 namespace baseline {

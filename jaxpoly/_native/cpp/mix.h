@@ -1,4 +1,4 @@
-// Scores from normals: `Dense.mix`, for one group of variables.
+// Scores from normals: `Dense.mix`.
 #pragma once
 
 #include "job.h"
@@ -7,31 +7,45 @@
 namespace jaxpoly {
 namespace {
 
-// `weights` are `count` rows of the factor. Each sum runs in the order of the normals.
-template <int count, typename Real>
-void Mix(const Real* weights, int64_t width, const Real* normals, int64_t stride, int rows,
-         Real (*scores)[kMostRows]) {
-  // A factor is usually triangular, which halves the work.
-  int64_t used = 0;
-  for (int v = 0; v < count; ++v) {
-    int64_t length = width;
-    while (length > used && weights[v * width + length - 1] == 0) --length;
-    used = length;
-  }
+// A tile's normals are kept in panels: all the variables of a few rows, one after another.
+template <typename Real>
+constexpr int kPanelRows = 2 * kLanes<Real>;
 
-  constexpr int lanes = kLanes<Real>, vectors = count > 2 ? 2 : 4;
-  for (int r = 0; r < rows; r += vectors * lanes) {
-    Vector<Real> sums[count][vectors] = {};
-    for (int64_t k = 0; k < used; ++k) {
-      UNROLL for (int i = 0; i < vectors; ++i) {
-        const auto normal = Load(normals + k * stride + r + i * lanes);
-        UNROLL for (int v = 0; v < count; ++v) sums[v][i] += weights[v * width + k] * normal;
+template <typename Real>
+void ToPanels(const Real* normals, int rows, int64_t variable, int64_t width, Real* panels) {
+  for (int r = 0; r < rows; r += kPanelRows<Real>) {
+    std::memcpy(panels + r * width + variable * kPanelRows<Real>, normals + r, 2 * kBytes);
+  }
+}
+
+// The scores of `count` variables, whose rows of the factor are `weights` and hold only zeros
+// after the first `used`. Each sum runs in the order of the normals.
+template <int count, typename Real>
+void Mix(const Real* weights, int64_t width, int64_t used, const Real* panels, int rows,
+         Real (*scores)[kMostRows]) {
+  constexpr int lanes = kLanes<Real>;
+  for (int r = 0; r < rows; r += kPanelRows<Real>) {
+    const Real* normals = panels + r * width;
+    Vector<Real> sums[count][2] = {};
+    for (int64_t k = 0; k < used; ++k, normals += kPanelRows<Real>) {
+      const auto first = Load(normals), second = Load(normals + lanes);
+      UNROLL for (int v = 0; v < count; ++v) {
+        sums[v][0] += weights[v * width + k] * first;
+        sums[v][1] += weights[v * width + k] * second;
       }
     }
     UNROLL for (int v = 0; v < count; ++v) {
-      UNROLL for (int i = 0; i < vectors; ++i) Store(scores[v] + r + i * lanes, sums[v][i]);
+      Store(scores[v] + r, sums[v][0]);
+      Store(scores[v] + r + lanes, sums[v][1]);
     }
   }
+}
+
+// The same for any `count` up to `most`.
+template <int most = kGroup, typename... Arguments>
+INLINE void MixGroup(int count, Arguments... arguments) {
+  if (count == most) return Mix<most>(arguments...);
+  if constexpr (most > 1) MixGroup<most - 1>(count, arguments...);
 }
 
 }  // namespace

@@ -56,9 +56,8 @@ struct QuantileTable {
   alignas(64) Real coefficients[kPieces * kTerms];
 };
 
-// `normals` may be `tails` itself.
 template <typename Real>
-void NormalsOf(const Real* tails, int rows, Real* normals) {
+void ToNormals(Real* tails, int rows) {
   static const QuantileTable<Real> table;
   constexpr int terms = QuantileTable<Real>::kTerms, shift = kMantissa<Real> - kLeadingBits;
   constexpr Word<Real> other_bits = (Word<Real>{1} << shift) - 1;
@@ -77,7 +76,7 @@ void NormalsOf(const Real* tails, int rows, Real* normals) {
     Vector<Real> coefficients[terms];
     GatherRows<terms>(table.coefficients, starts + r, coefficients);
     const auto size = Bits(Polynomial<terms>(coefficients, Load(offsets + r)));
-    Store(normals + r, BitCast<Vector<Real>>(size ^ (Bits(Load(tails + r)) & sign)));
+    Store(tails + r, BitCast<Vector<Real>>(size ^ (Bits(Load(tails + r)) & sign)));
   }
 }
 

@@ -77,8 +77,7 @@ class Schedule {
 
  private:
   void Work() {
-    const size_t bytes =
-        job_.factor ? job_.variables * (rows_ + kScratchPadding) * sizeof(Real) : 64;
+    const size_t bytes = job_.factor ? job_.variables * rows_ * sizeof(Real) : 64;
     const std::unique_ptr<Real, void (*)(void*)> scratch(
         static_cast<Real*>(std::aligned_alloc(64, bytes)), std::free);
     const auto fill = WidestFill<Real>();

@@ -1,4 +1,4 @@
-// Signed tail probabilities from a key, as `_sampling/threefry.py` and `normals.py` define them.
+// Random bits from a key, as `_sampling/threefry.py` defines them.
 #pragma once
 
 #include "job.h"
@@ -10,6 +10,7 @@ namespace {
 using Words = Vector<uint32_t>;
 
 constexpr int64_t kVariablesPerKey = 0xFFFF;
+constexpr uint32_t kSeeds = kVariablesPerKey;
 constexpr uint32_t kFurtherVariables = 2 << 16 | kVariablesPerKey;
 
 template <int bytes, int... byte>
@@ -49,6 +50,7 @@ INLINE void Threefry(const uint32_t* key, Words (&first)[count], Words (&second)
 
 // The part of each row's counter that all variables share.
 struct Counters {
+  // An antithetic row has the counter of the row before it, and the opposite bits.
   Counters(uint64_t first_row, int rows, bool antithetic) {
     const uint64_t start = first_row >> antithetic;
     const uint32_t odd = first_row & antithetic;
@@ -71,9 +73,8 @@ struct Counters {
   alignas(kBytes) uint32_t high[kMostRows], low[kMostRows], mirror[kMostRows];
 };
 
-template <typename Real>
-void RandomTails(const uint32_t* key, const Counters& counters, int64_t variable, int rows,
-                 Real* __restrict tails) {
+void RowBits(const uint32_t* key, const Counters& counters, int64_t variable, int rows,
+             uint32_t* __restrict high, uint32_t* __restrict low) {
   uint32_t own_key[] = {key[0], key[1]};
   if (variable >= kVariablesPerKey) {
     Words first[] = {Splat(kFurtherVariables)};
@@ -86,7 +87,6 @@ void RandomTails(const uint32_t* key, const Counters& counters, int64_t variable
 
   constexpr int count = 4, lanes = kLanes<uint32_t>;
   static_assert(kRowStep % (count * lanes) == 0);
-  alignas(kBytes) uint32_t high[kMostRows], low[kMostRows];
   for (int r = 0; r < rows; r += count * lanes) {
     Words first[count], second[count];
     UNROLL for (int i = 0; i < count; ++i) {
@@ -98,21 +98,6 @@ void RandomTails(const uint32_t* key, const Counters& counters, int64_t variable
       const Words mirror = Load(counters.mirror + r + i * lanes);
       Store(high + r + i * lanes, first[i] ^ mirror);
       Store(low + r + i * lanes, second[i] ^ mirror);
-    }
-  }
-
-  // Read as a signed number, the uniform is itself below ½, and its distance to 1 above. Only
-  // signed integers convert to floats in one instruction.
-  for (int r = 0; r < rows; ++r) {
-    if constexpr (sizeof(Real) == 8) {
-      const double fine = int32_t(low[r] ^ 0x80000000) * -0x1p-64 - (0x1p-33 + 0x1p-65);
-      tails[r] = int32_t(high[r]) * -0x1p-32 + fine;
-    } else {  // the sum above would cancel in the upper tail, so that is reflected first
-      const int32_t upper = int32_t(high[r]) >> 31;
-      const uint32_t rest = low[r] ^ upper;
-      const float fine = int32_t(rest >> 1) * 0x1p-63f + (int32_t(rest & 1) + 0.5f) * 0x1p-64f;
-      const float size = int32_t(high[r] ^ upper) * 0x1p-32f + fine;
-      tails[r] = BitCast<float>(BitCast<uint32_t>(size) | (~high[r] & 0x80000000));
     }
   }
 }

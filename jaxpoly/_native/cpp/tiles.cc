@@ -1,5 +1,6 @@
 // One tile of a job, from its input to its output without leaving the cache.
 
+#include "designs.h"
 #include "job.h"
 #include "lookup.h"
 #include "mix.h"
@@ -30,52 +31,58 @@ void StoreRows(const Real (*values)[kMostRows], int count, int rows, Real* outpu
   }
 }
 
+// Scattered stores wait for memory, so the output is fetched while there is other work to do.
+template <typename Real>
+INLINE void Prefetch(const Real* start, int count) {
+  for (int i = 0; i < count; i += 64 / sizeof(Real)) __builtin_prefetch(start + i, 1, 2);
+}
+
 int Padded(int rows) { return (rows + kRowStep - 1) / kRowStep * kRowStep; }
 
 // Normals for a few rows of very many variables, as of a field: several variables share a run.
 template <typename Real>
 void FillWideTile(const Job<Real>& job, const Tile& tile) {
-  Counters counters(job.first_row, tile.rows, job.antithetic);
+  Counters counters(job.design.first_row, tile.rows, job.design.antithetic);
   counters.Repeat(tile.rows);
   const int64_t end = tile.variable + tile.variables;
   for (int64_t first = tile.variable, count; first < end; first += count) {
     const int64_t with_same_key = kVariablesPerKey - first % kVariablesPerKey;
     count = Min(Min(kMostRows / tile.rows, with_same_key), end - first);
     alignas(kBytes) Real values[kMostRows];
-    RandomTails(job.key, counters, first, Padded(count * tile.rows), values);
-    NormalsOf(values, Padded(count * tile.rows), values);
+    Tails(job.design, counters, first, Padded(count * tile.rows), values);
+    ToNormals(values, Padded(count * tile.rows));
     std::memcpy(job.output + first * tile.rows, values, count * tile.rows * sizeof(Real));
   }
 }
 
 template <typename Real>
-void FillTile(const Job<Real>& job, const Tile& tile, Real* scratch) {
+void FillTile(const Job<Real>& job, const Tile& tile, Real* panels) {
   const int rows = Padded(tile.rows);
-  const int64_t stride = rows + kScratchPadding, d = job.variables;
-  const Counters counters(job.first_row + tile.row, job.key ? rows : 0, job.antithetic);
+  const int64_t d = job.variables, end = tile.variable + tile.variables;
+  const Counters counters(job.design.first_row + tile.row, job.scores ? 0 : rows,
+                          job.design.antithetic);
+  alignas(64) Real values[kGroup][kMostRows];
 
   const auto read = [&](int64_t variable, Real* to) {
-    if (job.key) {
-      RandomTails(job.key, counters, variable, rows, to);
-    } else {
-      const Real* from = (job.tails ? job.tails : job.scores) + variable * job.rows + tile.row;
-      std::memcpy(to, from, tile.rows * sizeof(Real));
+    if (job.scores) {
+      std::memcpy(to, job.scores + variable * job.rows + tile.row, tile.rows * sizeof(Real));
       std::memset(to + tile.rows, 0, (rows - tile.rows) * sizeof(Real));
+    } else {
+      Tails(job.design, counters, variable, rows, to);
+      ToNormals(to, rows);
     }
-    if (!job.scores) NormalsOf(to, rows, to);
   };
 
-  if (job.factor) {
-    for (int64_t variable = 0; variable < d; ++variable)
-      read(variable, scratch + variable * stride);
+  for (int64_t variable = 0; job.factor && variable < d; ++variable) {
+    if (job.by_rows) Prefetch(job.output + tile.row * d + variable * tile.rows, tile.rows);
+    read(variable, values[0]);
+    ToPanels(values[0], rows, variable, d, panels);
   }
-  const int64_t end = tile.variable + tile.variables;
   for (int64_t first = tile.variable; first < end; first += kGroup) {
     const int count = Min<int64_t>(kGroup, end - first);
-    alignas(64) Real values[kGroup][kMostRows];
     if (job.factor) {
-      constexpr decltype(&Mix<1, Real>) mix[kGroup] = {Mix<1>, Mix<2>, Mix<3>, Mix<4>};
-      mix[count - 1](job.factor + first * d, d, scratch, stride, rows, values);
+      const int64_t used = job.triangular ? first + count : d;
+      MixGroup(count, job.factor + first * d, d, used, panels, rows, values);
     }
     for (int v = 0; v < count; ++v) {
       if (!job.factor) read(first + v, values[v]);
@@ -95,8 +102,9 @@ namespace JAXPOLY_TARGET {
 
 template <typename Real>
 void Fill(const Job<Real>& job, const Tile& tile, Real* scratch) {
-  const bool only_normals = job.key && !job.factor && !job.tables.which && !job.by_rows;
-  if (only_normals && 2 * job.rows <= kMostRows) return FillWideTile(job, tile);
+  const bool at_random = !job.scores && !job.design.directions && !job.design.strata;
+  const bool only_normals = !job.factor && !job.tables.which && !job.by_rows;
+  if (at_random && only_normals && 2 * job.rows <= kMostRows) return FillWideTile(job, tile);
   FillTile(job, tile, scratch);
 }
 
