@@ -1,5 +1,6 @@
 from . import families as families
 from . import plot as plot
+from ._dependence.factors import Factors as Factors
 from ._errors import JaxpolyWarning as JaxpolyWarning
 from ._fitting.data.fit import fit_data as fit_data
 from ._fitting.moments.fit import fit_moments as fit_moments

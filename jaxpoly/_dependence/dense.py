@@ -1,11 +1,12 @@
 """Normals with any correlation matrix."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxpoly._dependence.base import Chosen, Copula, Correlations
+from jaxpoly._dependence.base import Chosen, Correlations
+from jaxpoly._dependence.gaussian import CONTRADICTION, Gaussian, Shift
 from jaxpoly._dependence.mixing import mix
 from jaxpoly._labels import Names
 from jaxpoly._matching.infeasible import require_met, require_valid
@@ -26,11 +27,9 @@ from jaxpoly._numerics.precision import (
     if_concrete,
     namespace,
 )
-from jaxpoly._tables.affine import shifted
-from jaxpoly._tables.table import Table
 
 
-class Dense(Copula):
+class Dense(Gaussian):
     factor: Float[Array, "d d"]
     held: Correlations  # NumPy float64 where they are concrete
     rank_deficient: Scalar  # 1 or 0: a float, like every leaf
@@ -113,22 +112,31 @@ class Dense(Copula):
         matrices = Correlations(*map(as_numbers, self.correlations(chosen[:, None], chosen)))
         return Dense.of(matrices, factorise(matrices.normal))
 
-    def conditioned(
-        self,
-        fixed: Chosen,
-        scores: Reals,
-        free: np.ndarray,
-        rest: Variables,
-        kind: Kind,
-        throw: bool,
-    ) -> tuple[Copula, list[Table]]:
-        centre, spread, normal = given_scores(self.held.normal, fixed, scores, free, throw)
-        tables = [shifted(rest.tables[t], centre[k], spread[k]) for k, t in enumerate(rest.which)]
-        variables = Variables(rest.names, tables, np.arange(len(tables)))
-        normal = kind.require_defined(variables, normal, throw=throw)
-        achieved = implied(self.measure(kind, variables), normal)
-        matrices = Correlations(achieved, normal, achieved)
-        return Dense.of(matrices, factorise(normal, throw=throw)), tables
+    def given(
+        self, fixed: Chosen, scores: Reals, free: np.ndarray, throw: bool
+    ) -> tuple["Dense", Shift]:
+        normal = as_numbers(self.held.normal)
+        xp, eps = namespace(normal), np.finfo(normal.dtype).eps
+        among, across = normal[np.ix_(fixed, fixed)], normal[np.ix_(free, fixed)]
+        inverse_among = xp.linalg.pinv(xp.nan_to_num(among), rtol=eps**0.7) if len(fixed) else among
+        consistent = abs(dot(among, dot(inverse_among, scores)) - scores) < eps**0.3
+        scores = require(scores, consistent, CONTRADICTION, throw=throw)
+        weights = dot(across, inverse_among)
+        covariance = normal[np.ix_(free, free)] - dot(weights, across.T)
+        # A variable that the given ones determine keeps a sliver of spread, and no correlation.
+        loose = xp.diagonal(covariance) > 16 * eps
+        spread = xp.sqrt(xp.where(loose, xp.diagonal(covariance), eps**1.5))
+        shared = xp.where(xp.outer(loose, loose), (covariance + covariance.T) / 2, 0)
+        corr = shared / xp.outer(spread, spread)
+        corr = xp.where(abs(corr) > 1, xp.sign(corr), corr)
+        corr = xp.where(np.eye(len(free), dtype=bool), 1.0, corr)
+        copula = Dense.of(Correlations(corr, corr, corr), factorise(corr, throw=throw))
+        return copula, Shift(dot(weights, scores), spread)
+
+    def measured(self, kind: Kind, variables: Variables, throw: bool) -> "Dense":
+        normal = kind.require_defined(variables, self.held.normal, throw=throw)
+        achieved = implied(kind.measure(variables), normal)
+        return Dense(self.factor, Correlations(achieved, normal, achieved), self.rank_deficient)
 
 
 @compiled_if_traced
@@ -145,35 +153,3 @@ def _whitened(
     reached = dot(abs(weights), 1.0 - finite)
     normals = dot(whiten, xp.where(finite, scores, 0))
     return xp.where(reached == 0, normals, xp.where(abs(pull) == reached, pull * np.inf, np.nan))
-
-
-class Conditional(NamedTuple):
-    centre: Float[AnyArray, " free"]
-    spread: Float[AnyArray, " free"]
-    corr: Float[AnyArray, "free free"]
-
-
-def given_scores(
-    normal: Matrix, fixed: Chosen, scores: Reals, free: np.ndarray, throw: bool
-) -> Conditional:
-    """The law of the `free` normals, given the scores of the `fixed` ones."""
-    normal = as_numbers(normal)
-    xp, eps = namespace(normal), np.finfo(normal.dtype).eps
-    among, across = normal[np.ix_(fixed, fixed)], normal[np.ix_(free, fixed)]
-    inverse_among = xp.linalg.pinv(xp.nan_to_num(among), rtol=eps**0.7) if len(fixed) else among
-    message = (
-        "The given values contradict each other: these variables are perfectly dependent. "
-        "Condition on one of them only."
-    )
-    consistent = abs(dot(among, dot(inverse_among, scores)) - scores) < eps**0.3
-    scores = require(scores, consistent, message, throw=throw)
-    weights = dot(across, inverse_among)
-    covariance = normal[np.ix_(free, free)] - dot(weights, across.T)
-    # A variable that the given ones determine keeps a sliver of spread, and no correlation.
-    loose = xp.diagonal(covariance) > 16 * eps
-    spread = xp.sqrt(xp.where(loose, xp.diagonal(covariance), eps**1.5))
-    shared = xp.where(xp.outer(loose, loose), (covariance + covariance.T) / 2, 0)
-    corr = shared / xp.outer(spread, spread)
-    corr = xp.where(abs(corr) > 1, xp.sign(corr), corr)
-    diagonal = np.eye(len(free), dtype=bool)
-    return Conditional(dot(weights, scores), spread, xp.where(diagonal, 1.0, corr))

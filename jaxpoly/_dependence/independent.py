@@ -5,14 +5,12 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxpoly._dependence.base import Chosen, Copula, Correlations
-from jaxpoly._matching.kinds import Kind
-from jaxpoly._matching.measure import Variables
+from jaxpoly._dependence.gaussian import Gaussian, Shift
 from jaxpoly._numerics.arrays import AnyArray, Flag, Indices, Reals
 from jaxpoly._numerics.precision import namespace
-from jaxpoly._tables.table import Table
 
 
-class Independent(Copula):
+class Independent(Gaussian):
     count: int = eqx.field(static=True)
 
     @property
@@ -45,13 +43,7 @@ class Independent(Copula):
     def selected(self, chosen: Chosen) -> Copula:
         return Independent(len(chosen))
 
-    def conditioned(
-        self,
-        fixed: Chosen,
-        scores: Reals,
-        free: np.ndarray,
-        rest: Variables,
-        kind: Kind,
-        throw: bool,
-    ) -> tuple[Copula, list[Table]]:
-        return Independent(len(free)), [rest.tables[i] for i in rest.which]
+    def given(
+        self, fixed: Chosen, scores: Reals, free: np.ndarray, throw: bool
+    ) -> tuple[Gaussian, Shift]:
+        return Independent(len(free)), Shift(np.zeros(len(free)), np.ones(len(free)))

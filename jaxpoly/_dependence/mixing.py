@@ -16,8 +16,8 @@ _CHAINS = 4
 
 
 @jax.custom_jvp
-def mix(factor: Float[Array, "d d"], independent: Block) -> Block:
-    if len(factor) >= _STEADY_PRODUCT:
+def mix(factor: Float[Array, "d k"], independent: Float[Array, "k rows"]) -> Block:
+    if max(factor.shape) >= _STEADY_PRODUCT:
         return dot(factor, independent)
     return on_cpu(lambda *args: own_loop(_term_by_term, *args), dot, factor, independent)
 
@@ -30,7 +30,7 @@ def _mix_jvp(primals: tuple[Array, Block], tangents: tuple) -> tuple[Block, Bloc
     return mix(factor, normals), sum(terms[1:], terms[0])
 
 
-def _term_by_term(factor: Float[Array, "d d"], independent: Block) -> Block:
-    terms = [factor[:, k, None] * independent[k] for k in range(len(factor))]
+def _term_by_term(factor: Float[Array, "d k"], independent: Float[Array, "k rows"]) -> Block:
+    terms = [factor[:, k, None] * independent[k] for k in range(len(independent))]
     chains = [sum(terms[k + _CHAINS :: _CHAINS], terms[k]) for k in range(min(_CHAINS, len(terms)))]
     return sum(chains[1:], chains[0])

@@ -18,7 +18,7 @@ from jaxtyping import Float
 from jaxpoly._matching.patch import WIDEST, AtNodes, OnePair, angles, table_at
 from jaxpoly._numerics import normal
 from jaxpoly._numerics.arrays import AnyArray, Flag, Flags, Reals, Scalar
-from jaxpoly._numerics.loops import branch, scan
+from jaxpoly._numerics.loops import branch, in_any_batch, scan
 from jaxpoly._numerics.polynomials import dot, hermite_basis
 from jaxpoly._numerics.precision import compiled_if_traced, namespace
 from jaxpoly._numerics.quadrature import panel_rule
@@ -28,7 +28,7 @@ from jaxpoly._tables.table import Table, edges_of, is_atom, locate
 _FAR = 9.0  # stands for infinity
 _NARROW = 1 / 128  # ties inside a narrower point mass move ρz by under 5e-6
 _CUTS = np.arange(-256, 257) / 64
-_MOST_EDGES = 1800
+_MOST_EDGES, _BLOCK = 1800, 32
 
 
 @compiled_if_traced
@@ -148,7 +148,25 @@ def _inside(ties: _Ties, angle: Scalar) -> Scalar:
 
 
 def _rectangles(rows: Reals, columns: Reals, nodes: AtNodes) -> AtNodes:
-    """Concordance, from the joint distribution function at the corners.
+    """Concordance. Traced corners are mostly padding, so they go in blocks that can be skipped."""
+    xp = namespace(rows, columns)
+    if xp is np:
+        return _block(rows, columns, nodes) - 1
+
+    def add(total: AtNodes, starts: Reals) -> tuple[AtNodes, None]:
+        a, b = (
+            xp.take(side, at + xp.arange(_BLOCK + 1), mode="clip")
+            for side, at in zip((rows, columns), starts, strict=True)
+        )
+        has_area = in_any_batch((a[0] < a[-1]) & (b[0] < b[-1]))
+        return branch(has_area, lambda: total + _block(a, b, nodes), lambda: total), None
+
+    starts = np.mgrid[: len(rows) : _BLOCK, : len(columns) : _BLOCK].reshape(2, -1).T
+    return scan(add, xp.zeros_like(nodes), starts)[0] - 1
+
+
+def _block(rows: Reals, columns: Reals, nodes: AtNodes) -> AtNodes:
+    """These rectangles' share of it, from the joint distribution function at their corners.
 
     That function is Plackett's integral over the angle, so one sweep serves every node.
     """
@@ -163,7 +181,7 @@ def _rectangles(rows: Reals, columns: Reals, nodes: AtNodes) -> AtNodes:
             joint = joint + weight * t / (2 * np.pi) * density
         below = joint[:, 1:] + joint[:, :-1]
         masses = xp.diff(xp.diff(joint, axis=0), axis=1)
-        return joint, xp.sum(masses * (below[1:] + below[:-1])) - 1
+        return joint, xp.sum(masses * (below[1:] + below[:-1]))
 
     panels = panel_rule(edges[1:], edges[:-1], 3)
     return scan(sweep, normal.ndtr(a) * normal.ndtr(b), panels)[1][-len(nodes) :]

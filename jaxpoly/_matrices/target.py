@@ -52,7 +52,7 @@ def _require_size(names: Names) -> None:
     if len(names) > MOST_IN_MATRIX:
         raise ValueError(
             f"A correlation matrix serves up to {MOST_IN_MATRIX:,} variables; got {len(names):,}. "
-            "It grows as d², so split a larger problem into independent vectors."
+            "It grows as d², so use `Factors`, or split the problem into independent vectors."
         )
 
 

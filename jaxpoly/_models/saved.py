@@ -75,7 +75,7 @@ def _document(vector: RandomVector) -> Fields:
             "`jax.tree.map(lambda leaf: leaf[i], batch).save(path)`."
         )
     dependence = write_copula(vector._copula)
-    names, marginals = vector.names, vector.marginals
+    names, marginals = vector.names, vector._tabulated("save")
     firsts, which = distinct(marginals)
     written = []
     for first in firsts:

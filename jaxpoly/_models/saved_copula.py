@@ -8,10 +8,13 @@ import numpy as np
 
 from jaxpoly._dependence.base import Copula, Correlations
 from jaxpoly._dependence.dense import Dense
+from jaxpoly._dependence.factors import LowRank, within_unit
 from jaxpoly._dependence.independent import Independent
 from jaxpoly._matrices.factor import factorise, tolerance
 from jaxpoly._matrices.target import MOST_IN_MATRIX
 from jaxpoly._models.fields import Fields, choice, fields, items, numbers, wrong
+
+_NAN = "This vector holds NaN. Build it with `throw=True` to see the cause."
 
 
 @functools.singledispatch
@@ -38,7 +41,7 @@ def _read_independent(value: Any, d: int) -> Independent:
 def _write_dense(copula: Dense) -> Fields:
     target, normal, achieved = (np.asarray(matrix, np.float64) for matrix in copula.matrices())
     if not all(np.isfinite(matrix).all() for matrix in (normal, achieved)):
-        raise ValueError("This vector holds NaN. Build it with `throw=True` to see the cause.")
+        raise ValueError(_NAN)
     return {
         "type": "dense",
         "target": _below_diagonal(target),
@@ -81,7 +84,25 @@ def _read_dense(value: Any, d: int) -> Dense:
     return Dense.of(Correlations(target, normal, achieved), factor)
 
 
+@write_copula.register
+def _write_factors(copula: LowRank) -> Fields:
+    loadings = np.asarray(copula.exact, np.float64)
+    if not np.isfinite(loadings).all():
+        raise ValueError(_NAN)
+    return {"type": "factors", "loadings": list(np.ascontiguousarray(loadings.T))}
+
+
+def _read_factors(value: Any, d: int) -> LowRank:
+    stored = items(fields(value, ("type", "loadings"))["loadings"], "loadings")
+    if not stored:
+        raise wrong("loadings", "a list with an entry for each factor", stored)
+    loadings = np.column_stack([numbers(row, f"loadings[{i}]", d) for i, row in enumerate(stored)])
+    within_unit(loadings, tuple(range(d)))
+    return LowRank.of(loadings)
+
+
 _READERS: dict[str, Callable[[Any, int], Copula]] = {
     "independent": _read_independent,
     "dense": _read_dense,
+    "factors": _read_factors,
 }

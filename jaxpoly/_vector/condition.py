@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxpoly._dependence.base import Copula
+from jaxpoly._dependence.gaussian import Gaussian, Shift, alike
 from jaxpoly._labels import Names, columns_of, labelled_entries, require_distinct
 from jaxpoly._marginals.base import Marginal, Tabulated
 from jaxpoly._marginals.discrete import Labelled
@@ -13,10 +14,13 @@ from jaxpoly._marginals.distinct import variables_of
 from jaxpoly._matching.kinds import Kind
 from jaxpoly._matching.measure import Variables
 from jaxpoly._numerics.arrays import Scalar
-from jaxpoly._numerics.checks import require_each, scalar, show
+from jaxpoly._numerics.checks import require, require_each, scalar, show
 from jaxpoly._numerics.precision import as_numbers, compiled_if_traced, if_concrete, namespace
 from jaxpoly._tables import inverse
-from jaxpoly._tables.table import Table, is_increasing
+from jaxpoly._tables.table import BODY, Table, is_increasing
+
+_MOST_TABLES = 2000  # that one call makes: each takes milliseconds, and 50 kB
+_REACH = 4.8  # deviations; one draw in a million lies further out
 
 _preimage = compiled_if_traced(inverse.preimage)
 
@@ -27,9 +31,9 @@ def conditioned(
     copula: Copula,
     kind: Kind,
     given: Any,
-    *,
     throw: bool,
-) -> tuple[Names, tuple[Marginal, ...], Copula]:
+) -> tuple[Names, tuple[Marginal, ...], Copula, Shift | None]:
+    """With a shift, the marginals are the original ones, to which it still has to be applied."""
     values = labelled_entries(given, "`given`")
     if values is None:
         raise TypeError("`condition` takes a dict from name to value, like {'load': 120.0}.")
@@ -44,12 +48,25 @@ def conditioned(
         for i, value in zip(fixed, values.values(), strict=True)
     ]
     rest = Variables(tuple(names[i] for i in free), tables, which[free])
+    if len(free) > _MOST_TABLES and kind.name == "normal" and isinstance(copula, Gaussian):
+        others, shift = copula.given(fixed, as_numbers(scores), free, throw)
+        if len(alike(rest.which, shift)[0]) > _MOST_TABLES:
+            return rest.names, tuple(marginals[i] for i in free), others, _in_reach(shift, throw)
     copula, moved = copula.conditioned(fixed, as_numbers(scores), free, rest, kind, throw)
-    remaining = (
-        marginals[i] if table is tables[which[i]] else _with_table(marginals[i], table)
-        for i, table in zip(free, moved, strict=True)
+    made: dict[int, Marginal] = {}  # variables that share a table share a marginal
+    for i, table in zip(free, moved, strict=True):
+        if id(table) not in made:
+            same = table is tables[which[i]]
+            made[id(table)] = marginals[i] if same else _with_table(marginals[i], table)
+    return rest.names, tuple(made[id(table)] for table in moved), copula, None
+
+
+def _in_reach(shift: Shift, throw: bool) -> Shift:
+    message = (
+        "The given values are so extreme that the other variables would leave the range that is "
+        f"sampled. Condition a `select`ion of at most {_MOST_TABLES:,} variables instead."
     )
-    return rest.names, tuple(remaining), copula
+    return require(shift, abs(shift.centre) + _REACH * shift.spread < BODY, message, throw=throw)
 
 
 def _with_table(marginal: Marginal, table: Table) -> Marginal:

@@ -86,6 +86,19 @@ def _by_position(corr: Given) -> bool:
     return len(corr.values) > 2 and if_concrete(is_uneven, corr.values, otherwise=True)
 
 
+def normals(value: Any, names: Names, width: int) -> AnyArray:
+    """As `vectors`, for a dependence that may take shared normals before the variables' own."""
+    if width == len(names):
+        return vectors(value, names, "u")
+    array = as_numbers(value)
+    if array.shape[-1:] != (width,):
+        raise ValueError(
+            f"`u` must have shape (..., {width}): first the {width - len(names)} that the "
+            f"variables share, then one for each variable; got {array.shape}."
+        )
+    return array
+
+
 def vectors(value: Any, names: Names, what: str) -> AnyArray:
     """(..., d) values in the order of `names`. Labels decide, unless the variables have none."""
     labels = axis_labels(value, -1)

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxpoly._dependence.base import Copula
+from jaxpoly._dependence.gaussian import Shifted
 from jaxpoly._matching.measure import Variables
 from jaxpoly._numerics.checks import require, require_each
 from jaxpoly._numerics.meshes import on_any_mesh
@@ -36,7 +37,7 @@ def from_normal(sampler: Sampler, u: Float[Array, "*batch width"]) -> Float[Arra
 
 @on_any_mesh
 def to_normal(
-    tables: Stack, copula: Copula, x: Float[Array, "*batch d"]
+    tables: Stack, copula: Copula | Shifted, x: Float[Array, "*batch d"]
 ) -> Float[Array, "*batch width"]:
     return _by_row(jnp.asarray(copula.unmix(_scores(tables, x))), x)
 
@@ -67,7 +68,9 @@ def require_regular(value: _T, copula: Copula, throw: bool) -> _T:
 
 @jax.jit
 @on_any_mesh
-def log_prob(tables: Stack, copula: Copula, x: Float[Array, "*batch d"]) -> Float[Array, "*batch"]:
+def log_prob(
+    tables: Stack, copula: Copula | Shifted, x: Float[Array, "*batch d"]
+) -> Float[Array, "*batch"]:
     tables, copula = in_default_type((tables, copula))
     z, margins = each_variable(tables, inverse.score_and_density, _by_variable(x))
     # On a bound the score is infinite, and the copula's density vanishes unless it is flat there.

@@ -1,7 +1,7 @@
 """The random vector."""
 
 import os
-from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, TypeVar
 
 import equinox as eqx
@@ -10,16 +10,13 @@ from jax.sharding import Sharding
 from jaxtyping import Array, Float
 
 from jaxpoly._dependence.base import Copula, Correlations
-from jaxpoly._dependence.dense import Dense
-from jaxpoly._dependence.independent import Independent
+from jaxpoly._dependence.gaussian import Shift, Shifted
 from jaxpoly._errors import import_extra, listed
 from jaxpoly._labels import Names, columns_of, require_distinct
 from jaxpoly._marginals.base import Marginal
 from jaxpoly._marginals.distinct import ready_to_sample, variables_of
-from jaxpoly._matching.infeasible import InfeasibleCorrelationError
+from jaxpoly._marginals.shifted import ShiftedMarginal
 from jaxpoly._matching.kinds import kind_of
-from jaxpoly._matching.measure import Variables
-from jaxpoly._matching.unstated import TAKEN_AS_ZERO
 from jaxpoly._matrices import target
 from jaxpoly._numerics.arrays import Scalar
 from jaxpoly._numerics.checks import whole_number
@@ -30,10 +27,11 @@ from jaxpoly._sampling.estimate import expectation
 from jaxpoly._sampling.keys import Key
 from jaxpoly._tables.stack import Stack
 from jaxpoly._vector import nataf
+from jaxpoly._vector.building import Parts, built
 from jaxpoly._vector.condition import conditioned
 from jaxpoly._vector.finished import SEAL, require_intact
 from jaxpoly._vector.frame import as_frame
-from jaxpoly._vector.inputs import named_marginals, vectors
+from jaxpoly._vector.inputs import normals, vectors
 from jaxpoly._vector.matched.design import matched
 from jaxpoly._vector.report import Report, report
 from jaxpoly._vector.roster import Roster, enrolled
@@ -53,7 +51,7 @@ class RandomVector(eqx.Module):
             accepts will do. This is the column order. A list's variables are named "x0", "x1", …
         corr: A (d, d) matrix, or one triangle of it with NaN in the other; one number for every
             pair; a dict `{("a", "b"): 0.3}`, with other pairs at 0; a labelled table (pandas,
-            polars, Arrow or xarray), aligned by name; or None for independence.
+            polars, Arrow or xarray), aligned by name; `Factors`; or None for independence.
         kind: What `corr` measures: `"pearson"`, `"spearman"` (mid-ranks), `"kendall"` (tau-b), or
             `"normal"` for the correlation R_Z of the underlying normals.
         repair: Build the closest vector that exists, with a warning, if the target cannot be met.
@@ -82,6 +80,7 @@ class RandomVector(eqx.Module):
     _stored: tuple[Marginal, ...]
     _tables: Stack
     _dependence: Copula
+    _shift: Shift | None  # on the way to `_stored`, where conditioning made too many marginals
     _seal: Scalar
 
     # Equinox wraps each bound method in a pytree, which takes longer than drawing 100 vectors.
@@ -98,34 +97,22 @@ class RandomVector(eqx.Module):
         throw: bool = True,
         complete: bool = False,
     ):
-        chosen, given = kind_of(kind), target.read(corr)
-        names, converted = named_marginals(marginals, given)
-        gaps = target.unstated(given, names) if complete and corr is not None else None
-        matrix = None if corr is None else target.checked(given, names, gaps, throw=throw)
-        variables = variables_of(converted, names, throw=throw)
-        if matrix is None:
-            copula = Independent(len(names))
-        else:
-            matrix = chosen.require_defined(variables, matrix, throw=throw)
-            measure = chosen.measure(variables)
-            try:
-                copula = Dense.meeting(
-                    matrix, gaps, measure, kind, names, repair=repair, throw=throw
-                )
-            except InfeasibleCorrelationError as error:
-                if not complete and error.cause != "pair" and target.unstated(given, names).any():
-                    error.args = (f"{error} {TAKEN_AS_ZERO}",)
-                raise
-        vars(self).update(_fields(converted, variables, copula, kind, throw))
+        parts = built(marginals, corr, kind=kind, repair=repair, throw=throw, complete=complete)
+        vars(self).update(_fields(parts, kind, throw))
 
     @staticmethod
     def _of(
-        names: Names, marginals: tuple[Marginal, ...], copula: Copula, kind: str, throw: bool = True
+        names: Names,
+        marginals: tuple[Marginal, ...],
+        copula: Copula,
+        kind: str,
+        throw: bool = True,
+        shift: Shift | None = None,
     ) -> "RandomVector":
         """From parts that are solved already."""
-        variables = variables_of(marginals, names, throw=throw)
+        parts = Parts(marginals, variables_of(marginals, names, throw=throw), copula)
         vector = object.__new__(RandomVector)
-        vars(vector).update(_fields(marginals, variables, copula, kind, throw))
+        vars(vector).update(_fields(parts, kind, throw), _shift=shift)
         return vector
 
     @property
@@ -136,8 +123,7 @@ class RandomVector(eqx.Module):
     @property
     def marginals(self) -> tuple[Marginal, ...]:
         """Their marginals."""
-        require_intact(self._seal)
-        return tuple(self._stored[i] for i in self._roster.which)
+        return self._marginals_at(range(len(self.names)))
 
     @property
     def corr(self) -> Float[Array, "*batch d d"]:
@@ -156,7 +142,8 @@ class RandomVector(eqx.Module):
 
     @property
     def _sampler(self) -> engine.Sampler:
-        return engine.Sampler(self._tables, self._copula)
+        shift, copula = self._shift, self._copula
+        return engine.Sampler(self._tables, copula if shift is None else Shifted(copula, shift))
 
     def __repr__(self) -> str:
         return f"RandomVector({listed(self.names, 12)}, kind={self.kind!r})"
@@ -220,13 +207,18 @@ class RandomVector(eqx.Module):
 
     @standard_promotion
     def from_normal(self, u: Any) -> Vectors:
-        """Map independent standard normals, (..., d), to X: the Nataf transformation."""
-        return nataf.from_normal(self._sampler, self._vectors(u, "u"))
+        """Map independent standard normals, (..., d), to X: the Nataf transformation.
+
+        Normals that the variables share come first and add to d: one for each of the `Factors`.
+        """
+        return nataf.from_normal(
+            self._sampler, as_result(normals(u, self.names, self._copula.width))
+        )
 
     @standard_promotion
     def to_normal(self, x: Any) -> Vectors:
-        """Map X, (..., d), to independent standard normals; the shortest, if R_Z is singular."""
-        return nataf.to_normal(self._tables, self._copula, self._vectors(x, "x"))
+        """Map X, (..., d), to independent standard normals; the shortest, if several would do."""
+        return nataf.to_normal(*self._sampler, self._vectors(x, "x"))
 
     @standard_promotion
     def log_prob(self, x: Any) -> Float[Array, "*batch"]:
@@ -237,7 +229,7 @@ class RandomVector(eqx.Module):
                 R_Z is singular.
         """
         x = self._require_density(self._vectors(x, "x"))
-        return nataf.log_prob(self._tables, self._copula, x)
+        return nataf.log_prob(*self._sampler, x)
 
     @standard_promotion
     def condition(self, given: Mapping[Hashable, Any]) -> "RandomVector":
@@ -251,10 +243,9 @@ class RandomVector(eqx.Module):
             >>> print(f"{b.mean:.3f} {b.std:.3f}")
             0.600 0.800
         """
-        parts = conditioned(
-            self.names, self.marginals, self._copula, kind_of(self.kind), given, throw=self._throw
-        )
-        return RandomVector._of(*parts, self.kind, self._throw)
+        marginals, kind = self._tabulated("condition"), kind_of(self.kind)
+        *parts, shift = conditioned(self.names, marginals, self._copula, kind, given, self._throw)
+        return RandomVector._of(*parts, self.kind, self._throw, shift)
 
     @standard_promotion
     def select(self, names: Iterable[Hashable]) -> "RandomVector":
@@ -274,16 +265,14 @@ class RandomVector(eqx.Module):
         chosen = columns_of([names] if one else names, self.names, "`select`")
         if not chosen:
             raise ValueError("`select` was given no names. Name at least one variable.")
-        kept, marginals = tuple(self.names[i] for i in chosen), self.marginals
+        kept = tuple(self.names[i] for i in chosen)
         require_distinct(kept, "`select`")
         copula = self._copula.selected(np.array(chosen))
-        return RandomVector._of(
-            kept, tuple(marginals[i] for i in chosen), copula, self.kind, self._throw
-        )
+        return RandomVector._of(kept, self._marginals_at(chosen), copula, self.kind, self._throw)
 
     def report(self) -> Report:
         """Each marginal's fit error, and each pair's target, bounds, ρz and result. Print it."""
-        return report(self.names, self.marginals, self._copula, kind_of(self.kind))
+        return report(self.names, self._tabulated("report"), self._copula, kind_of(self.kind))
 
     def to_numpyro(self) -> Any:
         """This vector as a NumPyro distribution, for use as a prior or as a likelihood."""
@@ -324,6 +313,23 @@ class RandomVector(eqx.Module):
     def _vectors(self, value: Any, what: str) -> Vectors:
         return as_result(vectors(value, self.names, what))
 
+    def _marginals_at(self, chosen: Sequence[int]) -> tuple[Marginal, ...]:
+        require_intact(self._seal)
+        stored = tuple(self._stored[self._roster.which[i]] for i in chosen)
+        if self._shift is None:
+            return stored
+        centre, spread = self._shift
+        return tuple(map(ShiftedMarginal, stored, *(x[np.array(chosen)] for x in (centre, spread))))
+
+    def _tabulated(self, method: str) -> tuple[Marginal, ...]:
+        """The marginals, for a method that needs the table of each."""
+        if self._shift is not None:
+            raise ValueError(
+                f"Conditioning gave this vector too many distinct marginals for `{method}`. Take "
+                "some variables first with `select`, or give all conditions to the original vector."
+            )
+        return self.marginals
+
     def _matrices(self) -> Correlations:
         if len(self.names) > target.MOST_IN_MATRIX:
             raise ValueError(
@@ -334,21 +340,21 @@ class RandomVector(eqx.Module):
 
     def _require_density(self, value: _T) -> _T:
         if self._tables.has_atoms or self._tables.may_turn:
-            variables = variables_of(self.marginals, self.names, throw=self._throw)
+            stored = [self._stored[i] for i in self._roster.which]
+            variables = variables_of(stored, self.names, throw=self._throw)
             value = nataf.require_continuous(value, variables, self._throw)
         return nataf.require_regular(value, self._copula, self._throw)
 
 
-def _fields(
-    marginals: tuple[Marginal, ...], variables: Variables, copula: Copula, kind: str, throw: bool
-) -> dict[str, Any]:
-    roster, stored = enrolled(variables.names, marginals)
+def _fields(parts: Parts, kind: str, throw: bool) -> dict[str, Any]:
+    roster, stored = enrolled(parts.variables.names, parts.marginals)
     return {
         "kind": kind,
         "_roster": roster,
         "_throw": throw,
         "_stored": stored,
-        "_tables": ready_to_sample(variables),
-        "_dependence": copula,
+        "_tables": ready_to_sample(parts.variables),
+        "_dependence": parts.copula,
+        "_shift": None,
         "_seal": SEAL,
     }

@@ -100,7 +100,7 @@ def test_errors_under_jit_name_their_cause():
 
     assert np.isfinite(draw(1.0, 9.0, 0.2)).all()
     for arguments, message in [
-        ((-1.0, 9.0, 0.2), "'a': LogNormal needs `sigma` positive"),
+        ((-1.0, 9.0, 0.2), "'a': LogNormal needs `sigma`"),
         ((1.0, 1.5, 0.2), "'c' has no finite variance"),
         ((1.0, 9.0, 1.2), "'a' and 'b' have an entry.*outside"),
         ((1.0, 9.0, -0.4), "'a' and 'b' have a target correlation outside"),
@@ -136,7 +136,8 @@ def test_steps_have_a_zero_pathwise_gradient():
             jp.RandomVector([L, stats.poisson(2), L], rho, kind="normal").sample(0, 50).sum(axis=0)
         )
 
-    slopes = jax.jacfwd(sums)(0.3)
+    with pytest.warns(jp.JaxpolyWarning, match="jump"):
+        slopes = jax.jacfwd(sums)(0.3)
     assert slopes[1] == 0 and slopes[2] != 0
 
 

@@ -1,0 +1,52 @@
+"""From a user's arguments to a vector's parts: `corr` is read, checked, matched and factored."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxpoly._dependence.base import Copula
+from jaxpoly._dependence.dense import Dense
+from jaxpoly._dependence.factors import Factors, LowRank
+from jaxpoly._dependence.independent import Independent
+from jaxpoly._marginals.base import Marginal
+from jaxpoly._marginals.distinct import variables_of
+from jaxpoly._matching.infeasible import InfeasibleCorrelationError
+from jaxpoly._matching.kinds import kind_of
+from jaxpoly._matching.measure import Variables
+from jaxpoly._matching.unstated import TAKEN_AS_ZERO
+from jaxpoly._matrices import target
+from jaxpoly._vector.inputs import named_marginals
+
+
+class Parts(NamedTuple):
+    marginals: tuple[Marginal, ...]
+    variables: Variables
+    copula: Copula
+
+
+def built(
+    marginals: Any, corr: Any, *, kind: str, repair: bool, throw: bool, complete: bool
+) -> Parts:
+    chosen = kind_of(kind)
+    if isinstance(corr, Factors):
+        given = target.Given(np.asarray(0.0), corr._labels, "`loadings`")
+    else:
+        given = target.read(corr)
+    names, converted = named_marginals(marginals, given)
+    variables = variables_of(converted, names, throw=throw)
+    if corr is None:
+        return Parts(converted, variables, Independent(len(names)))
+    if isinstance(corr, Factors):
+        return Parts(converted, variables, LowRank.checked(corr, names, kind, throw=throw))
+
+    gaps = target.unstated(given, names) if complete else None
+    matrix = target.checked(given, names, gaps, throw=throw)
+    matrix = chosen.require_defined(variables, matrix, throw=throw)
+    measure = chosen.measure(variables)
+    try:
+        copula = Dense.meeting(matrix, gaps, measure, kind, names, repair=repair, throw=throw)
+    except InfeasibleCorrelationError as error:
+        if not complete and error.cause != "pair" and target.unstated(given, names).any():
+            error.args = (f"{error} {TAKEN_AS_ZERO}",)
+        raise
+    return Parts(converted, variables, copula)

@@ -1,0 +1,117 @@
+"""Vectors whose correlation is given by loadings."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
+
+import jaxpoly as jp
+
+N = stats.norm()
+LOADINGS = np.array([[0.6, 0.3], [0.5, -0.7], [-0.3, 0.4], [0.0, 0.0]])
+X = np.array([[0.3, -1.2, 2.0, 0.5], [1.0, 0.2, -0.4, -3.0]])
+
+
+def matrix(loadings):
+    return np.where(np.eye(len(loadings)), 1, loadings @ loadings.T)
+
+
+def vector(loadings, marginal=N, **options):
+    return jp.RandomVector(
+        [marginal] * len(loadings), jp.Factors(loadings), kind="normal", **options
+    )
+
+
+def test_density_and_normals_against_the_whole_matrix():
+    rv, whole = vector(LOADINGS), matrix(LOADINGS)
+    root = np.c_[LOADINGS, np.diag(np.sqrt(1 - (LOADINGS**2).sum(axis=1)))]
+    assert_allclose(rv.corr, whole)
+    assert_allclose(rv.log_prob(X), stats.multivariate_normal(cov=whole).logpdf(X))
+    assert_allclose(rv.to_normal(X), X @ np.linalg.pinv(root).T, atol=1e-9)
+    assert_allclose(rv.from_normal(np.eye(6)), root.T, atol=1e-9)
+    assert_allclose([pair.achieved for pair in rv.report().pairs], whole[np.triu_indices(4, 1)])
+    with pytest.raises(ValueError, match="first the 2"):
+        rv.from_normal(X)
+
+
+@pytest.mark.parametrize("first_row", [[0.6, 0.3], [0.6, 0.8]])
+def test_conditioning_against_the_schur_complement(first_row):
+    loadings = np.r_[[first_row], LOADINGS[1:]]
+    whole, rest = matrix(loadings), vector(loadings).condition({"x0": 1.5})
+    covariance = whole[1:, 1:] - np.outer(whole[0, 1:], whole[0, 1:])
+    spread = np.array([m.std for m in rest.marginals])
+    assert_allclose([m.mean for m in rest.marginals], 1.5 * whole[0, 1:], atol=1e-8)
+    assert_allclose(rest.corr * np.outer(spread, spread), covariance, atol=1e-8)
+
+
+def test_a_wide_vector_is_conditioned_without_a_table_for_each_variable():
+    loadings = np.random.default_rng(0).uniform(0, 0.6, (30_000, 2))
+    rv = vector(loadings)
+    rest, pull = rv.condition({"x0": 2.0}), loadings[1:] @ loadings[0]
+    pair = rest.select(["x7", "x29999"])
+    assert_allclose([m.mean for m in pair.marginals], 2 * pull[[6, -1]], atol=1e-8)
+    x = rest.from_normal(np.zeros(30_001))
+    assert_allclose(x, 2 * pull, atol=1e-8)
+    assert_allclose(rest.log_prob(x), rv.log_prob(np.r_[2, x]) - N.logpdf(2), rtol=1e-9)
+    assert len(rv.report().pairs) > 900
+    for call in (rest.report, lambda: rv.corr):
+        with pytest.raises(ValueError, match="select"):
+            call()
+
+
+def test_variables_with_no_noise_of_their_own():
+    with pytest.raises(ValueError, match="singular"):
+        vector(np.array([1.0, 1.0, 0.5])).log_prob(np.zeros(3))
+    with pytest.raises(ValueError, match="contradict"):
+        vector(np.array([1.0, 1.0, 0.5])).condition({"x0": 1.0, "x1": 2.0})
+    one = np.r_[[[0.6, 0.8]], LOADINGS[1:]]
+    expected = stats.multivariate_normal(cov=matrix(one)).logpdf(X)
+    assert_allclose(vector(one).log_prob(X), expected, rtol=1e-8)
+
+
+def test_labelled_loadings_are_aligned():
+    factors = jp.Factors(pd.DataFrame(LOADINGS, list("abcd")))
+    rv = jp.RandomVector(dict.fromkeys("dcba", N), factors, kind="normal")
+    assert_allclose(rv.corr, matrix(LOADINGS[::-1]))
+    assert jp.RandomVector([N] * 4, factors, kind="normal").names == tuple("abcd")
+
+
+def test_bad_loadings_are_refused():
+    for loadings, message in [([0.5, 1.1], "'x1' sum to 1.21"), ([np.nan, 0.1], "'x0' sum to nan")]:
+        with pytest.raises(ValueError, match=message):
+            vector(loadings)
+    with pytest.raises(ValueError, match='kind="normal"'):
+        jp.RandomVector([N] * 4, jp.Factors(LOADINGS))
+    with pytest.raises(ValueError, match="4 rows, but there are 3"):
+        jp.RandomVector([N] * 3, jp.Factors(LOADINGS), kind="normal")
+    with pytest.raises(Exception, match="'x1' exceed 1"):
+        jax.jit(lambda x: vector(x).corr)(jnp.array([0.5, 1.1])).block_until_ready()
+
+
+def test_saving(tmp_path):
+    rv = vector(LOADINGS)
+    rv.save(tmp_path / "factors.json")
+    assert (jp.load(tmp_path / "factors.json").sample(0, 16) == rv.sample(0, 16)).all()
+
+
+@pytest.mark.float32
+def test_the_gradient_of_joint_defaults_in_the_loadings():
+    def both(loadings):
+        rv = vector(loadings, stats.bernoulli(0.5))
+        return rv.expect(lambda x: x[0] * x[1], 0, 2**16).mean
+
+    # P(both) = 1/4 + asin(ab) / 2π. The score of one draw has a deviation under 1.
+    slope = np.array([0.5, 0.6]) / (2 * np.pi * np.sqrt(1 - 0.3**2))
+    assert_allclose(jax.jit(jax.grad(both))(jnp.array([0.6, 0.5])), slope, atol=4 / 2**8)
+
+
+@pytest.mark.float32
+@pytest.mark.run_bound
+def test_the_losses_of_a_large_portfolio():
+    d, n = 100_000, 1024
+    rv = vector(np.full(d, 0.2**0.5), stats.bernoulli(0.01))
+    mean, stderr = rv.expect(lambda x: jnp.array([x.mean(), x.sum() > 5000]), 0, n)
+    assert np.all(abs(mean - np.array([0.01, 0.027931380])) < 4 * stderr)
