@@ -24,8 +24,9 @@ def marginal(dist: Any, /, **parameters: Any) -> Marginal:
         dist: A SciPy distribution, continuous or discrete, frozen or of the newer classes; the
             name of a SciPy family; a NumPyro distribution; a number, which is a constant, as is a
             distribution with zero spread; or a `Marginal`, which is returned.
-        **parameters: With a name, SciPy's own parameters, or `mean` and `std` in place of those
-            that they determine.
+        **parameters: With a name, SciPy's own parameters. In place of those that they
+            determine, give `mean` and `std`, or `quantiles`, a dict from probabilities to values.
+            With `quantiles`, "triangular" and "pert" take any of `low`, `mode` and `high`.
 
     Warns:
         JaxpolyWarning: If the error in probability exceeds 1e-8.
@@ -38,6 +39,9 @@ def marginal(dist: Any, /, **parameters: Any) -> Marginal:
         >>> strength = jp.marginal("lognorm", mean=300, std=30)
         >>> print(f"{strength.icdf(0.05):.1f}")
         253.3
+        >>> volume = jp.marginal("uniform", quantiles={0.1: 10, 0.9: 18})
+        >>> print(f"{volume.support[0]:.1f}")
+        9.0
     """
     if isinstance(dist, str):
         from jaxpoly._marginals.foreign.named import frozen

@@ -1,4 +1,4 @@
-"""SciPy's families by name, from their own parameters or from a mean and a standard deviation."""
+"""SciPy's families by name, from their own parameters, from two moments or from quantiles."""
 
 from typing import Any
 
@@ -6,6 +6,7 @@ import numpy as np
 from scipy import optimize, stats
 
 from jaxpoly._errors import suggestion
+from jaxpoly._marginals.foreign import percentiles
 from jaxpoly._marginals.foreign.law import probing
 from jaxpoly._marginals.foreign.scipy import FAMILY, shape_names
 
@@ -14,37 +15,56 @@ USUAL_NAMES = {
     "exponential": "expon", "triangular": "triang", "lognormal": "lognorm", "binomial": "binom",
 }  # fmt: skip
 _BOUNDS = {"min", "max", "low", "high", "lower", "upper", "a", "b"}
+_THREE_POINTS = {"low", "mode", "high"}
 _FROM_MEAN = {"bernoulli": ("p", 1), "geom": ("p", -1), "poisson": ("mu", 1)}  # mean = shape^power
 
 
 def frozen(name: str, parameters: dict[str, Any]) -> Any:
+    given = dict(parameters)
+    quantiles = given.pop("quantiles", None)
+    kind = "triangular" if name == "triang" and _THREE_POINTS & given.keys() else name.lower()
+    if quantiles is not None and kind in percentiles.THREE_POINT:
+        _check_parameters(name, given, ["low", "mode", "high"])
+        return percentiles.three_point(kind, quantiles, given)
     family: Any = getattr(stats, name, None)
     if not isinstance(family, FAMILY):
         known = [key for key, value in vars(stats).items() if isinstance(value, FAMILY)]
         hint = suggestion(USUAL_NAMES.get(name.lower(), name), known)
+        hint = " Give it `quantiles`, or use `families.PERT`." if kind == "pert" else hint
         raise ValueError(f"scipy.stats has no distribution {name!r}.{hint}")
     shapes = shape_names(family)
-    continuous = isinstance(family, stats.rv_continuous)
-    allowed = [*shapes, "loc", *["scale"] * continuous, "mean", "std"]
-    for key, value in parameters.items():
+    own = [*shapes, "loc", *["scale"] * isinstance(family, stats.rv_continuous)]
+    _check_parameters(name, given, [*own, "mean", "std"])
+    mean, std = given.pop("mean", None), given.pop("std", None)
+    if quantiles is not None:
+        if mean is not None or std is not None:
+            raise ValueError(f"Give {name} either `quantiles` or a `mean` and a `std`, not both.")
+        return percentiles.through(family, quantiles, given)
+    if std == 0 and mean is not None:
+        return stats.norm(mean, 0)
+    if mean is not None or std is not None:
+        given = _from_moments(family, given, mean, std)
+    if missing := [shape for shape in shapes if shape not in given]:
+        raise ValueError(
+            f"{name} needs {' and '.join(missing)}, or else a mean and a std, or quantiles."
+        )
+    return family(**given)
+
+
+def _check_parameters(name: str, given: dict[str, Any], allowed: list[str]) -> None:
+    for key, value in given.items():
         if key not in allowed:
+            family: Any = getattr(stats, name, None)
+            shapes = [] if family is None else shape_names(family)
             hint = suggestion(shapes[0] if key == "shape" and len(shapes) == 1 else key, allowed)
-            if key in _BOUNDS and continuous and (family.a, family.b) == (0, 1):
+            on_unit = isinstance(family, stats.rv_continuous) and (family.a, family.b) == (0, 1)
+            if key in _BOUNDS and on_unit and "loc" in allowed:
                 hint = " For its bounds, use loc = min and scale = max - min."
             raise ValueError(
                 f"{name} has no parameter {key!r}; it takes {', '.join(allowed)}.{hint}"
             )
         if np.asarray(value).dtype.kind not in "iuf":
             raise TypeError(f"The parameter {key!r} of {name} must be a number, not {value!r}.")
-    given = dict(parameters)
-    mean, std = given.pop("mean", None), given.pop("std", None)
-    if std == 0 and mean is not None:
-        return stats.norm(mean, 0)
-    if mean is not None or std is not None:
-        given = _from_moments(family, given, mean, std)
-    if missing := [shape for shape in shapes if shape not in given]:
-        raise ValueError(f"{name} needs {' and '.join(missing)}, or else a mean and a std.")
-    return family(**given)
 
 
 def _from_moments(family: Any, given: dict[str, Any], mean: Any, std: Any) -> dict[str, Any]:
