@@ -15,6 +15,7 @@ from ._marginals.base import Marginal as Marginal
 from ._marginals.convert import marginal as marginal
 from ._marginals.discrete import discrete as discrete
 from ._marginals.logpdf import from_logpdf as from_logpdf
+from ._marginals.mixture import mixture as mixture
 from ._marginals.polynomial import polynomial as polynomial
 from ._marginals.transform import from_transform as from_transform
 from ._matching.infeasible import InfeasibleCorrelationError as InfeasibleCorrelationError

@@ -110,3 +110,13 @@ def test_the_missing_extra_is_named(monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib.figure", None)
     with pytest.raises(ImportError, match=r"jaxpoly\[plot\]"):
         jp.plot.marginal(stats.norm())
+
+
+def test_labels_stand_on_the_axis_in_place_of_codes():
+    demand = jp.discrete({"low": 0.3, "$mid$": 0.6999, "high": 0.0001})
+    single = jp.plot.marginal(demand, ["low", "$mid$", None, "$mid$"])
+    rain = jp.mixture([0.0, stats.gamma(2)], [0.6, 0.4])
+    overview = jp.plot.overview(jp.RandomVector({"rain": rain, "demand": demand}, 0.3))
+    cloud, last = overview.subfigs[0].axes[1:3]
+    for axis in (single.axes[0].xaxis, cloud.yaxis, last.xaxis):
+        assert [text.get_text() for text in axis.get_ticklabels()] == list(demand.levels)

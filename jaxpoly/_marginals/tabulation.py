@@ -51,7 +51,7 @@ def tabulation_of(marginal: Mapped) -> Tabulation:
 
 def table_of(marginal: Mapped) -> Table:
     table, requirements, _ = tabulation_of(marginal)
-    return _require_all(table, list(requirements.items()), throw=True)
+    return require_all(table, list(requirements.items()), throw=True)
 
 
 @standard_promotion
@@ -67,7 +67,7 @@ def tables_of(
             continue
         try:
             table, requirements, _ = tabulation_of(marginal)
-            tables[i] = _require_all(table, list(requirements.items()), throw=throw)
+            tables[i] = require_all(table, list(requirements.items()), throw=throw)
         except ValueError as error:
             raise ValueError(f"Variable {name!r}: {error}") from error
 
@@ -80,7 +80,7 @@ def tables_of(
     ]
     # Whatever is computed from a table goes through its pieces or its Hermite coefficients.
     carriers = [(batch.table.pieces, batch.table.series.hermite) for batch in made]
-    carriers = _require_all(carriers, needs, throw=throw)
+    carriers = require_all(carriers, needs, throw=throw)
     for group, (batch, *_), (pieces, hermite) in zip(groups.values(), made, carriers, strict=True):
         series = batch.series._replace(hermite=hermite)
         batch = dataclasses.replace(batch, pieces=pieces, series=series)
@@ -123,10 +123,10 @@ def pending(requirements: dict[str, Any]) -> dict[str, Any]:
 
 def checked(value: _T, marginal: Any) -> _T:
     """`value`, provided that what the marginal has pending holds."""
-    return _require_all(value, list(marginal._pending.items()), throw=True)
+    return require_all(value, list(marginal._pending.items()), throw=True)
 
 
-def _require_all(value: _T, requirements: list[tuple[str, Any]], *, throw: bool) -> _T:
+def require_all(value: _T, requirements: list[tuple[str, Any]], *, throw: bool) -> _T:
     if not requirements:
         return value
     messages, holds = zip(*requirements, strict=True)

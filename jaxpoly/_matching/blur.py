@@ -28,7 +28,7 @@ class Blur:
     ranks: bool  # then a table's series must be that of its ranks
 
     def bound(self, first: Table, second: Table, side: Scalar) -> Scalar:
-        z, weights = rule(edges_of(first.pieces), side * edges_of(second.pieces))
+        z, weights = rule(edges_of(first.pieces), side * edges_of(second.pieces), steps=self.ranks)
         product = self._standardised(first, z) * self._standardised(second, side * z)
         return namespace(product).clip((weights * product).sum(), -1, 1)
 
@@ -47,7 +47,7 @@ class Blur:
     def _cell_averages(self, table: Table) -> Float[AnyArray, " cells"]:
         xp = namespace(table)
         grid = (xp.arange(_CELLS + 1, dtype=table.pieces.dtype) - _CELLS // 2) * _STEP
-        edges = xp.sort(xp.concatenate([grid, xp.clip(edges_of(table.pieces), grid[0], grid[-1])]))
+        edges = xp.sort(xp.concatenate([xp.clip(edges_of(table.pieces), grid[0], grid[-1]), grid]))
         z, weights = panel_rule(edges[:-1], edges[1:], 2)
         cell = xp.minimum(xp.floor(edges[:-1] / _STEP).astype(int) + _CELLS // 2, _CELLS - 1)
         return binned(cell, (weights * self._standardised(table, z)).sum(axis=1), _CELLS) / _STEP

@@ -35,7 +35,7 @@ _MOST_EDGES, _BLOCK = 1800, 32
 def sign_series(table: Table) -> Float[AnyArray, "terms half"]:
     """Row n - 1 holds E[sign(X - X') H_k(Z) H_l(Z')] for k < l, k + l = n, scaled to norm 1."""
     xp, edges = namespace(table), edges_of(table.pieces)
-    z, weights = rule(edges)
+    z, weights = rule(edges, steps=True)
     index = locate(table.pieces, z)
     tied = _atoms(table)[index]
     low, high = (xp.where(tied, edges[index + step], z) for step in (0, 1))

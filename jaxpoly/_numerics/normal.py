@@ -40,6 +40,17 @@ def _log_ndtr(z: jax.Array) -> jax.Array:
     return jnp.where(z < 0, lower + jnp.where(far, log_density(depth), 0), jnp.log1p(-tail))
 
 
+def ndtri_exp(log_p: Reals) -> Reals:
+    """The inverse of `log_ndtr`, for probabilities of at most a half."""
+    if not isinstance(log_p, jax.Array):
+        return scipy.special.ndtri_exp(log_p)
+    far = log_p < (-600 if log_p.dtype == jnp.float64 else -50)
+    deep = jnp.where(far, log_p, -50)
+    z = -jnp.sqrt(-2 * deep - jnp.log(-4 * math.pi * deep))
+    z += (log_ndtr(z) - deep) / (z + 1 / z)  # a Newton step
+    return jnp.where(far, z, ndtri(jnp.exp(jnp.where(far, -1, log_p))))
+
+
 def log_density(z: Same) -> Same:
     return cast(Same, -0.5 * z * z - 0.5 * math.log(2 * math.pi))
 

@@ -33,10 +33,16 @@ def tabulate(
                 "floats to resolve. Check the parameters, or shift and rescale the variable."
             )
         ends = tails.choose_ends(GRID, x, support, trusted)
-        edges = GRID if knots is None else np.union1d(GRID, knots[abs(knots) < 36])
         jumps = _NO_JUMPS if jumps is None else distinct_jumps(jumps)
-        rows = fit_pieces(quantile, np.union1d(edges, jumps), ends, GRID[trusted], jumps)
+        rows = fit_pieces(quantile, edges_with(knots, jumps), ends, GRID[trusted], jumps)
         return assemble(rows, ends, support)
+
+
+def edges_with(knots: np.ndarray | None, jumps: np.ndarray) -> np.ndarray:
+    """The first edges. A knot that only rounding parts from a jump is that jump."""
+    knots = _NO_JUMPS if knots is None else knots[abs(knots) < 36]
+    before, after = np.searchsorted(jumps, [knots - _blur(knots), knots + _blur(knots)])
+    return np.unique(np.r_[GRID, knots[before == after], jumps])
 
 
 def distinct_jumps(z: np.ndarray) -> np.ndarray:

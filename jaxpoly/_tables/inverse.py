@@ -189,6 +189,11 @@ def _is_sole_value(table: Table, x: Reals) -> Flags:
     return (x == table.support[0]) & (x == table.support[1])
 
 
+def on_atom(table: Table, x: Reals) -> Flags:
+    """Whether x is a point mass."""
+    return _cell(table, x).on_atom | _is_sole_value(table, x)
+
+
 def score_and_density(table: Table, x: Reals) -> tuple[Reals, Reals]:
     """The normal score and the log density of a continuous variable: finite for every draw."""
     found = _as_drawn(table, x)

@@ -10,7 +10,7 @@ from jaxpoly._tables.table import CONSTANT, LEFT, NO_ENDS, REACH, Ends, Table, e
 _NEGLIGIBLE = 1e-12  # a share of the continuous part
 
 
-def tabulate(
+def inserted(
     continuous: Table, values: np.ndarray, masses: np.ndarray, scores: np.ndarray, gaps: np.ndarray
 ) -> Table:
     """Put point masses into a continuous law, which keeps the probability that they leave.
@@ -41,25 +41,35 @@ def tabulate(
         x = x.clip(np.r_[-np.inf, values][stretch], np.r_[values, np.inf][stretch])
         return np.where(z <= np.r_[-np.inf, stops][stretch], values[stretch - 1], x)
 
-    def placed(z: np.ndarray) -> np.ndarray:
-        return overall(z, np.searchsorted(scores, z))
-
+    support = np.where(np.abs([starts[0], stops[-1]]) < REACH, continuous.support, values[[0, -1]])
     with np.errstate(all="ignore"):
-        outermost = np.array([starts[0], stops[-1]])
-        has_tail = abs(outermost) < REACH
+        gaps = overall(gaps, np.searchsorted(scores, gaps))
+    return tabulate(quantile, support, np.stack([starts, stops]), gaps)
+
+
+def tabulate(
+    quantile: tails.Quantile,
+    support: np.ndarray,
+    atoms: np.ndarray,
+    gaps: np.ndarray,
+    kinks: np.ndarray | None = None,
+) -> Table:
+    """As `adaptive.tabulate`, where each column of `atoms` spans the z of one point mass."""
+    with np.errstate(all="ignore"):
         grid, sides = adaptive.GRID, np.array([-1, 1])
-        bounds = np.where(has_tail, continuous.support, sides * np.inf)
-        limits = grid[tails.trusted_range(grid, quantile(grid.clip(-36, 36)), bounds)]
+        outermost = atoms[[0, 1], [0, -1]]
+        has_tail = abs(outermost) < REACH
+        bounds, x = np.where(has_tail, support, sides * np.inf), quantile(grid.clip(-36, 36))
+        trusted = tails.trusted_range(grid, x, bounds)
+        usual, limits = tails.choose_ends(grid, x, bounds, trusted), grid[trusted]
         # An outer region holds no point mass, so it starts beyond the last.
-        switch = sides * np.maximum(sides * placed(continuous.ends.switch), sides * outermost + 0.1)
+        switch = sides * np.maximum(sides * usual.switch, sides * outermost + 0.1)
         outer = has_tail & (sides * switch < sides * limits)
-        anchor = continuous.ends.anchor
-        own = Ends(switch, anchor, quantile(switch) - anchor)
+        own = Ends(switch, usual.anchor, quantile(switch.clip(-36, 36)) - usual.anchor)
         ends = Ends(*(np.where(outer, *fields) for fields in zip(own, NO_ENDS, strict=True)))
-        jumps = adaptive.distinct_jumps(np.r_[starts, stops, placed(gaps)])
-        edges = np.union1d(grid, np.r_[switch[outer], jumps])
+        jumps = adaptive.distinct_jumps(np.r_[atoms.ravel(), gaps])
+        edges = np.union1d(adaptive.edges_with(kinks, jumps), switch[outer])
         rows = adaptive.fit_pieces(quantile, edges, ends, limits, jumps)
-    support = np.where(has_tail, continuous.support, values[[0, -1]])
     return assemble(_merged(rows, ends), ends, support, has_atoms=True)
 
 

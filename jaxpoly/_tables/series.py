@@ -30,13 +30,16 @@ _GRID = np.concatenate([-_HALF_GRID[:0:-1], _HALF_GRID])
 _FINE_GRID = np.union1d(_GRID, np.arange(-_HERMITE_RANGE, _HERMITE_RANGE, 1 / 32))
 
 
-def rule(*edges: Reals) -> tuple[Reals, Reals]:
-    """Nodes and weights, without the normal density, on panels that respect all these edges."""
+def rule(*edges: Reals, steps: bool = False) -> tuple[Reals, Reals]:
+    """Nodes and weights, without the normal density, on panels that respect all these edges.
+
+    Where the integrand has `steps` at the edges, its derivative needs the panels to move with them.
+    """
     xp = namespace(edges)
     # Many edges make narrow panels, which need few nodes.
     grid, order = (_FINE_GRID, 3) if sum(len(e) for e in edges) > 2100 else (_GRID, 8)
-    merged = xp.clip(xp.concatenate([grid.astype(edges[0].dtype), *edges]), -_RANGE, _RANGE)
-    merged = np.unique(merged) if xp is np else xp.sort(frozen(merged))
+    merged = xp.clip(xp.concatenate([*edges, grid.astype(edges[0].dtype)]), -_RANGE, _RANGE)
+    merged = np.unique(merged) if xp is np else xp.sort(merged if steps else frozen(merged))
     nodes, weights = panel_rule(merged[:-1], merged[1:], order)
     return nodes.ravel(), weights.ravel()
 
@@ -99,7 +102,7 @@ def _series(z: Reals, weights: Reals, polynomial: Reals, ends: Ends) -> Series:
 
 
 def rank_series(pieces: Pieces, ends: Ends) -> Series:
-    z, weights = rule(pieces[:, LEFT])
+    z, weights = rule(pieces[:, LEFT], steps=True)
     mean, std, hermite = _expand(z, weights, damped_ranks(pieces, ends, z))
     return Series(mean + 0.5, std, hermite)
 

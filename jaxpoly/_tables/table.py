@@ -172,5 +172,6 @@ def is_atom(pieces: Pieces, ends: Ends) -> Flags:
 def point_masses(table: Table) -> tuple[np.ndarray, np.ndarray]:
     """The values and probabilities of the point masses that a concrete table lists."""
     listed = is_atom(table.pieces, table.ends) & table.has_atoms
-    masses = np.diff(normal.ndtr(edges_of(table.pieces)))
+    edges = edges_of(table.pieces)
+    masses = np.where(edges[:-1] < 0, np.diff(normal.ndtr(edges)), -np.diff(normal.ndtr(-edges)))
     return np.asarray(table.pieces)[listed, CONSTANT], masses[listed]

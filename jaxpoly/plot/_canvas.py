@@ -2,6 +2,7 @@
 
 import functools
 import io
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 from jaxpoly._errors import import_extra
@@ -20,6 +21,7 @@ MODEL, SOURCE, GUIDE = "#0072b2", "#e69f00", "#777777"
 PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
 
 _LONGEST_LABEL = 24
+_MOST_LEVELS = 25
 
 
 def new_figure(width: float, height: float) -> Figure:
@@ -34,6 +36,17 @@ def new_figure(width: float, height: float) -> Figure:
 def label(name: object) -> str:
     text = " ".join(str(name).split())
     return text if len(text) <= _LONGEST_LABEL else text[: _LONGEST_LABEL - 1] + "…"
+
+
+def show_levels(axis: Any, levels: Sequence[object] | None) -> None:
+    """Put labels in place of their codes; of many, only so many as can be read."""
+    if levels is not None:
+        codes = range(0, len(levels), 1 + len(levels) // _MOST_LEVELS)
+        labels = [label(levels[code]) for code in codes]
+        crowded = axis.axis_name == "x" and sum(map(len, labels)) > 40
+        axis.set_ticks(
+            codes, labels, **PLAIN, **({"rotation": 45, "ha": "right"} if crowded else {})
+        )
 
 
 def corr_name(kind: str) -> str:

@@ -1,15 +1,26 @@
 """A marginal against its source."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxpoly._marginals import convert
 from jaxpoly._marginals.base import Marginal
 from jaxpoly._marginals.foreign.numpyro import is_numpyro
 from jaxpoly._numerics.precision import eager_float64, standard_promotion
-from jaxpoly.plot._canvas import GUIDE, MODEL, PLAIN, SOURCE, Axes, Figure, label, new_figure
+from jaxpoly.plot._canvas import (
+    GUIDE,
+    MODEL,
+    PLAIN,
+    SOURCE,
+    Axes,
+    Figure,
+    label,
+    new_figure,
+    show_levels,
+)
 from jaxpoly.plot._profile import (
     POINTS,
     Profile,
@@ -44,7 +55,7 @@ def marginal(fitted: Any, source: Any = None, *, name: object = "x") -> Figure:
     figure = new_figure(5.0 if source is None else 10.0, 3.6)
     panels = figure.subplots(1, 1 if source is None else 2, squeeze=False)[0]
     fitted = convert.marginal(fitted)
-    reference = None if source is None else _reference(source)
+    reference = None if source is None else _reference(_coded(source, fitted.levels))
     window = window_of(fitted)
     if reference is not None:
         other = window_of(reference)
@@ -60,6 +71,7 @@ def marginal(fitted: Any, source: Any = None, *, name: object = "x") -> Figure:
         _draw_error(panels[1], fitted, exact.cdf, window)
     draw_profiles(panels[0], model, wanted)
     for axes in panels:
+        show_levels(axes.xaxis, fitted.levels)
         axes.set_xlim(window)
         axes.set_xlabel(label(name), **PLAIN)
     return figure
@@ -86,6 +98,18 @@ def draw_profiles(
     if source is not None:
         keys = [axes.plot([], [], color=colour)[0] for colour in (MODEL, SOURCE)]
         axes.legend(keys, ["marginal", "source"], frameon=False)
+
+
+def _coded(source: Any, levels: tuple[Any, ...] | None) -> Any:
+    """A sample of labels as their codes. An array from `sample` holds codes already."""
+    if levels is None or not isinstance(source, Iterable) or isinstance(source, jax.Array):
+        return source
+    codes, values = {level: code for code, level in enumerate(levels)}, list(source)
+    if not any(value in codes for value in values):
+        return source
+    if strange := [value for value in values if isinstance(value, str) and value not in codes]:
+        raise ValueError(f"`source` has the label {strange[0]!r}, which the marginal lacks.")
+    return [codes.get(value, np.nan) for value in values]
 
 
 def _reference(source: Any) -> Marginal | Values:

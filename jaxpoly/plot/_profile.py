@@ -27,6 +27,8 @@ class Profile(NamedTuple):
 
 def window_of(source: Marginal | Values) -> Window:
     """Where nearly all of the mass lies, short of a heavy tail that would flatten the rest."""
+    if isinstance(source, Marginal) and source.levels is not None:
+        return -0.5, len(source.levels) - 0.5
     with eager_float64():
         is_sample = isinstance(source, np.ndarray)
         quantiles = np.quantile(source, _LEVELS) if is_sample else source.icdf(_LEVELS)

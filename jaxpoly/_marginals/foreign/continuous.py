@@ -36,7 +36,7 @@ def standard_table(law: Law, edges: Sequence[float] | np.ndarray = ()) -> Table:
         table = _smooth_table(part, bulk, np.asarray(edges), gaps)
         if not len(found.values):
             return table
-        return mixed.tabulate(table, found.values, found.masses, _score(part, found.values), gaps)
+        return mixed.inserted(table, found.values, found.masses, _score(part, found.values), gaps)
 
 
 def _smooth_table(law: Law, bulk: np.ndarray, edges: np.ndarray, gaps: np.ndarray | None) -> Table:

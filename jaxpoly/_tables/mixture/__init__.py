@@ -1,0 +1,1 @@
+"""The table of a mixture, from the tables of its components."""
