@@ -24,6 +24,7 @@ SECTIONS = (
     "nearest",
     "repair",
     "completion",
+    "factors",
     "tables",
     "fitting",
 )
