@@ -99,7 +99,12 @@ def _marginal(entry: Fields, files: DataFiles) -> Marginal:
         case "moments":
             return jaxpoly.fit_moments(**{key: number(value, key) for key, value in entry.items()})
         case "data":
-            return jaxpoly.fit_data(files.column(entry), support=_support(entry))
+            if (sample := files.column(entry)).dtype != float:
+                raise ValueError(
+                    f"column {entry['column']!r} holds text. List its labels, in the order that "
+                    "correlations refer to, as `values` with `weights`."
+                )
+            return jaxpoly.fit_data(sample, support=_support(entry))
         case _:
             return _through_quantiles(entry)
 

@@ -164,6 +164,7 @@ def test_a_warning_names_its_variable(load, save):
         ('{ data = "weather.csv", column = "wind", decimal = ";" }', "must be one of"),
         ('{ data = "weather.csv", column = "wind", missing = [[1]] }', "numbers and words"),
         ('{ data = "weather.csv", column = "wind", sheet = "a" }', "has no sheets"),
+        ('{ data = "weather.csv", column = "day" }', "holds text"),
         ('{ data = "gone.csv", column = "wind" }', "cannot read .*gone.csv"),
         ('{ speed = { dist = "norm" } }', "dot needs quotation marks"),
         ("5", "in braces"),

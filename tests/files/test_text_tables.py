@@ -6,6 +6,7 @@ from numpy import nan
 from numpy.testing import assert_equal
 
 from jaxpoly._errors import JaxpolyWarning
+from jaxpoly._files.read.rows import Options
 from jaxpoly._files.read.tables import read_table
 
 AB = {"a": [1.5, 3.0], "b": [-2.0, 4.25]}
@@ -178,13 +179,21 @@ def test_chosen_columns_come_in_the_order_asked(save):
     assert_equal(table.columns["rain_fall"], [0, 1])
 
 
+@pytest.mark.parametrize("numbers", ["", ",1.5"])
+def test_text_that_is_asked_for_is_read_as_labels(save, numbers):
+    cells = ["<18", " low ", "None", "NA", "", "'1-2", "M"]
+    text = f"Survey\nid,Band{numbers and ',x'}\n" + "".join(f"r,{x}{numbers}\n" for x in cells)
+    labels = read_table(save(text), ["band"], Options(missing=("M",))).columns["band"]
+    assert labels.tolist() == ["<18", "low", "None", None, None, "1-2", None]
+
+
 def test_faults_in_other_columns_do_not_matter(save):
     assert_equal(read_table(save("a,b\n1,2\n3,oops\n"), ["a"]).columns, {"a": [1, 3]})
 
 
 @pytest.mark.parametrize(
     ("name", "message"),
-    [("wnd", "no column 'wnd'. Did you mean 'wind'"), ("sky", r"\(text\)"), ("day", r"\(date\)")],
+    [("wnd", "no column 'wnd'. Did you mean 'wind'"), ("day", r"\(date\)")],
 )
 def test_a_column_that_cannot_be_chosen_says_why(save, name, message):
     with pytest.raises(ValueError, match=message):

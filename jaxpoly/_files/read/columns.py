@@ -12,6 +12,7 @@ from jaxpoly._errors import warn
 from jaxpoly._files.cells import (
     CURRENCIES,
     DATE,
+    NOTHING,
     TRUTHS,
     DecimalMark,
     Number,
@@ -21,6 +22,7 @@ from jaxpoly._files.cells import (
     show,
     tidy,
 )
+from jaxpoly._files.names import name_in
 from jaxpoly._files.read.rows import Origin
 from jaxpoly._files.read.summaries import SUMMARY
 
@@ -44,8 +46,10 @@ class TextColumn:
     Nothing is refused while cells are added: the column may turn out to be text, or not wanted.
     """
 
-    def __init__(self, name: str, origin: Origin) -> None:
+    def __init__(self, name: str, origin: Origin, *, is_asked: bool = False) -> None:
         self.name = name
+        self._is_asked = is_asked  # by name, and then text is read as labels
+        self._cells: list[str] = []
         self._origin = origin
         self._blocks: dict[DecimalMark, list[np.ndarray]] = {".": [], ",": []}
         self._units: Counter[str] = Counter()  # "" counts the plain numbers
@@ -64,6 +68,8 @@ class TextColumn:
     def add(self, cells: Sequence[str], lines: Sequence[int]) -> None:
         if self._missing:
             cells = ["" if tidy(cell).lower() in self._missing else cell for cell in cells]
+        if self._is_asked:
+            self._cells += cells
         if not self.name and not self._first_cell:
             examples = map(_Example, lines, cells)
             self._first_cell = next((e for e in examples if not is_missing(e.cell)), None)
@@ -101,9 +107,9 @@ class TextColumn:
                 * is_shifted
             )
 
-    def read(self, table_marks: set[DecimalMark], is_asked: bool) -> np.ndarray | str:
-        """The numbers, or why there are none. Any column of the table proves `table_marks`."""
-        reason, spell = self.skip_reason, self._origin.options.spell
+    def read(self, table_marks: set[DecimalMark]) -> np.ndarray | str:
+        """The numbers or labels, or why there are none. Any column proves `table_marks`."""
+        reason, spell, is_asked = self.skip_reason, self._origin.options.spell, self._is_asked
         if not self.name:
             return "" if reason == "empty" else "no name"
         if reason == TRUTH:
@@ -121,16 +127,23 @@ class TextColumn:
             has_codes = bool(self._units) and (is_limit or len(self._words) <= _FEW_WORDS)
             if not reason or (has_codes and is_asked):
                 raise ValueError(problem)
-            if has_codes or is_limit:
+            if (has_codes or is_limit) and not is_asked:
                 warn(f"{problem} The column was skipped.")
         if reason:
-            return reason
+            return self._labels() if reason == "text" and is_asked else reason
         if dash := self._first_dash:
             warn(
                 f"{self._cite(dash)}, which was read as missing but may mean 0. If it does, "
                 f"type 0; if not, say so with {spell('missing', dash.cell.strip())}."
             )
         return without_codes(self._values(table_marks), self._origin)
+
+    def _labels(self) -> np.ndarray:
+        labels = {
+            cell: None if is_missing(cell) and tidy(cell).lower() not in NOTHING else name_in(cell)
+            for cell in set(self._cells)
+        }
+        return np.array([labels[cell] for cell in self._cells], dtype=object)
 
     def _values(self, table_marks: set[DecimalMark]) -> np.ndarray:
         spell, stated = self._origin.options.spell, self._origin.options.decimal

@@ -6,6 +6,7 @@ from itertools import pairwise
 from typing import NamedTuple
 
 from jaxpoly._files.cells import kind_of, parse_number, show
+from jaxpoly._files.names import NameIndex, name_in
 from jaxpoly._files.read.rows import Origin, Row, cell_at, filled, label_of
 from jaxpoly._files.read.shape import Shape, gap_between, is_note
 
@@ -47,6 +48,14 @@ def find_tables(head: list[Row], origin: Origin) -> list[Found]:
     return tables
 
 
+def find_labels(head: list[Row], names: Sequence[str]) -> list[Found]:
+    """A table without numbers, under the first row that has all these names."""
+    for at, (_, cells) in enumerate(head[:-1] if names else ()):
+        if all(map(NameIndex(map(name_in, cells)).find, names)):
+            return [_found(head, at, range(at + 1, len(head)))]
+    return []
+
+
 def main_table(tables: Sequence[Found]) -> Found:
     """The first table that is more than a few lines of metadata."""
     largest = max(tables, key=lambda table: table.size)
@@ -77,6 +86,8 @@ def explain_absence(head: list[Row], origin: Origin, is_whole: bool) -> ValueErr
     return ValueError(
         f"{origin.path} has {lack}. A table needs a row of names, with numbers below; "
         f"{spell('header', 'LINE')} says where it starts."
+        + " Columns of labels are read if `--columns` names them."
+        * (not origin.options.in_model)
     )
 
 

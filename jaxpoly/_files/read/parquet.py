@@ -69,12 +69,12 @@ class ParquetSource:
         return without_codes(values, self._origin)
 
     def _read_text(self, name: str, is_asked: bool) -> np.ndarray | str:
-        column, row = TextColumn(name, self._origin), 1
+        column, row = TextColumn(name, self._origin, is_asked=is_asked), 1
         for batch in self._file.iter_batches(columns=[name]):
             cells = [cell or "" for cell in batch.column(0).to_pylist()]
             column.add(cells, range(row, row + len(cells)))
             row += len(cells)
-        return column.read(column.marks, is_asked)
+        return column.read(column.marks)
 
 
 def _to_numpy(column: Any) -> np.ndarray:

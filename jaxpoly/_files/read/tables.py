@@ -1,8 +1,9 @@
-"""Reading the numeric columns of a table."""
+"""Reading the columns of a table."""
 
 import os
 import re
 from collections.abc import Callable, Sequence
+from functools import partial
 from itertools import chain, islice
 from pathlib import Path
 from typing import NamedTuple
@@ -13,9 +14,16 @@ from jaxpoly._errors import listed, warn
 from jaxpoly._files.cells import DecimalMark, kind_of, show
 from jaxpoly._files.limits import MAX_HEAD_ROWS, check_file, check_shape
 from jaxpoly._files.names import NameIndex, name_in
-from jaxpoly._files.read.columns import TRUTH, TextColumn
+from jaxpoly._files.read.columns import TextColumn
 from jaxpoly._files.read.encoding import warn_if_guessed
-from jaxpoly._files.read.header import Found, explain_absence, find_tables, main_table, names_in
+from jaxpoly._files.read.header import (
+    Found,
+    explain_absence,
+    find_labels,
+    find_tables,
+    main_table,
+    names_in,
+)
 from jaxpoly._files.read.parquet import open_parquet
 from jaxpoly._files.read.records import is_annotation, record_blocks
 from jaxpoly._files.read.rows import Options, Origin, Row, Sheet, label_of
@@ -27,15 +35,15 @@ _CLEAR_TABLE_ROWS = 20
 _DATE_NAME = re.compile(r"(?:.*[\W_])?(?:date|datum|fecha|yyyymm\w*)", re.IGNORECASE)
 _SERIAL_DAYS = (20_000, 80_000)  # the years 1954 to 2119, as a spreadsheet counts days
 
-# From a column's position, and whether it is asked for, to its numbers or why it has none.
-_ColumnReader = Callable[[int, bool], np.ndarray | str]
+# From a column's position to its values, or why it has none.
+_ColumnReader = Callable[[int], np.ndarray | str]
 
 
 class DataFile(NamedTuple):
-    """The numeric columns of a file.
+    """The columns of a file.
 
     Attributes:
-        columns: float64 arrays of one length, with NaN for missing values.
+        columns: Arrays of one length: floats with NaN for missing values, or labels with None.
         skipped: For each other column, why, such as "date", "text", "empty" or "no name".
         preamble: Where the lines above the table are, if there are any.
     """
@@ -52,6 +60,8 @@ def read_table(
 ) -> DataFile:
     """Read these columns, or all numeric ones, from text, a workbook or Parquet.
 
+    A column of text that is asked for is read as labels.
+
     Raises:
         ValueError: The file is malformed, ambiguous or too large.
         OSError: The file cannot be opened.
@@ -60,24 +70,26 @@ def read_table(
     check_file(path)
     if path.suffix.lower() == ".parquet":
         with open_parquet(path, options) as source:
-            return _select(path, source.names, source.read, columns)
+            return _select(
+                path, source.names, partial(source.read, is_asked=bool(columns)), columns
+            )
     with open_sheets(path, options) as sheets:
-        sheet, head, found = _locate_table(sheets)
-        texts, lines = _read_columns(sheet, head, found)
+        sheet, head, found = _locate_table(sheets, columns or ())
+        texts, lines = _read_columns(sheet, head, found, columns or ())
     origin, names = sheet.origin, [column.name for column in texts]
     marks: set[DecimalMark] = set().union(*(column.marks for column in texts if column.name))
-    table = _select(path, names, lambda at, is_asked: texts[at].read(marks, is_asked), columns)
+    table = _select(path, names, lambda at: texts[at].read(marks), columns)
     warn_if_guessed(path, origin.encoding, table.columns)
     last_named = max(at for at, name in enumerate(names) if name)
     for at, column in enumerate(texts):
         column.warn_of_doubts(is_past_names=at > last_named)
-    kept = rows_of_data(list(table.columns.values()), lines, origin)
+    kept = rows_of_data([x for x in table.columns.values() if x.dtype == float], lines, origin)
     above = found.header if found.header >= 0 else found.start
     preamble = origin.at(head[0][0], head[above - 1][0]) if above else ""
     return DataFile({name: x[kept] for name, x in table.columns.items()}, table.skipped, preamble)
 
 
-def _locate_table(sheets: list[Sheet]) -> tuple[Sheet, list[Row], Found]:
+def _locate_table(sheets: list[Sheet], wanted: Sequence[str]) -> tuple[Sheet, list[Row], Found]:
     """The sheet with the main table, its first rows, and where the table stands in them."""
     tables: list[tuple[Sheet, list[Row], Found]] = []
     absences: list[ValueError] = []
@@ -91,7 +103,7 @@ def _locate_table(sheets: list[Sheet]) -> tuple[Sheet, list[Row], Found]:
                 check_shape(origin.path, 1, len(row[1]))
             if len(head) >= MAX_HEAD_ROWS or (cells > _HEAD_CELLS and len(head) > 20):
                 break
-        if found := find_tables(head, origin):
+        if found := find_tables(head, origin) or find_labels(head, wanted):
             tables += [(sheet, head, each) for each in found]
         else:
             absences.append(explain_absence(head, origin, len(head) < MAX_HEAD_ROWS))
@@ -115,7 +127,7 @@ def _locate_table(sheets: list[Sheet]) -> tuple[Sheet, list[Row], Found]:
 
 
 def _read_columns(
-    sheet: Sheet, head: list[Row], found: Found
+    sheet: Sheet, head: list[Row], found: Found, wanted: Sequence[str]
 ) -> tuple[list[TextColumn], np.ndarray]:
     """The columns, and the line of each row."""
     origin, rows = sheet.origin, head[found.start :]
@@ -127,7 +139,8 @@ def _read_columns(
             place, text = origin.at(notes[0][0], notes[-1][0]), " ".join(notes[0][1])
             warn(f"{place} holds units or notes, not data; left out {show(text)}.")
     header = _names(head, found, origin)
-    columns, lines = [TextColumn(name_in(cell), origin) for cell in header], []
+    index, lines = NameIndex(wanted), []
+    columns = [TextColumn(x, origin, is_asked=bool(index.find(x))) for x in map(name_in, header)]
     for block in record_blocks(header, chain(rows, sheet.rows), found.shape, origin):
         numbers, cells = zip(*block, strict=True)
         lines.append(np.array(numbers))
@@ -163,15 +176,15 @@ def _select(
     for name in wanted or ():
         if name in table.columns:
             raise ValueError(f"Column {show(name)} is asked for twice. Name it once.")
-        result = read(_position(path, index, name), True)
+        result = read(_position(path, index, name))
         if isinstance(result, str):
             raise ValueError(
-                f"{path}: column {show(name)} does not hold numbers ({result or 'empty'}). "
-                "Leave it out, or convert it to numbers."
+                f"{path}: column {show(name)} holds neither numbers nor labels "
+                f"({result or 'empty'}). Leave it out, or convert it."
             )
         table.columns[name] = result
     for at, name in enumerate(names if wanted is None else ()):
-        result = read(at, False)
+        result = read(at)
         if isinstance(result, np.ndarray) and not _holds_dates(name, result):
             _position(path, index, name)
             table.columns[name] = result
@@ -179,8 +192,10 @@ def _select(
             table.skipped[name or f"column {at + 1}"] = why
     if not table.columns:
         found = listed(table.skipped, show=lambda name: f"{show(name)} ({table.skipped[name]})")
-        advice = "" if TRUTH in table.skipped.values() else " A table needs numbers under names."
-        raise ValueError(f"{path}: no column of numbers to read, only {found or 'blanks'}.{advice}")
+        raise ValueError(
+            f"{path}: no column of numbers to read, only {found or 'blanks'}. To fit columns of "
+            "labels, name them with `--columns`."
+        )
     return table
 
 
