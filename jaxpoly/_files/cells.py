@@ -28,6 +28,7 @@ _NUMBER = re.compile(
         (?P<unit>(?:(?<=\ )[^\W\d_]|°)[^\s\d]{0,7})?""",
     re.VERBOSE,
 )
+_PLAIN_NUMBER = re.compile(r"-?[0-9]{1,20}(?:\.[0-9]{1,20})?(?:e[-+]?[0-9]{1,3})?")
 _SIGNS = {("", ""): "", ("+", ""): "", ("-", ""): "-", ("", "-"): "-", ("(", ")"): "-"}
 _POINT_DIGITS = re.compile(
     r"(?:\d*|(?!0)\d{1,3}([, '])\d{3}(?:\1\d{3})*|(?!0)\d\d?(?:,\d\d)+,\d{3})(?:\.\d*)?"
@@ -118,6 +119,8 @@ def parse_number(cell: str) -> Number | None:
 
 
 def kind_of(cell: str) -> Kind:
+    if _PLAIN_NUMBER.fullmatch(cell):  # most cells, and far quicker than the general way
+        return "number"
     if is_missing(cell):
         return "missing"
     if parse_number(cell) is not None:

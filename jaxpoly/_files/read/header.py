@@ -129,8 +129,9 @@ def _is_data(cells: list[str], below: list[list[str]]) -> bool:
     is_setting = label_of(cells).strip().endswith(":") and len(filled(cells)) == 2
     if not values or is_note(cells) or is_setting:
         return False
-    under = {at: [parse_number(cell_at(row, at)) for row in below] for at in filled(cells)}
-    numeric = [at for at in under if any(under[at])]
+    numeric = [
+        at for at in filled(cells) if any(kind_of(cell_at(x, at)) == "number" for x in below)
+    ]
     if not numeric:
         return True
     if len(values) > 1 and all(_YEAR.fullmatch(cells[at]) for at in values):
@@ -139,8 +140,9 @@ def _is_data(cells: list[str], below: list[list[str]]) -> bool:
         return not is_scale or all(_YEAR.fullmatch(cell_at(below[0], at)) for at in values)
 
     def is_name(at: int) -> bool:
-        if number := parse_number(cells[at]):
-            return number.unit[:1].isalpha() and not any(n and n.unit for n in under[at])
+        if len(cells[at].split()) > 1 and (number := parse_number(cells[at])):
+            under = (parse_number(cell_at(row, at)) for row in below)
+            return number.unit[:1].isalpha() and not any(n and n.unit for n in under)
         return kind_of(cells[at]) == "word"
 
     names = {cells[at] for at in numeric if is_name(at)}
