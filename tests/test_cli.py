@@ -111,6 +111,28 @@ def test_fit_says_what_it_skips(run):
     assert (vector.names, vector.kind) == (("rain, days", "wind"), "spearman")
 
 
+def test_fit_takes_labels_and_bounds_when_they_are_named(run):
+    rows = (
+        f"{['fog', 'none', 'sun'][i // 20]},{(i + 7 * (i % 3)) * 1.35:.2f}\n" for i in range(60)
+    )
+    Path("t.csv").write_text("sky,share\n" + "".join(rows))
+    assert "'sky' (text); --columns fits text as labels" in run("fit t.csv -o m.json")[2]
+    assert run("fit t.csv -o m.json --columns sky,share --support share=0,100")[0] == 0
+    sky, share = jp.load("m.json").marginals
+    assert (sky.levels, tuple(share.support)) == (("fog", "none", "sun"), (0, 100))
+
+
+def test_ordered_labels_keep_their_order_through_parquet(run):
+    pytest.importorskip("pyarrow")
+    Path("m.toml").write_text(
+        'variables.a = { values = ["S", "M", "L"], weights = [0.2, 0.5, 0.3] }'
+    )
+    assert run("sample m.toml -n 100 --method lhs -o x.parquet")[0] == 0
+    assert run("fit x.parquet -o m.json --columns a --missing M")[0] == 0
+    (size,) = jp.load("m.json").marginals
+    assert (size.levels, size.cdf(0), size.cdf(1)) == (("S", "M", "L"), *[pytest.approx(0.4)] * 2)
+
+
 def test_fit_warns_of_a_code_for_missing_and_names_the_option(run):
     data = str(Path(__file__).parent / "files" / "published" / "missing_code.csv")
     assert "`--missing -999`" in run("fit -o m.json", data)[2]
@@ -179,7 +201,9 @@ def test_a_repaired_model_passes_with_a_warning(run):
         ("check model.toml --plot x.doc", "must end in .png"),
         ("fit data.csv -o data.csv", "overwrite the input"),
         ("fit data.csv -o model.toml", "must end in .json"),
-        ("fit data.csv -o m.json --columns town", "does not hold numbers"),
+        ("fit data.csv -o m.json --columns date", "neither numbers nor labels"),
+        ("fit data.csv -o m.json --support wind=0", "a name and two bounds"),
+        ("fit data.csv -o m.json --support wnd=0,9", "Did you mean 'wind'"),
         ("fit data.csv -o m.json --header 0", "neither a line number"),
         ("fit data.csv -o m.json --columns ,", "one or more"),
     ],

@@ -37,6 +37,7 @@ _SAMPLE_EXAMPLES = """\
   jaxpoly sample model.toml -n 10
   jaxpoly sample model.toml -n 1e6 --seed 7 -o samples.csv
   jaxpoly sample weather.json -n 65536 --method sobol -o samples.parquet
+  jaxpoly sample model.toml -n 100 --method matched -o design.xlsx
 """
 _FIT_EXAMPLES = """\
   jaxpoly fit weather.csv -o weather.json
@@ -101,9 +102,11 @@ def _build_parser() -> argparse.ArgumentParser:
     add = command("fit", "make a model from a table of data", _FIT_EXAMPLES)
     add("data", metavar="DATA", type=Path, help=".csv, .tsv, .txt, .xlsx or .parquet")
     add("-o", "--output", metavar="MODEL.json", type=Path, required=True, help="where to save it")
-    columns = "the columns to fit, as a line of CSV (default: all but dates and text)"
+    columns = "the columns to fit, as a line of CSV; text gives labels (default: all numeric)"
     add("--columns", metavar="a,b", type=_cells, help=columns)
     _add_choice(add, "--kind", KINDS, "the correlation to reproduce")
+    bounds = "bounds of a column, such as share=0,100 or depth=0,inf; may be repeated"
+    add("--support", metavar="a=LOW,HIGH", type=_bounds, action="append", default=[], help=bounds)
     add("--sheet", metavar="NAME", help="of a workbook (default: the first with a table)")
     header = "the line of column names, from 1; with none, they are x0, x1, ... (default: found)"
     add("--header", metavar="LINE|none", type=_header, help=header)
@@ -149,6 +152,14 @@ def _header(word: str) -> int | str:
     if not (word.isdecimal() and 0 < int(word) < 2**31):
         raise argparse.ArgumentTypeError(f"{word!r} is neither a line number, from 1, nor none")
     return int(word)
+
+
+def _bounds(word: str) -> tuple[str, tuple[float, float]]:
+    name, _, ends = word.rpartition("=")
+    with suppress(ValueError):
+        low, high = map(float, ends.split(","))
+        return name.strip(), (low, high)
+    raise argparse.ArgumentTypeError(f"{word!r} is not a name and two bounds, like share=0,100")
 
 
 def _cells(line: str) -> list[str]:

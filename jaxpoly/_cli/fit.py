@@ -16,10 +16,12 @@ def run(arguments: argparse.Namespace) -> int:
     if table.preamble:
         say(f"left out {table.preamble}, above the table")
     with located(arguments.data):
-        vector = fit(table.columns, kind=arguments.kind)
+        vector = fit(table.columns, kind=arguments.kind, support=dict(arguments.support))
     vector.save(arguments.output)
     if table.skipped:
-        say("skipped " + ", ".join(f"{name!r} ({why})" for name, why in table.skipped.items()))
+        skipped = ", ".join(f"{name!r} ({why})" for name, why in table.skipped.items())
+        advice = "; --columns fits text as labels" * ("text" in table.skipped.values())
+        say(f"skipped {skipped}{advice}")
     rows = len(next(iter(table.columns.values())))
     say(f"fitted {listed(table.columns, 12)} to {rows:,} rows, and saved {arguments.output}")
     return 0

@@ -99,7 +99,7 @@ def _marginal(entry: Fields, files: DataFiles) -> Marginal:
         case "moments":
             return jaxpoly.fit_moments(**{key: number(value, key) for key, value in entry.items()})
         case "data":
-            if (sample := files.column(entry)).dtype != float:
+            if (sample := np.asarray(files.column(entry))).dtype != float:
                 raise ValueError(
                     f"column {entry['column']!r} holds text. List its labels, in the order that "
                     "correlations refer to, as `values` with `weights`."

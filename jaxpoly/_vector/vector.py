@@ -32,7 +32,6 @@ from jaxpoly._vector.condition import conditioned
 from jaxpoly._vector.finished import SEAL, require_intact
 from jaxpoly._vector.frame import as_frame
 from jaxpoly._vector.inputs import normals, vectors
-from jaxpoly._vector.matched.design import matched
 from jaxpoly._vector.report import Report, report
 from jaxpoly._vector.roster import Roster, enrolled
 
@@ -308,6 +307,8 @@ class RandomVector(eqx.Module):
 
     @standard_promotion
     def _matched(self, key: Key, n: int) -> Float[np.ndarray, "n d"]:
+        from jaxpoly._vector.matched.design import matched  # few scripts need its imports
+
         return matched(self.names, self.marginals, self._copula, self.kind, key, n)
 
     def _vectors(self, value: Any, what: str) -> Vectors:

@@ -15,6 +15,9 @@ from jaxpoly._files.read.rows import Options, Origin
 
 _PURPOSE = "Reading .parquet files"
 
+# Floats with NaN for gaps, or labels with None. Labels with an order stay an Arrow array.
+Values = np.ndarray | Any
+
 
 class ParquetSource:
     """Reads only the columns that are asked for."""
@@ -36,8 +39,8 @@ class ParquetSource:
         if metadata.num_rows == 0:
             raise ValueError(f"{path} has column names but no rows of data. Export it again.")
 
-    def read(self, position: int, is_asked: bool) -> np.ndarray | str:
-        """The column's numbers, or the reason why it has none."""
+    def read(self, position: int, is_asked: bool) -> Values | str:
+        """The column's values, or the reason why it has none."""
         types, field = self._arrow.types, self._schema.field(position)
         kind = field.type.value_type if types.is_dictionary(field.type) else field.type
         if field.name.startswith("__index_level_"):
@@ -51,6 +54,8 @@ class ParquetSource:
         if types.is_integer(kind) or types.is_floating(kind) or types.is_decimal(kind):
             return self._read_numbers(field.name, is_decimal=types.is_decimal(kind))
         if types.is_string(kind) or types.is_large_string(kind) or types.is_string_view(kind):
+            if is_asked and getattr(field.type, "ordered", False):
+                return self._read_ordered(field.name)
             return self._read_text(field.name, is_asked)
         return f"type {kind}"
 
@@ -67,6 +72,11 @@ class ParquetSource:
                 f"{values[infinite[0]]}, which is not a finite number. Correct it, or make it null."
             )
         return without_codes(values, self._origin)
+
+    def _read_ordered(self, name: str) -> Values:
+        column = self._file.read(columns=[name]).column(0).combine_chunks()
+        is_missing = np.isin(np.array(column.to_pylist()), self._origin.options.missing)
+        return column.take(self._arrow.array(np.arange(len(column)), mask=is_missing))
 
     def _read_text(self, name: str, is_asked: bool) -> np.ndarray | str:
         column, row = TextColumn(name, self._origin, is_asked=is_asked), 1

@@ -24,7 +24,7 @@ from jaxpoly._files.read.header import (
     main_table,
     names_in,
 )
-from jaxpoly._files.read.parquet import open_parquet
+from jaxpoly._files.read.parquet import Values, open_parquet
 from jaxpoly._files.read.records import is_annotation, record_blocks
 from jaxpoly._files.read.rows import Options, Origin, Row, Sheet, label_of
 from jaxpoly._files.read.sheets import announce_sheet, open_sheets
@@ -36,19 +36,19 @@ _DATE_NAME = re.compile(r"(?:.*[\W_])?(?:date|datum|fecha|yyyymm\w*)", re.IGNORE
 _SERIAL_DAYS = (20_000, 80_000)  # the years 1954 to 2119, as a spreadsheet counts days
 
 # From a column's position to its values, or why it has none.
-_ColumnReader = Callable[[int], np.ndarray | str]
+_ColumnReader = Callable[[int], Values | str]
 
 
 class DataFile(NamedTuple):
     """The columns of a file.
 
     Attributes:
-        columns: Arrays of one length: floats with NaN for missing values, or labels with None.
+        columns: Numbers or labels, all of one length.
         skipped: For each other column, why, such as "date", "text", "empty" or "no name".
         preamble: Where the lines above the table are, if there are any.
     """
 
-    columns: dict[str, np.ndarray]
+    columns: dict[str, Values]
     skipped: dict[str, str]
     preamble: str = ""
 
