@@ -22,6 +22,7 @@ from ._matching.infeasible import InfeasibleCorrelationError as InfeasibleCorrel
 from ._matrices.nearest.solve import nearest_corr as nearest_corr
 from ._models.load import load as load
 from ._native.library import native_kernel as native_kernel
+from ._processes.field import RandomField as RandomField
 from ._sampling.estimate.expectation import Estimate as Estimate
 from ._vector.fit import fit as fit
 from ._vector.pairs import corr_bounds as corr_bounds

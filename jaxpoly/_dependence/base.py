@@ -39,8 +39,17 @@ class Dependence(eqx.Module):
     def width(self) -> int:
         return self.size
 
+    @property
+    def wanted_rows(self) -> int:
+        """In a block, where they fit: with fewer, a matrix product would be bound by memory."""
+        return 256
+
     @abc.abstractmethod
     def mix(self, normals: Float[Array, "width rows"]) -> Float[Array, "size rows"]: ...
+
+    def latent(self, normals: Float[Array, "width rows"], scores: Array) -> Array:
+        """What `log_density` takes: the scores, or else something that determines them."""
+        return scores
 
     @abc.abstractmethod
     def log_density(self, scores: Float[AnyArray, "size rows"]) -> Float[AnyArray, " rows"]:

@@ -75,7 +75,7 @@ def check_memory(n: int, d: int, layout: Layout | None) -> None:
     devices = layout.mesh.local_devices if layout else jax.local_devices()[:1]
     share = size / (layout.shares if layout else 1)
     limit = (devices[0].memory_stats() or {}).get("bytes_limit")
-    needed, room = (share, limit) if limit else (share * len(devices), _host_memory())
+    needed, room = (share, limit) if limit else (share * len(devices), host_memory())
     if needed > room or n >= 2**31:
         raise ValueError(
             f"n = {n:,} vectors of {d} variables take {size / 1e9:,.1f} GB, too much for one "
@@ -84,7 +84,7 @@ def check_memory(n: int, d: int, layout: Layout | None) -> None:
         )
 
 
-def _host_memory() -> float:
+def host_memory() -> float:
     """Physical memory, or a container's limit if that is lower."""
     limits = [math.inf]
     if hasattr(os, "sysconf"):

@@ -46,37 +46,40 @@ class Sampler(NamedTuple):
         """The most values that one row needs at once."""
         return max(self.dependence.width, self.dependence.size)
 
+    def block_rows(self, values: int) -> int:
+        return block_rows(self.breadth, values, self.dependence.wanted_rows)
 
-def block_rows(d: int, values: int) -> int:
-    """A power of two; 256 or more where they fit, or a matrix product would be bound by memory."""
-    rows = max(values // d, min(256, _WIDE_BLOCK // d), 1)
+
+def block_rows(d: int, values: int, wanted: int = 256) -> int:
+    """A power of two; `wanted` or more where they fit."""
+    rows = max(values // d, min(wanted, _WIDE_BLOCK // d), 1)
     return 1 << (rows.bit_length() - 1)
 
 
-def _alignment(d: int) -> int:
+def _alignment(sampler: Sampler) -> int:
     """Blocks hold a multiple of so many rows."""
-    return min(_ALIGNMENT, block_rows(d, CPU_BLOCK))
+    return min(_ALIGNMENT, sampler.block_rows(CPU_BLOCK))
 
 
 def block(
     sampler: Sampler, plan: Design, key: Array, first: Words, rows: int
-) -> tuple[Block, Block]:
-    """The scores and the values of rows `first` … `first + rows - 1` of a run."""
+) -> tuple[Array, Block]:
+    """The `latent` scores and the values of rows `first` … `first + rows - 1` of a run."""
     sampler = in_default_type(sampler)
-    aligned = rows + -rows % _alignment(sampler.breadth)
-
-    def scores_of(dependence: Dependence, key: Array, first: Words) -> Block:
-        return dependence.mix(normals(plan, key, first, aligned, dependence.width))
+    aligned = rows + -rows % _alignment(sampler)
 
     def in_steps(sampler: Sampler, key: Array, first: Words) -> Block:
-        return map_body(sampler.tables, scores_of(sampler.dependence, key, first))
+        tables, dependence = sampler
+        independent = normals(plan, key, first, aligned, dependence.width)
+        return map_body(tables, dependence.mix(independent))
 
-    scores = scores_of(sampler.dependence, key, first)
+    independent = normals(plan, key, first, aligned, sampler.dependence.width)
+    scores = sampler.dependence.mix(independent)
     if _has_one_pass(sampler):
         values = _in_one_pass(in_steps, plan, aligned, sampler, key, first)
     else:
         values = map_body(sampler.tables, scores)
-    return scores[:, :rows], values[:, :rows]
+    return sampler.dependence.latent(independent, scores)[:, :rows], values[:, :rows]
 
 
 def _has_one_pass(sampler: Sampler) -> bool:
@@ -115,8 +118,8 @@ def in_default_type(tree: _T) -> _T:
 
 def _fill(sampler: Sampler, plan: Design, key: Array, first: Words, n: int, values: int) -> Array:
     d, breadth = sampler.dependence.size, sampler.breadth
-    one_thread, step = n * breadth <= _SMALL_CALL, _alignment(breadth)
-    most = max(_SMALL_BLOCK // breadth, step) if one_thread else block_rows(breadth, values)
+    one_thread, step = n * breadth <= _SMALL_CALL, _alignment(sampler)
+    most = max(_SMALL_BLOCK // breadth, step) if one_thread else sampler.block_rows(values)
     count = -(-n // most)
     rows = -(-n // (count * step)) * step
     if rows > 4 * _ALIGNMENT and not one_thread:
@@ -142,7 +145,7 @@ def _fill(sampler: Sampler, plan: Design, key: Array, first: Words, n: int, valu
 
 def _in_blocks(plan: Design, n: int, sampler: Sampler, key: Array, first: Words) -> Array:
     fill = functools.partial(_fill, sampler, plan, key, first, n)
-    if n <= block_rows(sampler.breadth, CPU_BLOCK):
+    if n <= sampler.block_rows(CPU_BLOCK):
         return fill(CPU_BLOCK)
     return on_cpu(lambda: fill(CPU_BLOCK), lambda: fill(ACCELERATOR_BLOCK))
 

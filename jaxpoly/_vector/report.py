@@ -17,6 +17,7 @@ from jaxpoly._numerics.checks import refuse_traced
 
 _PRINTED = 20  # rows of each table
 _KEPT = 1000  # pairs
+NOT_TRACED = "`report` needs concrete values: call it outside `jit`, `grad` and `vmap`."
 
 
 class MarginalRow(NamedTuple):
@@ -86,6 +87,7 @@ class Report:
 
     def __repr__(self) -> str:
         d = len(self.marginals)
+        total = max(d * (d - 1) // 2, len(self.pairs))
         marginals = _shown(self.marginals, lambda row: np.nan_to_num(row.fit_error))
         pairs = _shown(self.pairs, lambda row: (row.change, abs(row.normal)))
         text = _layout(
@@ -112,23 +114,27 @@ class Report:
         if not pairs:
             return text
         return f"{text}\n\n" + _layout(
-            f"Correlations, kind {self.kind}" + _note(len(pairs), d * (d - 1) // 2),
+            f"Correlations, kind {self.kind}" + _note(len(pairs), total),
             ("pair", "target", "lower", "upper", "ρz", "achieved"),
             [(f"{r.first}, {r.second}", *map(_correlation, r[2:])) for r in pairs],
         ) + f"\nLargest change from the target: {self.largest_change:.6g}"  # fmt: skip
 
 
-def report(names: Names, marginals: Sequence[Marginal], copula: Copula, kind: Kind) -> Report:
-    message = "`report` needs concrete values: call it outside `jit`, `grad` and `vmap`."
-    refuse_traced(copula, message)
-    variables = variables_of(marginals, names)
-    refuse_traced(variables.tables, message)
+def marginal_rows(marginals: Sequence[Marginal], variables: Variables) -> tuple[MarginalRow, ...]:
+    refuse_traced(variables.tables, NOT_TRACED)
     firsts = np.unique(variables.which, return_index=True)[1]
     facts = [
         tuple(map(float, (*table.series[:2], *table.support, marginals[first]._fit_error())))
         for table, first in zip(variables.tables, firsts, strict=True)
     ]
-    rows = (MarginalRow(name, *facts[t]) for name, t in zip(names, variables.which, strict=True))
+    named = zip(variables.names, variables.which, strict=True)
+    return tuple(MarginalRow(name, *facts[t]) for name, t in named)
+
+
+def report(names: Names, marginals: Sequence[Marginal], copula: Copula, kind: Kind) -> Report:
+    refuse_traced(copula, NOT_TRACED)
+    variables = variables_of(marginals, names)
+    rows = marginal_rows(marginals, variables)
 
     few = len(names) * (len(names) - 1) // 2 <= _KEPT
     first, second = np.triu_indices(len(names), 1) if few else copula.notable_pairs(_KEPT)
@@ -144,7 +150,7 @@ def report(names: Names, marginals: Sequence[Marginal], copula: Copula, kind: Ki
         for name, marginal in zip(names, marginals, strict=True)
         if marginal.levels is not None
     )
-    return Report(kind.name, tuple(rows), pairs, largest, labels)
+    return Report(kind.name, rows, pairs, largest, labels)
 
 
 def _bounds(

@@ -102,9 +102,9 @@ def _block_rows(
     if most is None:
         results = sum(math.prod(shape.shape) for shape in function.shapes)
         if jax.default_backend() == "cpu":
-            rows = min(engine.block_rows(sampler.breadth, engine.CPU_BLOCK), _MOST_CPU_ROWS)
+            rows = min(sampler.block_rows(engine.CPU_BLOCK), _MOST_CPU_ROWS)
         else:
-            rows = engine.block_rows(sampler.breadth, engine.ACCELERATOR_BLOCK)
+            rows = sampler.block_rows(engine.ACCELERATOR_BLOCK)
         most = min(rows, _RESULTS_PER_BLOCK // max(results, 1))
     share = -(-length // (layout.shares if layout else 1))
     return 1 << max(1, min(most.bit_length() - 1, (share - 1).bit_length()))

@@ -101,7 +101,7 @@ def _summarise(job: Job, inputs: Inputs, index: Array) -> list[Moments]:
     weights = (jnp.arange(job.rows) < valid).astype(float)
 
     @on_any_mesh
-    def draw(sampler: engine.Sampler, key: Array, first: Array) -> tuple[Block, Block]:
+    def draw(sampler: engine.Sampler, key: Array, first: Array) -> tuple[Array, Block]:
         return engine.block(sampler, job.plan, key, first, job.rows)
 
     dependence = engine.in_default_type(sampler).dependence

@@ -1,0 +1,1 @@
+"""Series and fields: variables that are correlated in time and in space."""

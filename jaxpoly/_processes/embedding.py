@@ -1,0 +1,267 @@
+"""From a field's target to its spectrum: match each lag, and enlarge, repair or refuse."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxpoly._dependence.base import Correlations
+from jaxpoly._dependence.circulant import Circulant, to_lags, to_spectrum, torus_mean
+from jaxpoly._errors import warn
+from jaxpoly._matching.closest import Cone, closest
+from jaxpoly._matching.measure import Measure
+from jaxpoly._numerics.arrays import Flag, Reals, Scalar
+from jaxpoly._numerics.checks import notify, refuse_gradient, require
+from jaxpoly._numerics.interpolation import at_many
+from jaxpoly._numerics.loops import branch
+from jaxpoly._numerics.precision import compiled_if_traced, frozen, if_concrete, namespace
+from jaxpoly._processes import errors
+from jaxpoly._processes.grid import Grid
+
+MOST_POINTS = 2**26  # an embedding is not enlarged beyond this, where set-up takes 2.7 GB
+_MOST_REPAIRED = 2**20  # points; nor beyond this for a repair
+_GONE = 1e-9  # a correlation that no larger torus would notice
+_ONLY = np.zeros(1, int)  # the number of the field's one variable
+_LEVELS = -np.cos(np.linspace(0, np.pi, 2**13 + 1))  # of ρz, crowded where a curve may be steep
+
+
+class Embedded(NamedTuple):
+    dependence: Circulant
+    held: Correlations  # of each point of the grid with the first
+    change: Scalar  # the largest gap to the target, over lags of either sign
+
+
+class _Trial(NamedTuple):
+    """Each lag matched by itself, on one torus."""
+
+    target: Reals
+    normal: Reals
+    spectrum: Reals
+    met: Flag  # whether every lag of the grid is within its bounds
+    valid: Flag  # whether the grid would not notice the loss of the negative eigenvalues
+
+
+def embedded(
+    grid: Grid,
+    target_of: Callable[[Grid], Reals],
+    measure: Measure,
+    kind: str,
+    *,
+    enlarge: bool,
+    repair: bool,
+    throw: bool,
+) -> Embedded:
+    def tried(grid: Grid) -> _Trial:
+        return _trial(measure, _unspaced(grid), target_of(grid))
+
+    trial, first = tried(grid), grid
+    while enlarge and (repair or if_concrete(bool, trial.met, otherwise=False)):
+        if (larger := if_concrete(_larger, _unspaced(grid), trial, otherwise=None)) is None:
+            break
+        grid = grid._replace(torus=larger.torus)
+        del trial
+        trial = tried(grid)
+    if repair:
+        if not if_concrete(bool, trial.valid, otherwise=True) and grid.points > _MOST_REPAIRED:
+            grid = _roomy(first, grid)
+            trial = tried(grid)
+        spectrum, normal, achieved, change = _repaired(measure, _unspaced(grid), trial, throw)
+    else:
+        spectrum, normal, achieved = _required(measure, kind, _unspaced(grid), trial, throw)
+        change = 0 * achieved.sum()
+    corner = tuple(map(slice, grid.shape))
+    held = Correlations(*(lags[corner].copy() for lags in (trial.target, normal, achieved)))
+    return Embedded(Circulant.of(spectrum, grid.shape, grid.torus), held, change)
+
+
+def _unspaced(grid: Grid) -> Grid:
+    """With nothing that could be traced."""
+    return grid._replace(spacing=())
+
+
+def _implied(measure: Measure, normal: Reals) -> Reals:
+    return at_many(functools.partial(measure.implied, _ONLY, _ONLY), normal)
+
+
+@compiled_if_traced
+def _trial(measure: Measure, grid: Grid, target: Reals) -> _Trial:
+    xp, origin, inside = namespace(target), grid.origin, grid.inside
+    apart = xp.where(origin, 0, target)
+    normal = at_many(lambda flat: measure.solve(_ONLY, _ONLY, flat).normal, apart)
+    if xp is np:
+        met = measure.solve(
+            _ONLY, _ONLY, np.array([f(apart[inside]) for f in (np.min, np.max)])
+        ).met
+    else:  # the same call as above, which is compiled once
+        met = measure.solve(_ONLY, _ONLY, apart.ravel()).met.reshape(apart.shape)[inside]
+    del apart
+    normal = xp.where(origin, 1, normal)
+    spectrum = to_spectrum(normal, grid.torus)
+
+    def is_unnoticed() -> Flag:
+        fixed, wanted, eigenvalues = frozen((measure, normal, spectrum))
+        kept = _lags_of(grid, eigenvalues)
+        both = xp.stack([xp.where(origin, 0, lags)[inside] for lags in (kept, wanted)])
+        after, before = _implied(fixed, both)
+        return abs(after - before).max() <= max(5e-7, 256 * np.finfo(normal.dtype).eps)
+
+    valid = branch(spectrum.min() >= 0, lambda: xp.asarray(True), is_unnoticed)
+    return _Trial(target, normal, spectrum, met.all(), valid)
+
+
+def _lags_of(grid: Grid, spectrum: Reals) -> Reals:
+    """The correlation that is left without the negative eigenvalues."""
+    xp = namespace(spectrum)
+    kept = xp.maximum(spectrum, 0)
+    return xp.clip(to_lags(kept / torus_mean(kept, grid.torus), grid.torus), -1, 1)
+
+
+def _larger(grid: Grid, trial: _Trial) -> Grid | None:
+    """The next torus to try, if this one fails and a larger one may not."""
+    if trial.valid or not np.isfinite(trial.spectrum).all() or _fault(grid, trial.normal):
+        return None
+    rims = _rims(grid, trial.normal)
+    sides = zip(grid.torus, rims, strict=True)
+    larger = grid._replace(torus=tuple(m * 2 if rim >= rims.max() / 4 else m for m, rim in sides))
+    return larger if larger.points <= MOST_POINTS and larger.fits else None
+
+
+def _roomy(least: Grid, largest: Grid) -> Grid:
+    """A torus between the two that is small enough for the many FFTs of a repair."""
+    torus = np.array(largest.torus)
+    while math.prod(torus) > max(_MOST_REPAIRED, least.points):
+        torus[np.argmax(torus / least.torus)] //= 2
+    return least._replace(torus=tuple(torus.tolist()))
+
+
+def _rims(grid: Grid, corr: Reals) -> np.ndarray:
+    """For each axis, the most correlation that is left where the torus folds it back."""
+    folds = ((axis, [m // 2 - 1, m // 2]) for axis, m in enumerate(grid.torus))
+    return np.array([abs(corr.take(at, axis)).max() * (at[1] > 0) for axis, at in folds])
+
+
+def _fault(grid: Grid, corr: Reals) -> float | None:
+    """A negative eigenvalue that is not the torus's doing, if one can be shown.
+
+    Bohman's taper is a correlation function that ends within the torus. So the product of it and
+    any true correlation function has no negative eigenvalue there.
+    """
+    if gone := _rims(grid, corr).max() < _GONE:
+        tapered = corr
+    else:
+        reach = (2 * abs(lag) / m for lag, m in zip(grid.lags, grid.torus, strict=True))
+        tapers = ((1 - x) * np.cos(np.pi * x) + np.sin(np.pi * x) / np.pi for x in reach)
+        tapered = functools.reduce(np.multiply, tapers, corr)
+    spectrum = to_spectrum(tapered, grid.torus)
+    least = float(spectrum.min())
+    return least if least < -(1e-9 if gone else 1e-6) - 1e-12 * spectrum.max() else None
+
+
+def _required(
+    measure: Measure, kind: str, grid: Grid, trial: _Trial, throw: bool
+) -> tuple[Reals, Reals, Reals]:
+    """The spectrum, ρz and the correlation, if the target is met."""
+    if throw and if_concrete(lambda t: not (t.met and t.valid), trial, otherwise=False):
+        raise _error(measure, kind, grid, trial)
+    beyond = (
+        "The field's target correlation is, at some lag, outside the range that its marginal can "
+        f"attain. `corr_bounds` gives the range, and {errors.way_out('field')}"
+    )
+    invalid = (
+        f"The field's normal-space correlation has negative eigenvalues on an embedding of "
+        f"{grid.torus}, which cannot be enlarged under `jit`, `grad` or `vmap`. Build the field "
+        "outside them at the longest correlation length that you need: that gives either the "
+        "cause, or an `embedding` to pass here."
+    )
+    parts = require((trial.spectrum, trial.normal, trial.target), trial.met, beyond, throw=throw)
+    return require(parts, trial.valid | ~trial.met, invalid, throw=throw)
+
+
+def _error(measure: Measure, kind: str, grid: Grid, trial: _Trial) -> ValueError:
+    if not trial.met:
+        target = np.where(grid.origin, 0, trial.target)[grid.inside]
+        lower, upper = measure.bounds(_ONLY, _ONLY)
+        met = (target >= lower[0]) & (target <= upper[0])
+        origin = grid.lag_inside(0)
+        return errors.lag_error(
+            measure, kind, "field", (_ONLY, _ONLY), target, met,
+            lambda place: (origin, grid.lag_inside(place)),
+        )  # fmt: skip
+    if least := _fault(grid, trial.normal):
+        if own := _fault(grid, trial.target):
+            advice = f"Use a model that is valid in {len(grid.shape)} dimension(s)"
+            return errors.invalid_error("target", "field", own, advice)
+        advice = "Use a rougher model, such as the exponential, or another `kind`"
+        return errors.invalid_error("normal", "field", least, advice)
+    return ValueError(
+        f"The correlation reaches too far for an embedding of {grid.torus}: it is still "
+        f"{_rims(grid, trial.target).max():.2g} at the edge. An embedding is enlarged up to "
+        f"{MOST_POINTS:,} points unless `embedding` is given. Give a larger one, or a shorter "
+        "correlation length; or `repair=True` builds the closest field that fits."
+    )
+
+
+def _repaired(
+    measure: Measure, grid: Grid, trial: _Trial, throw: bool
+) -> tuple[Reals, Reals, Reals, Scalar]:
+    mended, normal, achieved, changed = _mended(*frozen((measure, grid, trial)))
+    xp = namespace(mended)
+    parts = refuse_gradient(
+        (
+            xp.where(trial.valid, trial.spectrum, mended),
+            xp.where(trial.valid, trial.normal, normal),
+            xp.where(changed, achieved, trial.target),
+        ),
+        trial.normal,
+        changed,
+        errors.no_gradient("field"),
+        throw=throw,
+    )
+    target, reached = frozen(trial.target)[grid.inside], achieved[grid.inside]
+    worst = abs(reached - target).argmax()
+    before, after = target.ravel()[worst], reached.ravel()[worst]
+    if throw or xp is np:
+        notify(functools.partial(_announce, grid), changed, worst, before, after)
+    return *parts, abs(after - before)
+
+
+@compiled_if_traced
+def _mended(measure: Measure, grid: Grid, trial: _Trial) -> tuple[Reals, Reals, Reals, Flag]:
+    xp, origin = namespace(trial), grid.origin
+    spoilt = ~xp.isfinite(trial.spectrum).all()
+    spectrum = branch(
+        trial.valid | spoilt, lambda: trial.spectrum, lambda: _descended(measure, grid, trial)
+    )
+    changed, normal = ~(trial.valid & trial.met) & ~spoilt, _lags_of(grid, spectrum)
+    achieved = branch(
+        changed,
+        lambda: xp.where(origin, 1, _implied(measure, xp.where(origin, 0, normal))),
+        lambda: trial.target,
+    )
+    return spectrum, normal, achieved, changed
+
+
+def _descended(measure: Measure, grid: Grid, trial: _Trial) -> Reals:
+    """The spectrum of the closest field. Lags that the grid does not have are free."""
+    xp, torus = namespace(trial), grid.torus
+    levels = xp.asarray(_LEVELS, trial.normal.dtype)
+    curve = functools.partial(xp.interp, xp=levels, fp=measure.implied(_ONLY, _ONLY, levels))
+    weight = np.zeros(trial.normal.shape)
+    weight[grid.inside], weight[grid.origin] = 1, np.inf
+
+    def project(corr: Reals) -> Reals:
+        return to_lags(xp.maximum(to_spectrum(corr, torus), 0), torus)
+
+    cone = Cone(lambda corr: corr, lambda corr: corr, project)
+    rounds = min(max(2**26 // grid.points, 30), 2000)
+    return to_spectrum(closest(curve, trial.target, weight, trial.normal, cone, rounds), torus)
+
+
+def _announce(grid: Grid, place: Any, target: Any, achieved: Any) -> None:
+    warn(
+        "The target correlation cannot be met, so the closest field that exists is used. The "
+        f"largest change is {abs(achieved - target):.6f}, at the lag {grid.lag_inside(place)}: "
+        f"from {target:.6g} to {achieved:.6f}. See `corr` and `report()`."
+    )
