@@ -1,7 +1,7 @@
 """Pearson's and Spearman's correlation near ρz = ±1, by direct integration.
 
-With ψ = g·√φ, E[g1 g2] is ψ1 against a Gaussian blur of ψ2, which an FFT gives at any ρz. Cell
-averages of ψ place each step to within δ², so ρz is off by about δ² / 6 = 6e-7 at most.
+With ψ = g·√φ, E[g1 g2] is ψ1 against a Gaussian blur of ψ2, which an FFT gives at any ρz. Averages
+of ψ under hats of half-width δ keep each step's place to within δ³.
 """
 
 import dataclasses
@@ -46,11 +46,13 @@ class Blur:
 
     def _cell_averages(self, table: Table) -> Float[AnyArray, " cells"]:
         xp = namespace(table)
-        grid = (xp.arange(_CELLS + 1, dtype=table.pieces.dtype) - _CELLS // 2) * _STEP
+        grid = (xp.arange(_CELLS, dtype=table.pieces.dtype) - (_CELLS - 1) / 2) * _STEP
         edges = xp.sort(xp.concatenate([xp.clip(edges_of(table.pieces), grid[0], grid[-1]), grid]))
         z, weights = panel_rule(edges[:-1], edges[1:], 2)
-        cell = xp.minimum(xp.floor(edges[:-1] / _STEP).astype(int) + _CELLS // 2, _CELLS - 1)
-        return binned(cell, (weights * self._standardised(table, z)).sum(axis=1), _CELLS) / _STEP
+        cell = xp.minimum(xp.floor(edges[:-1] / _STEP - 0.5).astype(int) + _CELLS // 2, _CELLS - 2)
+        mass = weights * self._standardised(table, z) / _STEP
+        above = (mass * (z - grid[cell, None])).sum(axis=1) / _STEP
+        return binned(cell, mass.sum(axis=1) - above, _CELLS) + binned(cell + 1, above, _CELLS)
 
 
 def _products(cells: Float[AnyArray, "t cells"]) -> Float[AnyArray, "nodes 2 t t"]:
@@ -58,9 +60,9 @@ def _products(cells: Float[AnyArray, "t cells"]) -> Float[AnyArray, "nodes 2 t t
     xp: Any = namespace(cells)
     centres = (xp.arange(_CELLS) - (_CELLS - 1) / 2) * _STEP
     cycles = xp.arange(_CELLS // 2 + 1) / _CELLS
-    # Dividing by sinc undoes the averaging over cells. With this turn of phase, a spectrum's real
+    # Dividing by sinc² undoes the averaging under hats. With this turn of phase, a spectrum's real
     # part belongs to the even half of ψ, and its imaginary part to the odd half.
-    weights = xp.sqrt(xp.where(cycles > 0, 2, 1) * _STEP / _CELLS) / xp.sinc(cycles)
+    weights = xp.sqrt(xp.where(cycles > 0, 2, 1) * _STEP / _CELLS) / xp.sinc(cycles) ** 2
     weights = weights * xp.exp(-1j * np.pi * cycles)
 
     floor = -0.4 * float(np.log(np.finfo(cells.dtype).tiny))  # underflow is slow

@@ -48,7 +48,7 @@ def covariance_of_scores(field):
     [
         ((7,), (0.5,), exponential(1.0)),
         ((5, 4), (1.0, 0.5), slanted),
-        ((3, 2, 4), (1.0, 1.0, 2.0), slanted),
+        ((3, 2, 4), (1.5, 2.5, 2.0), slanted),
         ((1, 3, 1), (1.0, 1.0, 1.0), slanted),
     ],
 )
