@@ -38,7 +38,7 @@ def run() -> dict[str, str]:
     many, few = size((30, 8), (1, 1))
     header = [f"{who}, n = {n}" for n in (200, 2000) for who in ("`fit_data`", "`gaussian_kde`")]
     rows = [
-        [name, *shortfalls(*law, 200, many), *shortfalls(*law, 2000, few)]
-        for name, law in LAWS.items()
+        [name, *shortfalls(law, step, 200, many), *shortfalls(law, step, 2000, few)]
+        for name, (law, step) in LAWS.items()
     ]
     return {"fitting": table(["log density lost on new data", *header], rows)}

@@ -144,7 +144,8 @@ def _by_newton(given: Matrix, gaps: Pattern) -> Completion:
     one, no = identity[0, 0], xp.array(False)
     start = _Iterate(identity, one, one, identity.diagonal(), no, no, xp.array(0))
     last = while_loop(going, advance, start)
-    found = ~last.refuted & (last.settled | ((last.left > 0) & (last.left < slack / 2)))
+    at_limit = (last.left > 0) & (last.left < slack / 2)
+    found = xp.logical_and(~last.refuted, last.settled | at_limit)
     matrix = xp.where(gaps, last.matrix / xp.where(found, 1 - last.left, 1), given)
     return Completion(matrix, found, last.refuted, last.blame)
 

@@ -178,7 +178,7 @@ def test_series_are_lined_up_by_their_index(mixed):
 
 
 def test_ranks_far_from_the_datas_draw_a_warning():
-    table = fair.load_pandas().data[["yrs_married", "affairs"]]
+    table = pd.DataFrame(fair.load_pandas().data)[["yrs_married", "affairs"]]
     with pytest.warns(jp.JaxpolyWarning, match=r"'yrs_married' and 'affairs'.*\+0.17.*spearman"):
         jp.fit(table)
     assert float(jp.fit(table, kind="spearman").corr[0, 1]) == pytest.approx(0.17, abs=0.01)

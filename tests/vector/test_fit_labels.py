@@ -45,7 +45,9 @@ def test_the_order_owes_nothing_to_the_spelling_or_the_rows(homes):
 
 @pytest.mark.filterwarnings("ignore:The fit misses Spearman")
 def test_the_report_says_how_much_association_is_kept(homes, tmp_path):
-    assert jp.fit(homes[["price", "street"]]).report().labels[0].association_kept > 0.98
+    assert jp.fit(homes[["price", "street"]]).report().labels[0].association_kept == pytest.approx(
+        1, abs=0.02
+    )
     # Three labels at the corners of a triangle: any one axis holds half of their spread.
     rng, corner = np.random.default_rng(0), np.arange(ROWS) % 3
     angle = 2 * np.pi * corner / 3

@@ -115,4 +115,5 @@ def _bounds(data: ties.Tally, what: str, support: Any) -> tuple[float, float]:
         low = min(least, 1) if data.is_whole else 0
     if given[1] is None and greatest <= 0:
         high = max(greatest, -1) if data.is_whole else 0
-    return (np.ceil(low), np.floor(high)) if data.is_whole else (float(low), float(high))
+    low, high = (np.ceil(low), np.floor(high)) if data.is_whole else (low, high)
+    return float(low), float(high)

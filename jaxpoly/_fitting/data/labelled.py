@@ -111,7 +111,7 @@ def ordered_by_association(
         total = np.sum(_links(name, in_full) ** 2)
         return min(float(by_score / total), 1.0) if total > 1e-12 else 1.0
 
-    return {name: Labels(*parts, kept(name)) for name, parts in ordered.items()}
+    return {name: Labels(codes, levels, kept(name)) for name, (codes, levels) in ordered.items()}
 
 
 def _links(name: Hashable, features: dict[Hashable, Any]) -> Float[np.ndarray, "labels others"]:

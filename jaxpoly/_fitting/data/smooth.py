@@ -66,7 +66,7 @@ def tail_lengths(x: Points, weights: Points) -> Pair:
     """At each end, the mean excess of the outermost values over the next."""
     total = np.cumsum(weights)
     ranks = np.arange(min(_OUTERMOST + 1, max(round(total[-1]), 2))) + 0.5
-    ends = np.interp([ranks, total[-1] - ranks], total - weights / 2, x)
+    ends = np.interp(np.stack([ranks, total[-1] - ranks]), total - weights / 2, x)
     return abs(ends[:, :-1] - ends[:, -1:]).mean(axis=1)
 
 

@@ -135,7 +135,7 @@ def with_tails(
             stored = -min(decay, _DEEPEST * 2 * abs(z) / (BODY**2 - z**2)) * depth
         else:
             stored = x + outward * slope * depth
-        parts.append(pieces.rows(edges[:-1], edges[1:], pieces.interpolate(stored)))
+        parts.append(np.asarray(pieces.rows(edges[:-1], edges[1:], pieces.interpolate(stored))))
     rows = np.concatenate(parts)
     if is_whole:
         support = np.array([np.ceil(support[0]), np.floor(support[1])])

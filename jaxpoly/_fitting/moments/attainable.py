@@ -16,7 +16,7 @@ _POLISHED = 4  # how many of the most extreme points are followed to a local ext
 
 def cumulant_range(cumulants: Float[np.ndarray, " given"], index: int) -> tuple[float, float]:
     """The least and greatest `cumulants[index]` found; NaN if the ones before it were not met."""
-    target = moments_from(np.where(np.arange(len(cumulants)) < index, cumulants, 0))
+    target = np.asarray(moments_from(np.where(np.arange(len(cumulants)) < index, cumulants, 0)))
     held = target[: index + 1]
     h = _points_with(held, len(target))
     if not len(h):
@@ -33,11 +33,12 @@ def _meets(h: Float[np.ndarray, "*batch degree"], held: Float[np.ndarray, " held
 
 def _points_with(held: Float[np.ndarray, " held"], degree: int) -> Float[np.ndarray, "n degree"]:
     """Polynomials with the held moments, by shortest Newton steps from the usual starts."""
-    h = starts(degree)
+    h = np.asarray(starts(degree))
     for _ in range(40):
         moments, slopes = (part[:, : len(held)] for part in moments_and_slopes(h))
         step = (np.linalg.pinv(slopes) @ (held - moments)[..., None])[..., 0]
-        h = on_sphere(h + step / np.maximum(np.linalg.norm(step, axis=1, keepdims=True) / 0.2, 1))
+        length = np.linalg.norm(step, axis=1, keepdims=True)
+        h = np.asarray(on_sphere(h + step / np.maximum(length / 0.2, 1)))
     return h[_meets(h, held)]
 
 

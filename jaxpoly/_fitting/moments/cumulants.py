@@ -17,7 +17,7 @@ def read_moments(**stated: Any) -> tuple[list[Scalar], dict[str, Flag]]:
         got = if_concrete("; got {:g}".format, value, otherwise="")
         need, least = ("positive and finite", 0) if name == "std" else ("finite", -np.inf)
         requirements[f"`{name}` must be {need}{got}."] = (value > least) & (value < np.inf)
-    values = list(numbers.values())
+    values: list[Scalar] = list(numbers.values())
     with np.errstate(all="ignore"):
         requirements |= _kurtosis_is_possible(*values[2:4])
         if len(values) > 4:

@@ -128,7 +128,7 @@ def _steep_table(shape: Shape) -> Table:
 
 def _steep_series(shape: Shape, edges: Float[np.ndarray, " edges"]) -> Series:
     """The usual series is in units of the spread near the median, which here may be 1e-300."""
-    z, weights = rule(edges)
+    z, weights = map(np.asarray, rule(edges))
     density = np.exp(normal.log_density(z))
     x = shape.centred(z)
     mean = weights * density @ x

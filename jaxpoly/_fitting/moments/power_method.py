@@ -41,7 +41,9 @@ def moments_from(cumulants: Float[AnyArray, " given"]) -> Float[AnyArray, " degr
 def _rule(degree: int) -> tuple[Float[np.ndarray, "degree nodes"], Float[np.ndarray, " nodes"]]:
     """The basis at enough Gauss–Hermite nodes to make every moment exact, and their weights."""
     z, weights = scipy.special.roots_hermitenorm(degree * (degree + 1) // 2 + 1)
-    return hermite_basis(z, degree, np.ones_like(z))[1:], weights / math.sqrt(2 * math.pi)
+    return np.asarray(hermite_basis(z, degree, np.ones_like(z))[1:]), weights / math.sqrt(
+        2 * math.pi
+    )
 
 
 def moments_and_slopes(
@@ -64,7 +66,7 @@ def on_sphere(h: Float[AnyArray, "*batch degree"]) -> Float[AnyArray, "*batch de
 
 
 @functools.cache
-def starts(degree: int) -> Float[np.ndarray, "starts degree"]:
+def starts(degree: int) -> Float[AnyArray, "starts degree"]:
     """Points on the sphere: Z itself, then ever farther from it, in evenly spread directions."""
     count = _STARTS[degree]
     irrationals = np.sqrt([2, 3, 5, 7][: degree - 1])
@@ -106,7 +108,7 @@ def _search(target: Float[AnyArray, " degree"]) -> tuple[Float[AnyArray, " degre
 
 
 def _implicit(
-    root: Float[Array, " degree"], target: Float[Array, " degree"]
+    root: Float[AnyArray, " degree"], target: Float[AnyArray, " degree"]
 ) -> Float[Array, " degree"]:
     """`root`, with derivatives of every order in `target`."""
     return jax.lax.custom_root(

@@ -107,8 +107,10 @@ def _safe_table(a: Float[AnyArray, " terms"], source: Source, fitted: Reals) -> 
     last = xp.min(xp.where(~trusted & (position >= _MEDIAN), position, len(left) - 1))
     switch = edges[xp.stack([first, last])]
 
-    tail = _borrowed_tails if isinstance(source, Table) else _plain_tails
-    ends, logs = tail(a, source, support, switch, z)
+    if isinstance(source, Table):
+        ends, logs = _borrowed_tails(a, source, support, switch, z)
+    else:
+        ends, logs = _plain_tails(a, source, support, switch, z)
     stored = xp.where(region_at(ends, left[:, None])[0], logs, values)
     table = assemble(pieces.rows(left, right, pieces.monotone_quintics(stored)), ends, support)
     return table, (switch[0] <= -_CORE) & (switch[1] >= _CORE)

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 from jaxpoly._fitting.quantiles import monotone_spline
 from jaxpoly._marginals.base import Tabulated, pending
 from jaxpoly._numerics import normal
-from jaxpoly._numerics.arrays import AnyArray, Flags
+from jaxpoly._numerics.arrays import AnyArray
 from jaxpoly._numerics.checks import refuse_traced, show
 from jaxpoly._numerics.precision import as_numbers, if_concrete, namespace, standard_promotion
 from jaxpoly._numerics.warp import Warp, read_support
@@ -86,7 +86,7 @@ def _read_pairs(
 
 def _requirements(
     probs: Float[np.ndarray, " knots"], values: Float[AnyArray, " knots"], warp: Warp
-) -> dict[str, Flags | bool]:
+) -> dict[str, Any]:
     low, high = warp.low, warp.high
     got = if_concrete(lambda x: f"; got {show(x)}", values, otherwise="")
     ends = if_concrete(" ({:g}, {:g})".format, low, high, otherwise="")
