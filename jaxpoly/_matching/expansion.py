@@ -1,7 +1,7 @@
 """Correlations that depend on the marginals: a power series, patched near ±1 where it must be."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import numpy as np
@@ -22,16 +22,16 @@ from jaxpoly._numerics.precision import (
 from jaxpoly._numerics.roots import implicit
 from jaxpoly._tables.table import Table
 
-_DOUBT = 1e-9  # the most that the terms which a series lacks may add up to
 _LENGTHS = (16, 32, 64)  # few, so that tiles share compiled code
 
 
 class PatchedSeries(NamedTuple):
+    at_zero: Reals | float
     series: PowerSeries
     patch: Patch | None
 
     def __call__(self, rho: Reals) -> Reals:
-        value = self.series(rho)
+        value = self.at_zero + self.series(rho)
         return value if self.patch is None else self.patch(rho, value)
 
 
@@ -40,11 +40,13 @@ class Expansion(Measure):
 
     which: Int[AnyArray, " d"]
     features: Float[AnyArray, "terms tables rank"]  # of norm 1, with those that are not listed
+    constants: Float[AnyArray, "tables rank"] | None  # of degree 0, if ρz = 0 is not independence
     tails: Float[AnyArray, "chunks tables"]  # the norm of the listed ones from each chunk on
     unlisted: Float[AnyArray, " tables"]
     rough: list[Table]  # those whose unlisted features can matter
     rough_position: Int[AnyArray, " tables"]
-    integrator: Integrator = eqx.field(static=True)
+    integrator: Integrator
+    doubt: float = eqx.field(static=True)  # the most that the terms which a series lacks may add
     may_turn: bool = eqx.field(static=True)
 
     def __init__(
@@ -53,20 +55,25 @@ class Expansion(Measure):
         which: np.ndarray,
         features: Sequence[Float[AnyArray, "terms rank"]],
         integrator: Integrator,
+        *,
+        constants: Float[AnyArray, "tables rank"] | None = None,
+        doubt: float = 1e-9,
     ):
         together = stacked(features).swapaxes(0, 1)
-        self.tails, self.unlisted = _norms(frozen(together))
+        rest = np.ones(len(tables)) if constants is None else 1 - (frozen(constants) ** 2).sum(1)
+        self.constants, self.doubt = constants, doubt
+        self.tails, self.unlisted = _norms(frozen(together), rest)
         length = if_concrete(_length, self.tails, self.unlisted, otherwise=len(together))
         self.features, self.tails = together[:length], self.tails[: length // CHUNK]
         self.which, self.varies = which, (self.tails[0] != 0)[which]
         self.integrator, self.may_turn = integrator, any(table.may_turn for table in tables)
         lacking = np.array(
             [
-                if_concrete(_unlisted, own, otherwise=0.0 if table.smooth else 1.0)
-                for table, own in zip(tables, features, strict=True)
+                if_concrete(_unlisted, own, whole, otherwise=0.0 if table.smooth else 1.0)
+                for table, own, whole in zip(tables, features, rest, strict=True)
             ]
         )
-        is_rough = lacking * lacking.max() > _DOUBT
+        is_rough = lacking * lacking.max() > doubt
         self.rough = [table for table, rough in zip(tables, is_rough, strict=True) if rough]
         self.rough_position = np.where(is_rough, is_rough.cumsum() - 1, -1)
 
@@ -82,6 +89,11 @@ class Expansion(Measure):
     def bounds(self, first: Indices, second: Indices) -> tuple[Reals, Reals]:
         lower, upper = _bounds(self, first, second)
         return lower, upper
+
+    def _at_zero(self, first: Indices, second: Indices) -> Reals | float:
+        if self.constants is None:
+            return 0.0
+        return (self.constants[self.which[first]] * self.constants[self.which[second]]).sum(-1)
 
     def _series(self, first: Indices, second: Indices) -> PowerSeries:
         xp, first, second = namespace(self.features), self.which[first], self.which[second]
@@ -104,7 +116,7 @@ class Expansion(Measure):
         # By Cauchy–Schwarz.
         doubt = self.unlisted[first] * self.unlisted[second] * abs(near) ** (len(self.features) + 1)
         first, second = self.rough_position[first], self.rough_position[second]
-        hard = (doubt > _DOUBT) & (abs(near) > np.cos(WIDEST)) & (first >= 0) & (second >= 0)
+        hard = (doubt > self.doubt) & (abs(near) > np.cos(WIDEST)) & (first >= 0) & (second >= 0)
         if not if_concrete(np.any, hard, otherwise=True):
             return None
         side = xp.where(hard, xp.sign(near), 0)
@@ -112,18 +124,17 @@ class Expansion(Measure):
 
 
 @compiled_if_traced
-def _norms(features: Float[AnyArray, "terms tables rank"]) -> tuple[AnyArray, AnyArray]:
+def _norms(features: Float[AnyArray, "terms tables rank"], whole: Reals) -> tuple[Any, Any]:
     xp = namespace(features)
     chunks = (features**2).sum(axis=2).reshape(-1, CHUNK, features.shape[1]).sum(axis=1)
     tails = xp.cumsum(chunks[::-1], axis=0)[::-1]
     noise = max(1e-11, 64 * np.finfo(features.dtype).eps)
-    return xp.sqrt(tails), xp.sqrt(
-        xp.where((tails[0] > 0) & (1 - tails[0] > noise), 1 - tails[0], 0)
-    )
+    rest = whole - tails[0]
+    return xp.sqrt(tails), xp.sqrt(xp.where((tails[0] > 0) & (rest > noise), rest, 0))
 
 
-def _unlisted(features: Float[np.ndarray, "terms rank"]) -> float:
-    return float(_norms(features[:, None])[1][0])
+def _unlisted(features: Float[np.ndarray, "terms rank"], whole: Reals) -> float:
+    return float(_norms(features[:, None], whole)[1][0])
 
 
 def _length(tails: np.ndarray, unlisted: np.ndarray) -> int:
@@ -133,7 +144,8 @@ def _length(tails: np.ndarray, unlisted: np.ndarray) -> int:
 
 @compiled_if_traced
 def _curve(measure: Expansion, first: Indices, second: Indices, near: Reals) -> PatchedSeries:
-    return PatchedSeries(measure._series(first, second), measure._patch(first, second, near))
+    at_zero, power = measure._at_zero(first, second), measure._series(first, second)
+    return PatchedSeries(at_zero, power, measure._patch(first, second, near))
 
 
 @compiled_if_traced
@@ -152,16 +164,22 @@ def _bounds(measure: Expansion, first: Indices, second: Indices) -> list[Reals]:
     ones = namespace(power).ones_like(power.left[0, 0] * power.right[0, 0])
     ends = series.extremes(power) if measure.may_turn else (-ones, ones)
     patches = (measure._patch(first, second, rho, bounds_only=True) for rho in ends)
-    return [_within_one(PatchedSeries(power, p)(rho)) for p, rho in zip(patches, ends, strict=True)]
+    curves = (PatchedSeries(measure._at_zero(first, second), power, p) for p in patches)
+    return [_within_one(curve(rho)) for curve, rho in zip(curves, ends, strict=True)]
 
 
 @compiled_if_traced
 def _solve(measure: Expansion, first: Indices, second: Indices, target: Reals) -> Solution:
     xp, power = namespace(target), measure._series(first, second)
     varies, wanted = measure.varies[first] & measure.varies[second], frozen(target)
-    rho, reached = series.invert(frozen(power), wanted, measure.may_turn)
+    at_zero = measure._at_zero(first, second)
+    rho, reached = series.invert(frozen(power), wanted - frozen(at_zero), measure.may_turn)
+    reached = reached + frozen(at_zero)
     found = Solution(xp.where(varies, rho, 0), is_met(reached, wanted))
-    curve = PatchedSeries(power, measure._patch(first, second, found.normal))
+    # A target that the missing terms could not make up for needs no closer look.
+    lacking = measure.unlisted[measure.which[first]] * measure.unlisted[measure.which[second]]
+    near = xp.where(abs(reached - wanted) > lacking + 1e-5, 0, found.normal)
+    curve = PatchedSeries(at_zero, power, measure._patch(first, second, near))
     if curve.patch is not None:
         found = frozen(curve.patch).solve(wanted, found)
     if xp is np:

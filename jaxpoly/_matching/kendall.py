@@ -9,9 +9,10 @@ probabilities give tau. Continuous stretches are cut at two spacings, and Richar
 removes the ties that the cutting adds.
 """
 
-import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import numpy as np
 from jaxtyping import Float
 
@@ -42,7 +43,7 @@ def sign_series(table: Table) -> Float[AnyArray, "terms half"]:
     against_others = _integrals_below(low) + _integrals_below(high) - np.eye(TERMS + 1, 1)
     products = dot(hermite_basis(z, TERMS, weights * _density(z)), against_others.T)
     degree, k = np.ogrid[1 : TERMS + 1, : TERMS // 2]
-    scale = xp.where(_untied(table) > 1e-20, xp.sqrt(2 / _untied(table)), 0)
+    scale = xp.where(untied(table) > 1e-20, xp.sqrt(2 / untied(table)), 0)
     return xp.where(2 * k < degree, products[k, abs(degree - k)], 0) * scale
 
 
@@ -66,12 +67,11 @@ def _tie_chance(edges: Reals, tied: Flags) -> Scalar:
     return xp.sum(xp.where(tied, xp.diff(normal.ndtr(edges)), 0) ** 2)
 
 
-def _untied(table: Table) -> Scalar:
+def untied(table: Table) -> Scalar:
     return namespace(table).maximum(1 - _tie_chance(edges_of(table.pieces), _atoms(table)), 1e-30)
 
 
-@dataclasses.dataclass(frozen=True)
-class Concordance:
+class Concordance(eqx.Module):
     def bound(self, first: Table, second: Table, side: Scalar) -> Scalar:
         """Here every pair of draws that is tied in neither variable agrees."""
         xp = namespace(first, second)
@@ -79,7 +79,7 @@ class Concordance:
         middle = (edges[:-1] + edges[1:]) / 2
         both = _atoms(first)[locate(first.pieces, middle)]
         both &= _atoms(second)[locate(second.pieces, side * middle)]
-        a, b = _untied(first), _untied(second)
+        a, b = untied(first), untied(second)
         return side * xp.minimum((a + b - 1 + _tie_chance(edges, both)) / xp.sqrt(a * b), 1)
 
     def prepare(self, tables: Table) -> OnePair:
@@ -94,7 +94,7 @@ class _Ties(NamedTuple):
     is_cut: Flag
 
 
-def _ties(table: Table) -> _Ties:
+def ties_of(table: Table) -> _Ties:
     xp = namespace(table)
     edges, atoms = xp.clip(edges_of(table.pieces), -_FAR, _FAR), _atoms(table)
     low, high = edges[:-1], xp.where(atoms, edges[1:], edges[:-1])
@@ -113,7 +113,7 @@ def _ties(table: Table) -> _Ties:
 
 
 def _near_bound(first: Table, second: Table, side: Scalar) -> tuple[Scalar, AtNodes]:
-    xp, a, b = namespace(first, second), _ties(first), _ties(second)
+    xp, a, b = namespace(first, second), ties_of(first), ties_of(second)
     both_tied = a.has_wide & b.has_wide
     # At a narrower angle the joint density is narrower than the cuts.
     least = xp.where(both_tied & (a.is_cut | b.is_cut), 0.03, 1e-3)
@@ -121,7 +121,7 @@ def _near_bound(first: Table, second: Table, side: Scalar) -> tuple[Scalar, AtNo
 
     def by_rectangles() -> AtNodes:
         fine, coarse = (
-            _rectangles(rows, xp.sort(side * columns), nodes)
+            rectangles(_block, rows, xp.sort(side * columns), nodes)
             for rows, columns in zip(a.corners, b.corners, strict=True)
         )
         return (4 * fine - coarse) / 3
@@ -131,7 +131,7 @@ def _near_bound(first: Table, second: Table, side: Scalar) -> tuple[Scalar, AtNo
         return 1 - 2 * nodes / np.pi - inside
 
     concordance = branch(both_tied, by_rectangles, by_ties)
-    return least, side * concordance / xp.sqrt(_untied(first) * _untied(second))
+    return least, side * concordance / xp.sqrt(untied(first) * untied(second))
 
 
 def _inside(ties: _Ties, angle: Scalar) -> Scalar:
@@ -147,11 +147,11 @@ def _inside(ties: _Ties, angle: Scalar) -> Scalar:
     return xp.sum(weights * xp.exp(-(gap**2) / 4) * both_within * agreement) / np.pi**0.5
 
 
-def _rectangles(rows: Reals, columns: Reals, nodes: AtNodes) -> AtNodes:
+def rectangles(block: Callable[..., AtNodes], rows: Reals, columns: Reals, nodes: AtNodes) -> AtNodes:
     """Concordance. Traced corners are mostly padding, so they go in blocks that can be skipped."""
     xp = namespace(rows, columns)
     if xp is np:
-        return _block(rows, columns, nodes) - 1
+        return block(rows, columns, nodes) - 1
 
     def add(total: AtNodes, starts: Reals) -> tuple[AtNodes, None]:
         a, b = (
@@ -159,29 +159,36 @@ def _rectangles(rows: Reals, columns: Reals, nodes: AtNodes) -> AtNodes:
             for side, at in zip((rows, columns), starts, strict=True)
         )
         has_area = in_any_batch((a[0] < a[-1]) & (b[0] < b[-1]))
-        return branch(has_area, lambda: total + _block(a, b, nodes), lambda: total), None
+        return branch(has_area, lambda: total + block(a, b, nodes), lambda: total), None
 
     starts = np.mgrid[: len(rows) : _BLOCK, : len(columns) : _BLOCK].reshape(2, -1).T
     return scan(add, xp.zeros_like(nodes), starts)[0] - 1
 
 
 def _block(rows: Reals, columns: Reals, nodes: AtNodes) -> AtNodes:
-    """These rectangles' share of it, from the joint distribution function at their corners.
+    xp = namespace(rows, columns)
+    at_zero = xp.outer(normal.ndtr(rows), normal.ndtr(columns))
+    stops = xp.concatenate([np.geomspace(np.pi / 2, WIDEST, 12), nodes])
+    return swept(rows, columns, at_zero, lambda half: xp.exp(-half), stops)[-len(nodes) :]
 
-    That function is Plackett's integral over the angle, so one sweep serves every node.
+
+def swept(
+    rows: Reals, columns: Reals, at_zero: Reals, density: Callable[[Reals], Reals], stops: Reals
+) -> Reals:
+    """Some rectangles' share of the concordance, at each angle after the first, which is π/2.
+
+    The joint distribution function at their corners is Plackett's integral over the angle, so one
+    sweep serves all. Its `density` is a function of half the squared distance.
     """
-    xp, a, b = namespace(rows, columns), rows[:, None], columns[None, :]
-    apart, product = (a - b) ** 2 / 2, a * b
-    lead = np.geomspace(np.pi / 2, WIDEST, 12)
-    edges = xp.log(xp.concatenate([lead, nodes]))
+    xp, a, b = namespace(rows, columns, at_zero), rows[:, None], columns[None, :]
+    apart, product, edges = (a - b) ** 2 / 2, a * b, xp.log(stops)
 
     def sweep(joint: Reals, panel: Any) -> tuple[Reals, Scalar]:
         for t, weight in zip(xp.exp(panel[0]), panel[1], strict=True):
-            density = xp.exp(-apart / xp.sin(t) ** 2 - product / (1 + xp.cos(t)))
-            joint = joint + weight * t / (2 * np.pi) * density
+            half_square = apart / xp.sin(t) ** 2 + product / (1 + xp.cos(t))
+            joint = joint + weight * t / (2 * np.pi) * density(half_square)
         below = joint[:, 1:] + joint[:, :-1]
         masses = xp.diff(xp.diff(joint, axis=0), axis=1)
         return joint, xp.sum(masses * (below[1:] + below[:-1]))
 
-    panels = panel_rule(edges[1:], edges[:-1], 3)
-    return scan(sweep, normal.ndtr(a) * normal.ndtr(b), panels)[1][-len(nodes) :]
+    return scan(sweep, at_zero, panel_rule(edges[1:], edges[:-1], 3))[1]

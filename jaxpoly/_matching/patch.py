@@ -5,6 +5,7 @@ fixed nodes, once for all the targets that it may have, and a Chebyshev series j
 """
 
 import dataclasses
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
@@ -42,8 +43,12 @@ class Integrator(Protocol):
         ...
 
 
-def angles(least: Scalar) -> AtNodes:
-    return WIDEST * (least / WIDEST) ** ((1 - _NODES) / 2)
+def angles(least: Scalar, widest: float = WIDEST) -> AtNodes:
+    return widest * (least / widest) ** ((1 - _NODES) / 2)
+
+
+def terms_through(values: Float[AnyArray, "curves nodes"]) -> Float[AnyArray, "nodes 2 curves"]:
+    return namespace(values).stack([dot(_FIT, values.T), dot(_FIT_SLOPE, values.T)], axis=1)
 
 
 def table_at(tables: Table, position: Indices) -> Table:
@@ -58,11 +63,12 @@ class Patch(NamedTuple):
     side: Reals
     least: Reals  # the narrowest angle that the integration resolves
     bound: Reals
+    widest: float = WIDEST
 
     def __call__(self, rho: Reals, elsewhere: Reals) -> Reals:
         xp = namespace(self, rho)
         along = self.side * rho
-        inside = (along > np.cos(WIDEST)) & (along < 1)
+        inside = (along >= round(math.cos(self.widest), 15)) & (along < 1)
         value = _at_angle(self, xp.arccos(xp.where(inside, along, 0.9)))[0]
         return xp.where(inside, value, xp.where(along >= 1, self.bound, elsewhere))
 
@@ -73,8 +79,8 @@ class Patch(NamedTuple):
             reached, slope = _at_angle(self, angle)
             return self.side * (target - reached), -self.side * slope
 
-        inside = abs(target) < abs(self.bound) * (1 - max(1e-12, 8 * eps))
-        widest = xp.where(inside & (self.side != 0), WIDEST, 0 * target)
+        inside = self.side * (self.bound - target) > abs(self.bound) * max(1e-12, 8 * eps)
+        widest = xp.where(inside & (self.side != 0), self.widest, 0 * target)
         start = xp.minimum(xp.maximum(xp.arccos(abs(elsewhere.normal)), 0.02), widest)
         angle = bracketed_newton(shortfall, 0 * start, widest, start, eps**0.55)
         here = Solution(self.side * xp.cos(angle), inside | is_met(self.bound, target))
@@ -85,8 +91,8 @@ def _at_angle(patch: Patch, angle: Reals) -> tuple[Reals, Reals]:
     """The correlation, and its slope in the angle."""
     xp = namespace(patch, angle)
     resolved = xp.maximum(angle, patch.least)
-    half_range = xp.log(WIDEST / patch.least) / 2
-    t = 1 + xp.log(resolved / WIDEST) / half_range
+    half_range = xp.log(patch.widest / patch.least) / 2
+    t = 1 + xp.log(resolved / patch.widest) / half_range
 
     def clenshaw(later: tuple[Reals, Reals], terms: AnyArray) -> tuple[tuple[Reals, Reals], None]:
         return (terms[:, patch.which] + 2 * t * later[0] - later[1], later[0]), None
@@ -125,7 +131,7 @@ def patch(
     unneeded = xp.asarray(WIDEST / 2, side.dtype), xp.zeros(_COUNT), xp.zeros(())
 
     def integrate() -> Any:
-        stacked = _stacked([tables[i] for i in involved])
+        stacked = stacked_tables([tables[i] for i in involved])
         at_nodes = (lambda *_: unneeded[:2]) if bounds_only else integrator.prepare(stacked)
 
         def curve(i: Indices, j: Indices, sign: Scalar) -> Any:
@@ -141,8 +147,7 @@ def patch(
         return jax.tree.map(lambda x: xp.broadcast_to(x, (len(codes), *x.shape)), unneeded)
 
     least, values, bound = branch(in_any_batch(needed.any()), integrate, skip)
-    terms = xp.stack([dot(_FIT, values.T), dot(_FIT_SLOPE, values.T)], axis=1)
-    return Patch(terms, which, side, least[which], bound[which])
+    return Patch(terms_through(values), which, side, least[which], bound[which])
 
 
 def _all_codes(count: int) -> Int[np.ndarray, " curves"]:
@@ -150,7 +155,7 @@ def _all_codes(count: int) -> Int[np.ndarray, " curves"]:
     return ((first * count + second)[:, None] * 2 + np.arange(2)).ravel()
 
 
-def _stacked(tables: list[Table]) -> Table:
+def stacked_tables(tables: list[Table]) -> Table:
     xp, widest = namespace(tables), max(len(table.pieces) for table in tables)
     flags = {"has_atoms": True, "may_turn": False, "smooth": False}
     alike = (dataclasses.replace(t, pieces=padded(t.pieces, widest), **flags) for t in tables)

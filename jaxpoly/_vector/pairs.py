@@ -22,10 +22,16 @@ Result = Float[Array, "d d"]
 
 
 def prepared(
-    marginals: Any, corr: Any, kind: str, what: str = "`corr`", *, throw: bool = True
+    marginals: Any,
+    corr: Any,
+    kind: str,
+    what: str = "`corr`",
+    *,
+    throw: bool = True,
+    df: Any = None,
 ) -> tuple[Names, Measure, Matrix]:
     """The matrix carries the checks on traced marginals, so a result must depend on it."""
-    chosen, given = kind_of(kind), target.read(corr, what)
+    chosen, given = kind_of(kind, df, throw=throw), target.read(corr, what)
     names, converted = named_marginals(marginals, given)
     matrix = target.checked(given, names, throw=throw)
     variables = variables_of(converted, names, throw=throw)
@@ -57,8 +63,10 @@ def corr_polynomial(x: Any, y: Any) -> Float[Array, " terms"]:
 
 
 @standard_promotion
-def corr_bounds(marginals: Any, *, kind: str = "pearson") -> tuple[Result, Result]:
+def corr_bounds(marginals: Any, *, kind: str = "pearson", df: Any = None) -> tuple[Result, Result]:
     """The least and the greatest correlation that each pair can have, as two (d, d) matrices.
+
+    For increasing marginals they are the same for every copula, and so for every `df`.
 
     Example:
         >>> import jaxpoly as jp
@@ -67,13 +75,15 @@ def corr_bounds(marginals: Any, *, kind: str = "pearson") -> tuple[Result, Resul
         >>> print(f"{lower[0, 1]:.4f} {upper[0, 1]:.4f}")
         -0.3679 1.0000
     """
-    _, measure, ones = prepared(marginals, 1.0, kind)
+    _, measure, ones = prepared(marginals, 1.0, kind, df=df)
     lower, upper = matrices.bounds(measure)
     return as_result(lower * ones), as_result(upper * ones)
 
 
 @standard_promotion
-def normal_corr(marginals: Any, corr: Any, *, kind: str = "pearson", throw: bool = True) -> Result:
+def normal_corr(
+    marginals: Any, corr: Any, *, kind: str = "pearson", throw: bool = True, df: Any = None
+) -> Result:
     """R_Z: for each pair, the correlation of the normals that gives it the target `corr`.
 
     The result is not repaired, so it may be indefinite. Arguments are as for `RandomVector`.
@@ -87,14 +97,18 @@ def normal_corr(marginals: Any, corr: Any, *, kind: str = "pearson", throw: bool
         >>> print(f"{jp.normal_corr([stats.lognorm(1), stats.lognorm(1)], 0.5)[0, 1]:.5f}")
         0.62011
     """
-    names, measure, wanted = prepared(marginals, corr, kind, throw=throw)
+    names, measure, wanted = prepared(marginals, corr, kind, throw=throw, df=df)
     solution = matrices.matched(measure, wanted)
     return as_result(require_met(measure, kind, names, wanted, solution, throw=throw))
 
 
 @standard_promotion
-def implied_corr(marginals: Any, normal_corr: Any, *, kind: str = "pearson") -> Result:
+def implied_corr(
+    marginals: Any, normal_corr: Any, *, kind: str = "pearson", df: Any = None
+) -> Result:
     """The correlation of X, of this `kind`, when the normals have the correlation `normal_corr`.
+
+    With `df`, the copula is Student's t, and `normal_corr` is its own matrix.
 
     Example:
         >>> import jaxpoly as jp
@@ -102,5 +116,5 @@ def implied_corr(marginals: Any, normal_corr: Any, *, kind: str = "pearson") -> 
         >>> print(f"{jp.implied_corr([stats.lognorm(1), stats.lognorm(1)], 0.5)[0, 1]:.5f}")
         0.37754
     """
-    _, measure, normal = prepared(marginals, normal_corr, kind, "`normal_corr`")
+    _, measure, normal = prepared(marginals, normal_corr, kind, "`normal_corr`", df=df)
     return as_result(matrices.implied(measure, normal))

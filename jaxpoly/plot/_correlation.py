@@ -26,7 +26,9 @@ _MOST_RANGES = 45  # more bars than this hide the points
 
 
 @standard_promotion
-def corr_curve(x: Any, y: Any, *, kind: str = "pearson", target: float | None = None) -> Figure:
+def corr_curve(
+    x: Any, y: Any, *, kind: str = "pearson", target: float | None = None, df: float | None = None
+) -> Figure:
     """The correlation ρx of two marginals against that of their normals, ρz, with its bounds.
 
     Args:
@@ -34,6 +36,7 @@ def corr_curve(x: Any, y: Any, *, kind: str = "pearson", target: float | None = 
         y: Likewise.
         kind: What ρx measures, as for `RandomVector`.
         target: A value of ρx to mark, with its ρz if it can be attained.
+        df: The degrees of freedom of a t copula, as for `RandomVector`.
 
     Example:
         >>> import jaxpoly as jp
@@ -44,7 +47,7 @@ def corr_curve(x: Any, y: Any, *, kind: str = "pearson", target: float | None = 
     """
     figure = new_figure(5.0, 4.8)
     axes = figure.subplots()
-    measure, pair = prepared({"x": x, "y": y}, 1.0, kind)[1], np.array([[0], [1]])
+    measure, pair = prepared({"x": x, "y": y}, 1.0, kind, df=df)[1], np.array([[0], [1]])
     # Closer together near ±1, where rank correlations are steep.
     normal = -np.cos(np.linspace(0, np.pi, 61))
     reached = measure.implied(*pair, normal)
