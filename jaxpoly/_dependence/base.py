@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxpoly._matching.kinds import Kind
 from jaxpoly._matching.measure import Measure, Variables
-from jaxpoly._numerics.arrays import AnyArray, Flag, Indices, Reals
+from jaxpoly._numerics.arrays import AnyArray, Flag, Indices, Reals, Scalar
 from jaxpoly._tables.table import Table
 
 Chosen = Int[np.ndarray, " chosen"]  # variables, by number
@@ -95,6 +95,14 @@ class Copula(Dependence):
         throw: bool,
     ) -> tuple["Copula", list[Table]]:
         """The copula of the `free` variables, `rest`, and a table for each, given these scores."""
+
+    @property
+    def df(self) -> Scalar | None:
+        return None
+
+    def tail_dependence(self, normal: np.ndarray) -> np.ndarray:
+        """For pairs with this ρz, the limit of the chance that one is extreme if the other is."""
+        return (normal >= 1) * 1.0
 
     def matrices(self) -> Correlations:
         index = np.arange(self.size)

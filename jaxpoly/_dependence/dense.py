@@ -94,6 +94,11 @@ class Dense(Gaussian):
         squares = xp.sum((scores - normals) * (scores + normals), axis=0)
         return squares / 2 - xp.linalg.slogdet(self.factor)[1]
 
+    def distance(self, scores: Float[AnyArray, "d rows"]) -> Float[AnyArray, " rows"]:
+        xp = namespace(self.held, scores)
+        factor = factorise(self.held.normal).matrix if xp is np else self.factor
+        return (dot(xp.linalg.inv(factor), scores) ** 2).sum(axis=0)
+
     def correlations(self, first: Indices, second: Indices) -> Correlations:
         return Correlations(*(matrix[..., first, second] for matrix in self.held))
 

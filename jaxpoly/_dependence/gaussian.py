@@ -34,6 +34,11 @@ class Gaussian(Copula):
     ) -> tuple["Gaussian", Shift]:
         """The law of the `free` scores: their copula, and their own means and deviations."""
 
+    def distance(self, scores: Float[AnyArray, "d rows"]) -> Float[AnyArray, " rows"]:
+        """Mahalanobis's, squared."""
+        above_centre = self.log_density(scores) - self.log_density(0 * scores[:, :1])
+        return (scores**2).sum(axis=0) - 2 * above_centre
+
     def measured(self, kind: Kind, variables: Variables, throw: bool) -> "Gaussian":
         """With the correlations of this kind that it gives these variables."""
         return self

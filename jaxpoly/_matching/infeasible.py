@@ -29,7 +29,7 @@ class UnattainablePair(NamedTuple):
 
 
 class InfeasibleCorrelationError(ValueError):
-    """No random vector with these marginals and a Gaussian copula has the target correlation.
+    """No random vector with these marginals and this copula has the target correlation.
 
     Attributes:
         cause: `"pair"` if a pair's target is outside its attainable range; `"target"` if the

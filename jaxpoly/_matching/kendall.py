@@ -147,7 +147,9 @@ def _inside(ties: _Ties, angle: Scalar) -> Scalar:
     return xp.sum(weights * xp.exp(-(gap**2) / 4) * both_within * agreement) / np.pi**0.5
 
 
-def rectangles(block: Callable[..., AtNodes], rows: Reals, columns: Reals, nodes: AtNodes) -> AtNodes:
+def rectangles(
+    block: Callable[..., AtNodes], rows: Reals, columns: Reals, nodes: AtNodes
+) -> AtNodes:
     """Concordance. Traced corners are mostly padding, so they go in blocks that can be skipped."""
     xp = namespace(rows, columns)
     if xp is np:

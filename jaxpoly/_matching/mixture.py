@@ -26,7 +26,7 @@ from jaxpoly._numerics.loops import branch, in_any_batch, scan
 from jaxpoly._numerics.polynomials import dot, hermite_basis
 from jaxpoly._numerics.precision import compiled_if_traced, frozen, if_concrete, namespace, stacked
 from jaxpoly._numerics.quadrature import panel_rule
-from jaxpoly._numerics.student import StudentLaw, stretched
+from jaxpoly._numerics.student import StudentLaw, log_scale_density, stretched
 from jaxpoly._tables.series import TERMS
 from jaxpoly._tables.table import Table, edges_of
 
@@ -57,7 +57,7 @@ def scales_of(df: Scalar) -> Scales:
     bend = xp.logaddexp(beyond, 0)
     logs = step * count + 0.245 / fixed * bend**2
     spacing = step + 0.49 / fixed * bend * xp.exp(beyond - bend)
-    log_weights = xp.log(spacing) - df / 2 * (xp.expm1(-2 * logs) + 2 * logs)
+    log_weights = xp.log(spacing) + log_scale_density(df, logs)
     log_weights = log_weights - xp.log(xp.exp(log_weights).sum())
     return Scales(logs.reshape(_GROUPS, _GROUP), log_weights.reshape(_GROUPS, _GROUP))
 

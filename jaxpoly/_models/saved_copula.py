@@ -2,17 +2,20 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from jaxpoly._dependence.base import Copula, Correlations
 from jaxpoly._dependence.dense import Dense
 from jaxpoly._dependence.factors import LowRank, within_unit
+from jaxpoly._dependence.gaussian import Gaussian
 from jaxpoly._dependence.independent import Independent
+from jaxpoly._dependence.student import Student
 from jaxpoly._matrices.factor import factorise, tolerance
 from jaxpoly._matrices.target import MOST_IN_MATRIX
-from jaxpoly._models.fields import Fields, choice, fields, items, numbers, wrong
+from jaxpoly._models.fields import Fields, choice, fields, items, located, number, numbers, wrong
+from jaxpoly._numerics.student import read_df, student_law
 
 _NAN = "This vector holds NaN. Build it with `throw=True` to see the cause."
 
@@ -22,9 +25,9 @@ def write_copula(copula: Copula) -> Fields:
     raise TypeError(f"A vector with a {type(copula).__name__} dependence cannot be saved.")
 
 
-def read_copula(value: Any, d: int) -> Copula:
+def read_copula(value: Any, d: int, types: tuple[str, ...] = ()) -> Copula:
     found = value.get("type") if isinstance(value, dict) else value
-    return _READERS[choice(found, "type", tuple(_READERS))](value, d)
+    return _READERS[choice(found, "type", types or tuple(_READERS))](value, d)
 
 
 @write_copula.register
@@ -101,8 +104,24 @@ def _read_factors(value: Any, d: int) -> LowRank:
     return LowRank.of(loadings)
 
 
+@write_copula.register
+def _write_student(copula: Student) -> Fields:
+    if np.isnan(copula.df):
+        raise ValueError(_NAN)
+    return {"type": "student", "df": float(copula.df), "gaussian": write_copula(copula.gaussian)}
+
+
+def _read_student(value: Any, d: int) -> Student:
+    saved = fields(value, ("type", "df", "gaussian"))
+    law = student_law(read_df(number(saved["df"], "df")))
+    with located("`gaussian`"):
+        kinds = tuple(name for name in _READERS if name != "student")
+        return Student.of(cast(Gaussian, read_copula(saved["gaussian"], d, kinds)), law)
+
+
 _READERS: dict[str, Callable[[Any, int], Copula]] = {
     "independent": _read_independent,
     "dense": _read_dense,
     "factors": _read_factors,
+    "student": _read_student,
 }

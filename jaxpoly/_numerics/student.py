@@ -184,6 +184,11 @@ def _mills(w: Reals, df: Reals) -> Reals:
     return xp.sum(weights * xp.exp(-step * (w + step / 2)) * _lift(w + step, df), axis=-1)
 
 
+def log_scale_density(df: Scalar, y: Reals) -> Reals:
+    """Of y = log √(ν / χ²), up to a constant. A normal times that scale is a t variable."""
+    return -df / 2 * (namespace(y).expm1(-2 * y) + 2 * y)
+
+
 def log_gamma_ratio(a: Scalar, step: float) -> Scalar:
     """log(Γ(a + step) / (Γ(a) · a^step)), which keeps its digits where `a` is large."""
     xp = namespace(a)

@@ -18,6 +18,11 @@ from jaxpoly._tables.table import (
     region_at,
 )
 
+NO_GRADIENT = (
+    "The moments and correlations of a conditioned marginal with point masses cannot be "
+    "differentiated. Hold the given values fixed, or use a continuous marginal."
+)
+
 
 def rescaled(table: Table, loc: Scalar, scale: Scalar) -> Table:
     """The table of `loc + scale · X`, for a positive scale and a table with no lattice."""
@@ -74,9 +79,5 @@ def shifted(table: Table, centre: Scalar, spread: Scalar) -> Table:
     ends = table.ends._replace(switch=(table.ends.switch - centre) / spread)
     series = value_series(pieces, ends)
     if table.has_atoms:
-        message = (
-            "The moments and correlations of a conditioned marginal with point masses cannot be "
-            "differentiated. Hold the given values fixed, or use a continuous marginal."
-        )
-        series = refuse_gradient(series, (centre, spread), True, message)
+        series = refuse_gradient(series, (centre, spread), True, NO_GRADIENT)
     return dataclasses.replace(table, pieces=pieces, ends=ends, series=series)

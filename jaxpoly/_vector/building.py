@@ -1,17 +1,19 @@
 """From a user's arguments to a vector's parts: `corr` is read, checked, matched and factored."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
 from jaxpoly._dependence.base import Copula
 from jaxpoly._dependence.dense import Dense
 from jaxpoly._dependence.factors import Factors, LowRank
+from jaxpoly._dependence.gaussian import Gaussian
 from jaxpoly._dependence.independent import Independent
+from jaxpoly._dependence.student import Student, measured
 from jaxpoly._marginals.base import Marginal
 from jaxpoly._marginals.distinct import variables_of
 from jaxpoly._matching.infeasible import InfeasibleCorrelationError
-from jaxpoly._matching.kinds import kind_of
+from jaxpoly._matching.kinds import Kind, kind_of
 from jaxpoly._matching.measure import Variables
 from jaxpoly._matching.unstated import TAKEN_AS_ZERO
 from jaxpoly._matrices import target
@@ -25,9 +27,22 @@ class Parts(NamedTuple):
 
 
 def built(
-    marginals: Any, corr: Any, *, kind: str, repair: bool, throw: bool, complete: bool
+    marginals: Any, corr: Any, *, kind: str, repair: bool, throw: bool, complete: bool, df: Any
 ) -> Parts:
-    chosen = kind_of(kind)
+    chosen = kind_of(kind, df, throw=throw)
+    parts = _gaussian(marginals, corr, chosen, repair=repair, throw=throw, complete=complete)
+    if chosen.law is None:
+        return parts
+    gaussian = cast(Gaussian, parts.copula)
+    if corr is None:
+        gaussian = measured(gaussian, chosen, parts.variables, throw)
+    return parts._replace(copula=Student.of(gaussian, chosen.law))
+
+
+def _gaussian(
+    marginals: Any, corr: Any, chosen: Kind, *, repair: bool, throw: bool, complete: bool
+) -> Parts:
+    kind = chosen.name
     if isinstance(corr, Factors):
         given = target.Given(np.asarray(0.0), corr._labels, "`loadings`")
     else:

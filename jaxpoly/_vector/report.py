@@ -35,7 +35,7 @@ class LabelsRow(NamedTuple):
     association_kept: float | None
 
 
-class PairRow(NamedTuple):
+class _Pair(NamedTuple):
     first: Hashable
     second: Hashable
     target: float
@@ -43,6 +43,10 @@ class PairRow(NamedTuple):
     upper: float
     normal: float
     achieved: float
+
+
+class PairRow(_Pair):
+    tail_dependence: float = 0.0  # no part of the tuple, which users unpack
 
     @property
     def change(self) -> float:
@@ -60,10 +64,12 @@ class Report:
             largest gap in probability between the marginal and its source.
         pairs: For each pair: `first`, `second`, `target`, `lower`, `upper`, `normal` (ρz) and
             `achieved`. Past 1000 pairs, those furthest from their target, then the strongest.
-            The `target` of a pair that was completed is NaN.
+            The `target` of a pair that was completed is NaN. `tail_dependence` is the limit of the
+            chance that one variable passes a far quantile if the other does.
         largest_change: The largest gap between an achieved correlation and its target.
         labels: For each variable with labels: `name`, `levels` and `association_kept`, the share
             of its association with the others that this order keeps, if `fit` chose the order.
+        df: The degrees of freedom of a t copula; None for the Gaussian.
 
     Example:
         >>> import jaxpoly as jp
@@ -78,11 +84,16 @@ class Report:
     pairs: tuple[PairRow, ...]
     largest_change: float
     labels: tuple[LabelsRow, ...] = ()
+    df: float | None = None
 
     def to_dict(self) -> dict[str, Any]:
         """The same facts as plain lists and dicts."""
         tables = ("marginals", "pairs", "labels") if self.labels else ("marginals", "pairs")
-        rows = {key: [row._asdict() for row in getattr(self, key)] for key in tables}
+        rows: Any = {key: [row._asdict() for row in getattr(self, key)] for key in tables}
+        if self.df is not None:
+            rows["df"] = self.df
+            for row, pair in zip(rows["pairs"], self.pairs, strict=True):
+                row["tail_dependence"] = pair.tail_dependence
         return {"kind": self.kind, "largest_change": self.largest_change, **rows}
 
     def __repr__(self) -> str:
@@ -113,10 +124,13 @@ class Report:
             )
         if not pairs:
             return text
+        header, title = ("pair", "target", "lower", "upper", "ρz", "achieved"), ""
+        if self.df is not None:
+            header, title = (*header, "tail dependence"), f", t copula with df {self.df:.4g}"
         return f"{text}\n\n" + _layout(
-            f"Correlations, kind {self.kind}" + _note(len(pairs), total),
-            ("pair", "target", "lower", "upper", "ρz", "achieved"),
-            [(f"{r.first}, {r.second}", *map(_correlation, r[2:])) for r in pairs],
+            f"Correlations, kind {self.kind}{title}" + _note(len(pairs), total),
+            header,
+            [_cells(pair)[: len(header)] for pair in pairs],
         ) + f"\nLargest change from the target: {self.largest_change:.6g}"  # fmt: skip
 
 
@@ -139,18 +153,22 @@ def report(names: Names, marginals: Sequence[Marginal], copula: Copula, kind: Ki
     few = len(names) * (len(names) - 1) // 2 <= _KEPT
     first, second = np.triu_indices(len(names), 1) if few else copula.notable_pairs(_KEPT)
     target, normal, achieved = (np.asarray(x, float) for x in copula.correlations(first, second))
-    numbers = np.c_[target, _bounds(copula, kind, variables, first, second), normal, achieved]
+    bounds = _bounds(copula, kind, variables, first, second)
+    numbers = np.c_[target, bounds, normal, achieved]
     pairs = tuple(
         PairRow(names[i], names[j], *row)
         for i, j, row in zip(first, second, numbers.tolist(), strict=True)
     )
+    for pair, limit in zip(pairs, copula.tail_dependence(normal).tolist(), strict=True):
+        pair.tail_dependence = limit
     largest = float(np.max([pair.change for pair in pairs], initial=0))
     labels = tuple(
         LabelsRow(name, marginal.levels, getattr(marginal, "_kept", None))
         for name, marginal in zip(names, marginals, strict=True)
         if marginal.levels is not None
     )
-    return Report(kind.name, rows, pairs, largest, labels)
+    df = None if copula.df is None else float(copula.df)
+    return Report(kind.name, rows, pairs, largest, labels, df)
 
 
 def _bounds(
@@ -174,6 +192,10 @@ def _note(shown: int, total: int) -> str:
 
 def _rounded(value: float, std: float) -> str:
     return f"{0.0 if abs(value) < 1e-9 * std < np.inf else value:.6g}"
+
+
+def _cells(pair: PairRow) -> tuple[str, ...]:
+    return f"{pair.first}, {pair.second}", *map(_correlation, (*pair[2:], pair.tail_dependence))
 
 
 def _correlation(value: float) -> str:

@@ -19,8 +19,8 @@ from jaxpoly._marginals.shifted import ShiftedMarginal
 from jaxpoly._matching.kinds import kind_of
 from jaxpoly._matrices import target
 from jaxpoly._numerics.arrays import Scalar
-from jaxpoly._numerics.checks import whole_number
-from jaxpoly._numerics.precision import as_result, standard_promotion
+from jaxpoly._numerics.checks import show, whole_number
+from jaxpoly._numerics.precision import as_result, if_concrete, standard_promotion
 from jaxpoly._sampling import engine
 from jaxpoly._sampling.devices import placed
 from jaxpoly._sampling.estimate import expectation
@@ -40,7 +40,7 @@ Vectors = Float[Array, "*batch d"]
 
 
 class RandomVector(eqx.Module):
-    """Random vectors with given marginals and a given correlation matrix, by a Gaussian copula.
+    """Random vectors with given marginals and a given correlation, by a Gaussian or t copula.
 
     An immutable pytree. Build it once and sample as often as you like, or build it inside `jit`
     and differentiate through it.
@@ -57,6 +57,9 @@ class RandomVector(eqx.Module):
         throw: If False, bad values give NaN instead of an error, so a `vmap` survives them.
         complete: Pairs that are not stated (left out of a dict, or NaN in both triangles) get the
             R_Z of greatest determinant, which adds no dependence beyond what the others imply.
+        df: The degrees of freedom, 1 or more, of Student's t copula, under which extremes come
+            together; None for the Gaussian. R_Z is then the t copula's own matrix. `corr=None`
+            makes that the identity, which is not independence.
 
     Attributes:
         kind: As given.
@@ -95,8 +98,11 @@ class RandomVector(eqx.Module):
         repair: bool = False,
         throw: bool = True,
         complete: bool = False,
+        df: Any = None,
     ):
-        parts = built(marginals, corr, kind=kind, repair=repair, throw=throw, complete=complete)
+        parts = built(
+            marginals, corr, kind=kind, repair=repair, throw=throw, complete=complete, df=df
+        )
         vars(self).update(_fields(parts, kind, throw))
 
     @staticmethod
@@ -135,6 +141,12 @@ class RandomVector(eqx.Module):
         return as_result(self._matrices().normal)
 
     @property
+    def df(self) -> Float[Array, "*batch"] | None:
+        """The degrees of freedom of the t copula; None for the Gaussian."""
+        df = self._copula.df
+        return None if df is None else as_result(df)
+
+    @property
     def _copula(self) -> Copula:
         require_intact(self._seal)
         return self._dependence
@@ -145,7 +157,9 @@ class RandomVector(eqx.Module):
         return engine.Sampler(self._tables, copula if shift is None else Shifted(copula, shift))
 
     def __repr__(self) -> str:
-        return f"RandomVector({listed(self.names, 12)}, kind={self.kind!r})"
+        df = self._dependence.df
+        shown = "" if df is None else f", df={if_concrete(show, df, otherwise='…')}"
+        return f"RandomVector({listed(self.names, 12)}, kind={self.kind!r}{shown})"
 
     def sample(
         self, key: Key, n: int, *, method: str = "random", sharding: Sharding | None = None
@@ -208,7 +222,8 @@ class RandomVector(eqx.Module):
     def from_normal(self, u: Any) -> Vectors:
         """Map independent standard normals, (..., d), to X: the Nataf transformation.
 
-        Normals that the variables share come first and add to d: one for each of the `Factors`.
+        Normals that the variables share come first and add to d: with `df`, one that sets the
+        common scale; then one for each of the `Factors`.
         """
         return nataf.from_normal(
             self._sampler, as_result(normals(u, self.names, self._copula.width))
@@ -216,7 +231,11 @@ class RandomVector(eqx.Module):
 
     @standard_promotion
     def to_normal(self, x: Any) -> Vectors:
-        """Map X, (..., d), to independent standard normals; the shortest, if several would do."""
+        """Map X, (..., d), to independent standard normals; the shortest, if several would do.
+
+        With `df`, X does not fix the first normal. It gets the value at which the copula's χ² has
+        its mean given X. `from_normal` gives X back, but these normals are not independent.
+        """
         return nataf.to_normal(*self._sampler, self._vectors(x, "x"))
 
     @standard_promotion

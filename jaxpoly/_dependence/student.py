@@ -1,0 +1,209 @@
+"""Student's t copula: Gaussian scores times one random scale, so that extremes come together."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.special
+from jax.tree_util import Partial
+from jaxtyping import Array, Bool, Float
+
+from jaxpoly._dependence.base import Chosen, Copula, Correlations
+from jaxpoly._dependence.dense import Dense
+from jaxpoly._dependence.gaussian import Gaussian, alike
+from jaxpoly._dependence.independent import Independent
+from jaxpoly._matching.kinds import Kind
+from jaxpoly._matching.measure import Measure, Variables
+from jaxpoly._matrices.factor import Factor
+from jaxpoly._matrices.target import MOST_IN_MATRIX
+from jaxpoly._numerics import unimodal
+from jaxpoly._numerics.arrays import AnyArray, Flag, Indices, Reals, Scalar
+from jaxpoly._numerics.checks import require
+from jaxpoly._numerics.fusion import own_loop
+from jaxpoly._numerics.precision import as_numbers, compiled_if_traced, frozen, namespace
+from jaxpoly._numerics.student import (
+    StudentLaw,
+    Variate,
+    log_gamma_ratio,
+    log_limit,
+    log_scale_density,
+    stretched,
+    student_law,
+)
+from jaxpoly._tables import inverse, pieces
+from jaxpoly._tables.assemble import assemble
+from jaxpoly._tables.composed import composed
+from jaxpoly._tables.stack import Stack, each_variable, map_anywhere, stack
+from jaxpoly._tables.table import NO_ENDS, Series, Table
+
+_GRID = pieces.grid(8, 8)
+
+Scores = Float[AnyArray, "d rows"]
+
+
+class Student(Copula):
+    """The first normal sets the scale √(ν / χ²), and the rest go to the Gaussian copula."""
+
+    gaussian: Gaussian  # its `normal` correlations are the t copula's own matrix
+    law: StudentLaw
+    log_scale: Stack
+
+    @staticmethod
+    def of(gaussian: Gaussian, law: StudentLaw) -> "Student":
+        return Student(gaussian, law, stack([_log_scale_table(law.df)]))
+
+    @property
+    def df(self) -> Scalar:
+        return self.law.df
+
+    @property
+    def size(self) -> int:
+        return self.gaussian.size
+
+    @property
+    def width(self) -> int:
+        return 1 + self.gaussian.width
+
+    @property
+    def linked(self) -> Bool[AnyArray, " d"]:
+        return np.full(self.size, self.size > 1)
+
+    @property
+    def singular(self) -> Flag:
+        return self.gaussian.singular
+
+    def mix(self, normals: Float[Array, "width rows"]) -> Float[Array, "d rows"]:
+        t = stretched(self.gaussian.mix(normals[1:]), map_anywhere(self.log_scale, normals[:1]))
+        return own_loop(StudentLaw.score, self.law, t)
+
+    def unmix(self, scores: Scores) -> Float[AnyArray, "width rows"]:
+        """Scores do not fix the scale, so χ² is put at its mean given them."""
+        refusal = (
+            "With `df`, `to_normal` needs a normal-space correlation matrix that is not singular. "
+            "Leave out the variables that are functions of the others."
+        )
+        first, scaled = _unscaled(self, require(scores, ~self.singular, refusal))
+        return jnp.concatenate([first, self.gaussian.unmix(scaled)])
+
+    def log_density(self, scores: Scores) -> Float[AnyArray, " rows"]:
+        df, d = self.law.df, self.size
+        t = self.law.variate(scores)
+        joint = _log_kernel(self.gaussian, self.law, t)
+        at_zero = self.gaussian.log_density(namespace(scores).zeros((d, 1)))
+        constant = log_gamma_ratio(df / 2, d / 2) - d * log_gamma_ratio(df / 2, 0.5) + at_zero
+        return constant + (df + 1) / 2 * self.law.log_kernel(t).sum(axis=0) - (df + d) / 2 * joint
+
+    def correlations(self, first: Indices, second: Indices) -> Correlations:
+        return self.gaussian.correlations(first, second)
+
+    def matrices(self) -> Correlations:
+        return self.gaussian.matrices()
+
+    def notable_pairs(self, most: int) -> tuple[np.ndarray, np.ndarray]:
+        return self.gaussian.notable_pairs(most)
+
+    def tail_dependence(self, normal: np.ndarray) -> np.ndarray:
+        df = float(self.df) + 1
+        half_angle = np.arccos(normal.clip(-1, 1)) / 2
+        return 2 * scipy.special.stdtr(df, -np.sqrt(df) * np.tan(half_angle))
+
+    def measure(self, kind: Kind, variables: Variables) -> Measure:
+        return kind._replace(law=self.law).measure(variables)
+
+    def selected(self, chosen: Chosen) -> "Student":
+        return Student(self.gaussian.selected(chosen), self.law, self.log_scale)
+
+    def conditioned(
+        self,
+        fixed: Chosen,
+        scores: Reals,
+        free: np.ndarray,
+        rest: Variables,
+        kind: Kind,
+        throw: bool,
+    ) -> tuple[Copula, list[Table]]:
+        """The others are t variables again, with a degree of freedom more for each one given."""
+        if not len(fixed):
+            return self, [rest.tables[i] for i in rest.which]
+        xp, df = namespace(self.law, scores), self.law.df
+        t = _variate(self.law, scores).held
+        message = "The given values lie too far out in the tails for a t copula with this `df`."
+        t = require(t, abs(t) < np.exp(log_limit(t) - 8), message, throw=throw)
+        size = frozen(xp.maximum(abs(t).max(), 1))
+        gaussian, shift = self.gaussian.given(fixed, t / size, free, throw)
+        known = self.gaussian.selected(fixed)
+        message = "Some given variables are perfectly dependent. Condition on one of them only."
+        t = require(t, ~known.singular, message, throw=throw)
+        distance = known.distance(t[:, None] / size)[0] * size**2
+        widening = namespace(distance).sqrt((df + distance) / (df + len(fixed)))
+
+        firsts, which = alike(rest.which, shift)
+        if len(firsts) > MOST_IN_MATRIX:
+            raise ValueError(
+                f"With `df`, conditioning would make {len(firsts):,} distinct marginals. Condition "
+                f"a `select`ion of at most {MOST_IN_MATRIX:,} variables instead."
+            )
+        law, centre = student_law(as_numbers(df + len(fixed))), shift.centre * size
+        tables = [
+            _given(rest.tables[rest.which[i]], self.law, law, centre[i], shift.spread[i] * widening)
+            for i in firsts
+        ]
+        variables = Variables(rest.names, tables, which)
+        gaussian = measured(gaussian, kind._replace(law=law), variables, throw)
+        return Student.of(gaussian, law), [tables[i] for i in which]
+
+
+def measured(gaussian: Gaussian, kind: Kind, variables: Variables, throw: bool) -> Gaussian:
+    """As `Gaussian.measured`, under a t copula: there the identity has correlations too."""
+    if isinstance(gaussian, Independent) and kind.name != "normal":
+        if gaussian.size > MOST_IN_MATRIX:
+            raise ValueError(
+                f"With `df` no pair is independent, and {gaussian.size:,} variables are too many "
+                f'for a matrix of their {kind.name.title()} correlations. Use kind="normal".'
+            )
+        eye = np.eye(gaussian.size)
+        gaussian = Dense.of(Correlations(eye, eye, eye), Factor(eye, np.True_, np.False_))
+    return gaussian.measured(kind, variables, throw)
+
+
+_variate = compiled_if_traced(StudentLaw.variate)
+
+
+@compiled_if_traced
+def _log_scale_table(df: Scalar) -> Table:
+    quantile = Partial(unimodal.quantile, Partial(log_scale_density, df))
+    rows = pieces.rows(_GRID[:-1], _GRID[1:], pieces.interpolate(pieces.at_nodes(quantile, _GRID)))
+    unused = Series(np.zeros(()), np.zeros(()), np.zeros(0))
+    return assemble(rows, NO_ENDS, np.array([-np.inf, np.inf]), series=unused)
+
+
+def _log_kernel(gaussian: Gaussian, law: StudentLaw, t: Variate) -> Reals:
+    """log(1 + tᵀ R⁻¹ t / ν), for each row."""
+    xp = namespace(gaussian, law, t)
+    # In units of its largest entry a row cannot overflow.
+    largest = frozen(law.log_kernel(t).max(axis=0))
+    scaled = t.held * xp.exp(t.excess - largest / 2)
+    return largest + xp.log1p(xp.expm1(-largest) + gaussian.distance(scaled) / law.df)
+
+
+@jax.jit
+def _unscaled(copula: Student, scores: Scores) -> tuple[Float[Array, "1 rows"], Scores]:
+    """The normal that sets the scale, and the Gaussian scores at that scale."""
+    on_bound, law = jnp.isinf(scores), copula.law
+    t = law.variate(jnp.where(on_bound, 0, scores))
+    logs = (_log_kernel(copula.gaussian, law, t) - jnp.log1p(copula.size / law.df))[None] / 2
+    first = each_variable(copula.log_scale, inverse.to_normal, logs)
+    return first, jnp.where(on_bound, scores, t.held * jnp.exp(t.excess - logs))
+
+
+@compiled_if_traced
+def _given(table: Table, old: StudentLaw, new: StudentLaw, centre: Scalar, spread: Scalar) -> Table:
+    """The table of a variable whose t is now `centre + spread · t'`."""
+    there = Partial(_moved, new, old, centre, spread)
+    return composed(table, there, Partial(_moved, old, new, -centre / spread, 1 / spread))
+
+
+def _moved(
+    source: StudentLaw, target: StudentLaw, centre: Scalar, spread: Scalar, z: Reals
+) -> Reals:
+    t = source.variate(z)  # where it has an excess, the centre is negligible
+    return target.score(Variate(centre + spread * t.held, t.excess))
