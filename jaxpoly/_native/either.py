@@ -4,6 +4,7 @@ JAX learns the platform, and whether it is exporting, only when it lowers a prog
 is a primitive, which also spares a CPU the time to trace the route that it does not take.
 """
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -14,6 +15,7 @@ from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
 
 from jaxpoly._native.library import native_kernel
+from jaxpoly._numerics.meshes import varying_as
 from jaxpoly._numerics.precision import standard_promotion
 
 _Route = Callable[..., Array]
@@ -31,7 +33,10 @@ def either(native: _Route, plain: _Route, *args: Any) -> Array:
         @standard_promotion
         def run(*leaves: Array) -> Array:
             with jax.enable_x64(x64):  # it is traced later, when settings may have changed
-                return route(*structure.unflatten(leaves))
+                result = route(*structure.unflatten(leaves))
+            # `shard_map` takes a foreign call's result to be the same on all devices, and would
+            # then not sum a gradient over them.
+            return functools.reduce(varying_as, leaves, result)
 
         return run
 
