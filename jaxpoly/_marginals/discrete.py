@@ -2,7 +2,7 @@
 
 import numbers
 from collections import Counter
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -59,8 +59,7 @@ def discrete(probabilities: Any) -> Marginal:
             "`discrete` takes a dict from each value or label to its probability, such as "
             f"{{10: 0.2, 20: 0.8}}; got {probabilities!r}."
         )
-    given = probabilities.values
-    given = list(given()) if callable(given) else given
+    given = list(probabilities.values()) if isinstance(probabilities, Mapping) else probabilities
     if all(isinstance(key, numbers.Number) and not isinstance(key, bool) for key in keys):
         return of_values(keys, given)
     return of_labels(keys, given)

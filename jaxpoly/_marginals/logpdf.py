@@ -87,7 +87,7 @@ def _on_line(logpdf: Callable[[Array], Array], warp: Warp) -> density.LogDensity
 def _survey(logpdf: Callable[[Array], Array], warp: Warp) -> tuple[Array, Array, Array]:
     """Panel edges, whether this is a density, and the error in its integral."""
     log_density = _on_line(logpdf, warp)
-    low, high = warp.extent(jnp.result_type(float))
+    low, high = map(jnp.asarray, warp.extent(jnp.result_type(float)))
     edges = density.adaptive_edges(log_density, low, high)
     parts, peak = jax.lax.stop_gradient(density.masses(log_density, edges))
     nodes, weights = panel_rule(edges[:-1], edges[1:], 11)

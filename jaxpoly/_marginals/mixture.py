@@ -14,7 +14,7 @@ from jaxpoly._marginals.convert import marginals_of
 from jaxpoly._marginals.discrete import read_weights, weight_requirements
 from jaxpoly._marginals.tabulation import pending, require_all, tabulation_of
 from jaxpoly._numerics.arrays import Reals
-from jaxpoly._numerics.checks import refuse_gradient
+from jaxpoly._numerics.checks import refuse_gradient, show
 from jaxpoly._numerics.elementwise import apply
 from jaxpoly._numerics.precision import (
     as_numbers,
@@ -46,6 +46,10 @@ class Mixture(FromTable):
 
     components: tuple[Marginal, ...]
     weights: Reals
+
+    def __repr__(self) -> str:
+        weights = if_concrete(show, self.weights, otherwise="…")
+        return f"Mixture({list(self.components)!r}, weights={weights})"
 
     def _blend(self) -> tuple[Blend, dict[str, Any]]:
         """The components' tables, and what must hold of them."""

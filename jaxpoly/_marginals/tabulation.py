@@ -43,7 +43,9 @@ def tabulation_of(marginal: Mapped) -> Tabulation:
         return known
     if is_traced(marginal):
         return jax.tree.map(itemgetter(0), _tabulate_alike([marginal]))
-    made = jax.tree.map(_in_float64, marginal)._tabulate()
+    # A copy would lose the tables that a mixture's components already have.
+    is_wide = all(_in_float64(leaf) is leaf for leaf in jax.tree.leaves(marginal))
+    made = (marginal if is_wide else jax.tree.map(_in_float64, marginal))._tabulate()
     if not is_traced(made):  # a field may be a function that closes over a tracer
         object.__setattr__(marginal, "_tabulation", made)
     return made

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxpoly._numerics.arrays import Reals, Scalar
+from jaxpoly._numerics.arrays import Same, Scalar
 from jaxpoly._numerics.checks import scalar
 from jaxpoly._numerics.precision import namespace
 
@@ -18,7 +18,7 @@ class Warp(NamedTuple):
     centre: Scalar = 0.0
     unit: Scalar = 1.0
 
-    def to_support(self, y: Reals) -> Reals:
+    def to_support(self, y: Same) -> Same:
         xp = namespace(y)
         match self.bounded:
             case (True, True):
@@ -33,7 +33,7 @@ class Warp(NamedTuple):
             case _:
                 return self.centre + self.unit * xp.sinh(y)
 
-    def log_stretch(self, y: Reals) -> Reals:
+    def log_stretch(self, y: Same) -> Same:
         """log dx/dy."""
         xp = namespace(y)
         match self.bounded:
@@ -42,15 +42,15 @@ class Warp(NamedTuple):
             case (True, False):
                 return y
             case (False, True):
-                return -y
+                return xp.negative(y)
             case _:
                 return xp.log(self.unit / 2) + xp.logaddexp(y, -y)
 
-    def to_line(self, x: Reals) -> Reals:
+    def to_line(self, x: Same) -> Same:
         xp = namespace(x)
         if not any(self.bounded):
             return xp.arcsinh((x - self.centre) / self.unit)
-        from_low = xp.log(x - self.low) if self.bounded[0] else 0
+        from_low: Any = xp.log(x - self.low) if self.bounded[0] else 0
         return from_low - (xp.log(self.high - x) if self.bounded[1] else 0)
 
     def extent(self, dtype: np.dtype) -> tuple[Scalar, Scalar]:

@@ -121,7 +121,7 @@ def _expand(z: Reals, weights: Reals, values: Reals) -> Series:
     std = xp.sqrt(xp.where(usable, variance, 1))
     standard = xp.where(usable, weights * centred / std, 0)
     if xp is np:
-        near = abs(z) < _HERMITE_RANGE
+        near = (abs(z) < _HERMITE_RANGE) & ~(abs(standard) < 1e-20)  # the basis stays below 1
         z, root, standard = z[near], root[near], standard[near]
     hermite = dot(hermite_basis(z, TERMS, root)[1:], standard)
     return Series(mean, xp.where(usable, std, xp.where(finite, 0, np.inf)), hermite)

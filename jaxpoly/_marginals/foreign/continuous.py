@@ -103,7 +103,7 @@ def fit_error(law: Law, table: Table) -> float:
     law = with_cdf(law) if law.quick_ppf and not law.quick_cdf and law.identity is None else law
     count = 601 if law.quick_cdf else min(law.budget // 8, 401)
     z = np.linspace(-8.0, 8.0, count) + 0.0037
-    x = (evaluate(table, z) - law.loc) / law.scale
+    x = (np.asarray(evaluate(table, z)) - law.loc) / law.scale
     errors = abs(law.cdf(x) - normal.ndtr(z))
     if table.has_atoms:  # there, Φ(z) may lie anywhere within the jump
         rounding = 4 * np.spacing(abs(x) + abs(law.loc / law.scale)) + 2.0**-1008

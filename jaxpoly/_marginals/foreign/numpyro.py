@@ -67,7 +67,7 @@ def _transformed(dist: Any) -> Tabulated:
         )
 
     def value(z: Array) -> Array:
-        x = evaluate(base._table, z)
+        x = jnp.asarray(evaluate(base._table, z))
         for transform in dist.transforms:
             x = transform(x)
         return x

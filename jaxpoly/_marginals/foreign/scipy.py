@@ -100,7 +100,7 @@ def _read_classic(family: Any, args: tuple[Any, ...], kwds: dict[str, Any]) -> L
         identity=(family.name, values, settings) if is_stock else None,
         quick_cdf=defines("cdf") and family.name not in _COSTLY,
         quick_ppf=defines("ppf"),
-        budget=_COSTLY.get(family.name, AFFORDABLE),
+        budget=_COSTLY.get(title, AFFORDABLE),
         kinks=getattr(family, "_hbins", None),  # a histogram's; found by bisection without this
         listed=(family.xk, family.pk) if hasattr(family, "xk") else None,
     )

@@ -23,8 +23,9 @@ def tabulate(blend: Blend) -> tuple[Table, float]:
     values, masses = _point_masses(blend)
     if all(point_masses(table)[1].sum() > 1 - 1e-14 for table in blend.tables):
         return steps.listed(values, masses), 0.0
-    quantile, support = _Quantile(blend), blends.support(blend)
-    kinks = blends.scores(blend, np.concatenate([table.support for table in blend.tables]))[1]
+    quantile, support = _Quantile(blend), np.asarray(blends.support(blend))
+    bounds = np.concatenate([table.support for table in blend.tables])
+    kinks = np.asarray(blends.scores(blend, bounds)[1])
     if len(values := values[masses > _NEVER_DRAWN]):
         starts, stops, _ = blends.scores(blend, values)
         table = mixed.tabulate(quantile, support, np.stack([starts, stops]), quantile.gaps(), kinks)
