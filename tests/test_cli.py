@@ -2,13 +2,17 @@
 
 import json
 import os
+import re
 import subprocess
 import sys
+import tomllib
+from collections import Counter
 from pathlib import Path
 
 import jax
 import numpy as np
 import pytest
+from scipy import stats
 
 import jaxpoly as jp
 from jaxpoly._cli import arguments
@@ -78,8 +82,6 @@ def test_batches_join_up_to_one_latin_hypercube(run):
 
 def test_only_whole_valued_variables_are_written_as_counts(run):
     parquet = pytest.importorskip("pyarrow.parquet")
-    from scipy import stats
-
     marginals = {
         1: stats.rv_discrete(values=([1, 5, 20], [0.2, 0.3, 0.5]))(),
         2: stats.poisson(3, loc=0.5),
@@ -94,6 +96,27 @@ def test_sample_gives_labels_back(run):
     Path("m.toml").write_text('variables.a = { values = ["low", "1-2"], weights = [0.25, 0.75] }')
     lines = run("sample m.toml -n 8 --method lhs")[1].splitlines()
     assert sorted(lines[1:]) == [*['"\'1-2"'] * 6, "low", "low"]
+
+
+def test_the_worked_example_gives_the_design_that_it_describes(run):
+    openpyxl = pytest.importorskip("openpyxl")
+    page = (Path(__file__).parent.parent / "docs" / "project-risk.md").read_text("utf-8")
+    (model,) = re.findall(r"```toml\n(.*?)```", page, re.DOTALL)
+    Path("bridge.toml").write_text(model)
+    for command in re.findall(r"```sh\njaxpoly (.*?)```", page, re.DOTALL):
+        status, _, err = run(command)
+        assert (status, err) == (0, "")
+    sheet = openpyxl.load_workbook("design.xlsx").active
+    x = {name: np.array(cells) for name, *cells in zip(*sheet.values, strict=True)}
+    assert Counter(x["ground"].tolist()) == {"firm": 50, "mixed": 30, "soft": 20}
+    assert (sum(x["piling_cost"] < 180), sum(x["piling_cost"] > 420)) == (10, 10)
+    assert (sum(x["claim"] == 0), x["storm_days"].dtype, {*x["interest"]}) == (70, int, {0.03})
+    x["ground"] = [["firm", "mixed", "soft"].index(label) for label in x["ground"]]
+    for first, second, target in tomllib.loads(model)["correlation"]["pairs"]:
+        assert stats.spearmanr(x[first], x[second])[0] == pytest.approx(target, abs=0.005)
+    Path("bridge.toml").write_text(model.replace("complete = true", ""))
+    status, out, _ = run("check bridge.toml")
+    assert status == 1 and "`complete = true`" in out
 
 
 def test_progress_shows_on_a_terminal(run, monkeypatch):

@@ -88,8 +88,8 @@ def _build_parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(dest="command", required=True, title="commands")
 
     def command(name: str, summary: str, notes: str) -> _Add:
-        texts = {"description": f"{summary.capitalize()}.", "epilog": f"examples:\n{notes}"}
-        return commands.add_parser(name, help=summary, **texts).add_argument
+        title, notes = f"{summary.capitalize()}.", f"examples:\n{notes}"
+        return commands.add_parser(name, help=summary, description=title, epilog=notes).add_argument
 
     add = command("sample", "draw rows from a model, in constant memory", _SAMPLE_EXAMPLES)
     add("model", metavar="MODEL", type=Path, help=_MODEL_HELP)

@@ -9,15 +9,26 @@ from jaxpoly._errors import suggestion
 from jaxpoly._marginals.base import Marginal
 from jaxpoly._marginals.foreign.named import USUAL_NAMES
 from jaxpoly._marginals.foreign.scipy import FAMILY
-from jaxpoly._models.fields import Fields, fields, number, text
+from jaxpoly._models.fields import Fields, fields, number, numbers, text, wrong
+
+_PERCENTILE_KEYS = ("probs", "values", "quantiles")  # the last is Python's, and is refused
 
 
 def family_marginal(entry: Fields) -> Marginal:
     name = text(entry["dist"], "dist")
     given = {key: value for key, value in entry.items() if key != "dist"}
+    if percentiles := {key: given.pop(key) for key in entry if key in _PERCENTILE_KEYS}:
+        return jaxpoly.marginal(name, quantiles=_quantiles(percentiles), **given)
     if isinstance(getattr(stats, name, None), FAMILY):
         return jaxpoly.marginal(name, **given)
     return _own_family(name, given)
+
+
+def _quantiles(given: Fields) -> dict[float, float]:
+    probs = numbers(fields(given, ("probs", "values"))["probs"], "probs").tolist()
+    if len(set(probs)) < len(probs):
+        raise wrong("probs", "all different", probs)
+    return dict(zip(probs, numbers(given["values"], "values", len(probs)).tolist(), strict=True))
 
 
 def _own_family(name: str, given: Fields) -> Marginal:

@@ -31,11 +31,12 @@ def read_model(content: str, folder: Path) -> tuple[RandomVector, list[Path]]:
     model = fields(parse_toml(content), ("variables",), (*SETTINGS, "correlation"))
     kind = choice(model.get("kind", "pearson"), "kind", KINDS)
     options = {key: flag(model.get(key, False), key) for key in ("repair", "complete")}
+    df = number(model["df"], "df") if "df" in model else None
     marginals, files = read_variables(model["variables"], folder)
     with located("[correlation]"):
         corr, matrix_files = _read_correlation(model.get("correlation", {}), [*marginals], folder)
     try:
-        return RandomVector(marginals, corr, kind=kind, **options), files + matrix_files
+        return RandomVector(marginals, corr, kind=kind, df=df, **options), files + matrix_files
     except InfeasibleCorrelationError as error:
         in_python, in_toml = "`RandomVector(..., repair=True)`", "`repair = true` atop the file"
         message = str(error).replace(in_python, in_toml)

@@ -16,19 +16,20 @@ from jaxpoly._models.fields import Fields, fields, items, located, number, numbe
 from jaxpoly._models.toml_data import READING_KEYS, DataFiles
 from jaxpoly._models.toml_family import family_marginal
 
-SETTINGS = ("kind", "repair", "complete")
+SETTINGS = ("kind", "repair", "complete", "df")
 # For each way to give a variable, other than by `dist`: its required and its optional keys.
 _FORMS = {
     "quantiles": (("probs", "values"), ("support",)),
     "discrete": (("values", "weights"), ()),
+    "mixture": (("mixture", "weights"), ()),
     "constant": (("value",), ()),
     "data": (("data", "column"), ("support", *READING_KEYS)),
     "moments": (("mean", "std", "skew", "excess_kurtosis"), ("fifth", "sixth")),
 }
 _KNOWN_KEYS = ["dist", *(key for form in _FORMS.values() for keys in form for key in keys)]
 _WAYS = (
-    "`dist` and its parameters; `value`; `values` with `probs` or `weights`; `data` and `column`; "
-    "or `mean`, `std`, `skew` and `excess_kurtosis`"
+    "`dist` and its parameters; `value`; `values` with `probs` or `weights`; `mixture` and "
+    "`weights`; `data` and `column`; or `mean`, `std`, `skew` and `excess_kurtosis`"
 )
 _USUAL_LOWER_QUANTILES = (0.001, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25)
 
@@ -45,8 +46,7 @@ def read_variables(section: Any, folder: Path) -> tuple[dict[str, Marginal], lis
     for name, entry in section.items():
         with _about(name):
             _check_braces(name, entry)
-            if _form(entry) == "data":
-                files.expect(entry)
+            _prepare(entry, files)
     built: dict[str, Marginal] = {}  # variables that are written alike share a marginal
     for name, entry in section.items():
         if repr(entry) not in built:
@@ -88,6 +88,19 @@ def _form(entry: Fields) -> str:
     return form
 
 
+def _prepare(entry: Fields, files: DataFiles) -> None:
+    """Check the keys, and note the columns, so that no slow fit precedes a typing error."""
+    if (form := _form(entry)) == "data":
+        files.expect(entry)
+    for component in _components(entry) if form == "mixture" else ():
+        _prepare(component, files)
+
+
+def _components(entry: Fields) -> list[Fields]:
+    given = items(entry["mixture"], "mixture")
+    return [each if isinstance(each, dict) else {"value": each} for each in given]
+
+
 def _marginal(entry: Fields, files: DataFiles) -> Marginal:
     match _form(entry):
         case "dist":
@@ -96,6 +109,9 @@ def _marginal(entry: Fields, files: DataFiles) -> Marginal:
             return jaxpoly.marginal(number(entry["value"], "value"))
         case "discrete":
             return _discrete(items(entry["values"], "values"), numbers(entry["weights"], "weights"))
+        case "mixture":
+            components = [_marginal(each, files) for each in _components(entry)]
+            return jaxpoly.mixture(components, numbers(entry["weights"], "weights"))
         case "moments":
             return jaxpoly.fit_moments(**{key: number(value, key) for key, value in entry.items()})
         case "data":

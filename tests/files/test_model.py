@@ -57,6 +57,25 @@ def test_constants_scenarios_and_our_own_families(load):
     assert (scenario.mean, scenario.levels) == (pytest.approx(0.9), ("low", "mid", "high"))
 
 
+def test_mixtures_and_families_through_percentiles(load):
+    rain, gusts, volume, duration = load("""
+        [variables]
+        rain = { mixture = [{ value = 0 }, { dist = "gamma", a = 0.8 }], weights = [0.6, 0.4] }
+        gusts = { mixture = [10, { data = "weather.csv", column = "wind" }], weights = [0.5, 0.5] }
+        volume = { dist = "lognorm", probs = [0.1, 0.9], values = [10, 25] }
+        duration = { dist = "pert", mode = 6, probs = [0.1, 0.9], values = [5, 10] }
+    """).marginals
+    assert (rain.cdf(0.0), rain.mean) == pytest.approx((0.6, 0.32))
+    assert gusts.mean == pytest.approx(5 + WIND.mean() / 2, abs=0.01)
+    assert volume.icdf(0.5) == pytest.approx(np.sqrt(250))
+    np.testing.assert_allclose(duration.icdf(np.array([0.1, 0.9])), [5, 10])
+
+
+def test_df_gives_students_copula(load):
+    vector = load(f'df = 4\nkind = "kendall"\n{TWO}[correlation]\npairs = [["a", "b", 0.5]]')
+    assert (vector.df, vector.normal_corr[0, 1]) == pytest.approx((4, np.sin(np.pi / 4)))
+
+
 @pytest.mark.parametrize(
     "entry",
     [
@@ -137,6 +156,15 @@ def test_a_warning_names_its_variable(load, save):
         ('{ dist = "perth" }', "Did you mean 'pert'"),
         ('{ dist = "pert", min = 1, mode = 2, max = 3 }', "the keys are low, mode, high"),
         ('{ dist = "pert", low = 1, mode = 4, high = 3 }', "`mode` from `low` to `high`"),
+        ('{ dist = "norm", probs = [0.1, 0.9] }', "`values` must be given"),
+        ('{ dist = "norm", probs = [0.1, 0.1], values = [1, 2] }', "all different"),
+        ('{ dist = "norm", probs = [0.1, 0.9], values = [1] }', "length 2"),
+        ('{ dist = "norm", quantiles = { "0.1" = 1 } }', "the keys are probs, values"),
+        ('{ dist = "norm", probs = [0.1, 0.5, 0.9], values = [1, 2, 9] }', "nearest"),
+        ("{ mixture = [1, 2] }", "`weights` must be given"),
+        ("{ mixture = [1, 2], weights = [0.5, 0.6] }", "sum to 1"),
+        ("{ mixture = [], weights = [] }", ""),
+        ('{ mixture = [{ dits = "norm" }], weights = [1] }', "Did you mean 'dist'"),
         ('{ value = "3" }', "must be a number"),
         ("{ value = nan }", "finite"),
         ("{ values = [1, 2] }", "`probs` or `weights`"),
@@ -182,6 +210,9 @@ def test_a_bad_variable_is_named(load, entry, message):
         ("[variables]", "1 to 20,000"),
         ('kind = "spearmann"\n' + TWO, "Did you mean 'spearman'"),
         ('repair = "no"\n' + TWO, "true or false"),
+        ('df = "fit"\n' + TWO, "`df` must be a number"),
+        ("df = 0\n" + TWO, "df"),
+        (TWO + "df = 4", "top of the file"),
         (TWO + "repair = true", "top of the file"),
         (TWO + "[correlation]\nrepair = true", "top of the file"),
         (TWO + "[correlation]\npair = []", "Did you mean 'pairs'"),

@@ -285,5 +285,7 @@ def without_codes(values: np.ndarray, origin: Origin) -> np.ndarray | str:
     numbers = filter(None, map(parse_number, origin.options.missing))
     if codes := [number.value(origin.options.decimal or ".") for number in numbers]:
         # A file may hold them in single precision.
-        values = np.where(np.isin(values, [*codes, *map(np.float32, codes)]), np.nan, values)
+        values = np.where(
+            np.isin(values, np.r_[codes, np.array(codes, np.float32)]), np.nan, values
+        )
     return "empty" if np.isnan(values).all() else values

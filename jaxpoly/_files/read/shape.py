@@ -18,7 +18,7 @@ class Shape:
         self.numbers: dict[int, int] = {}  # how many each column of numbers has
         self.labels: dict[int, Kind] = {}  # the columns that hold only dates, or only words
         for at, column in enumerate(zip_longest(*(cells for _, cells in rows), fillvalue="")):
-            kinds: Counter[Kind] = Counter(map(kind_of, column))
+            kinds = Counter[Kind](map(kind_of, column))
             if count := kinds["number"] + kinds["limit"]:
                 self.numbers[at] = count
             elif len(kinds) == 1 and "missing" not in kinds:
