@@ -67,28 +67,28 @@ def fill(
     shape: tuple[int, ...],
     *,
     strata: int = 0,
-    factor: Float[Array, "d d"] | None = None,
-    tables: tuple[Array, ...] = (),
+    mixing: tuple[AnyArray, ...] = (),
+    tables: tuple[AnyArray, ...] = (),
     by_rows: bool = False,
 ) -> Float[Array, "_ _"]:
-    """One pass of the kernel: normals or scores, mixed by any factor, then through any tables.
+    """One pass of the kernel: normals or scores, then any mixing, then any tables.
 
     Args:
         source: The name of a method, or "scores".
         inputs: The key, the first row, and Sobol's direction numbers if needed; or the scores.
         shape: The number of variables and of rows.
         strata: Of a Latin hypercube.
-        factor: As in `Dense`.
+        mixing: A square factor; or loadings, and the weight of each variable's own normal.
         tables: From `stack.for_kernel`.
         by_rows: Whether the result has rows first.
     """
     result = jax.ShapeDtypeStruct(shape[::-1] if by_rows else shape, jnp.result_type(float))
-    operands = *inputs, *(() if factor is None else (factor,)), *tables
+    operands = *inputs, *mixing, *tables
     return jax.ffi.ffi_call("jaxpoly_fill", result)(
         *operands,
         source=source,
         strata=np.int64(strata),
-        mix=factor is not None,
+        mixing=np.int64(len(mixing)),
         lookup=bool(tables),
         by_rows=by_rows,
     )

@@ -49,7 +49,7 @@ def design(method: str, n: int) -> Design:
 def normals(design: Design, key: Array, first: Words, rows: int, d: int) -> Float[Array, "d rows"]:
     """Rows `first` … `first + rows - 1` of the design."""
     return either(
-        lambda key, first: through_kernel(design, key, first, rows, d),
+        lambda key, first: through_kernel(design, key, first, rows, d, d),
         lambda key, first: normal_of(_tails(design, key, first, rows, d)),
         key,
         first,
@@ -57,13 +57,13 @@ def normals(design: Design, key: Array, first: Words, rows: int, d: int) -> Floa
 
 
 def through_kernel(
-    design: Design, key: Array, first: Words, rows: int, d: int, **stages: Any
+    design: Design, key: Array, first: Words, rows: int, width: int, size: int, **stages: Any
 ) -> Float[Array, "_ _"]:
-    """The design's normals from the kernel, taken through any further `stages` of `fill`."""
+    """The kernel's `width` normals, made into `size` variables by any `stages` of `fill`."""
     inputs = key, first
     if design.method == "sobol":
-        inputs += (_directions(min(d, _MOST_SOBOL_VARIABLES), design.digits),)
-    return fill(design.method, inputs, (d, rows), strata=design.strata, **stages)
+        inputs += (_directions(min(width, _MOST_SOBOL_VARIABLES), design.digits),)
+    return fill(design.method, inputs, (size, rows), strata=design.strata, **stages)
 
 
 def _tails(design: Design, key: Array, first: Words, rows: int, d: int) -> Float[Array, "d rows"]:

@@ -12,6 +12,7 @@ from jaxtyping import Array, Float
 
 from jaxpoly._dependence.base import Dependence
 from jaxpoly._dependence.dense import Dense
+from jaxpoly._dependence.factors import LowRank
 from jaxpoly._dependence.independent import Independent
 from jaxpoly._errors import warn
 from jaxpoly._native.either import either
@@ -35,6 +36,8 @@ ACCELERATOR_BLOCK = 2**24
 _SMALL_CALL, _SMALL_BLOCK = 2**12, 640
 _WIDE_BLOCK = 2**22  # values; with very many variables, rows give way to this
 _ALIGNMENT = 16  # rows; whole vector registers, so that no row takes a different code path
+# The dependences that the kernel can mix by itself, and the fields that it needs.
+_KERNEL_MIXES = {Independent: (), Dense: ("factor",), LowRank: ("loadings", "own")}
 
 
 class Sampler(NamedTuple):
@@ -84,7 +87,7 @@ def block(
 
 def _has_one_pass(sampler: Sampler) -> bool:
     """Whether the kernel can do the mixing too. Other dependences mix between its two parts."""
-    known = type(sampler.dependence) in (Dense, Independent)
+    known = type(sampler.dependence) in _KERNEL_MIXES
     return known and len(sampler.tables.which) == sampler.dependence.size and native_kernel()
 
 
@@ -98,16 +101,17 @@ def _in_one_pass(
 ) -> Float[Array, "_ _"]:
     """`plain(sampler, key, first)`, by the kernel where it can run."""
 
-    def factor_of(sampler: Sampler) -> Array | None:
-        return sampler.dependence.factor if isinstance(sampler.dependence, Dense) else None
+    def mixing(sampler: Sampler) -> tuple[Array, ...]:
+        names = _KERNEL_MIXES[type(sampler.dependence)]
+        return tuple(getattr(sampler.dependence, name) for name in names)
 
     def native(sampler: Sampler, key: Array, first: Words) -> Array:
-        stages = {"factor": factor_of(sampler), "tables": for_kernel(sampler.tables)}
-        d = sampler.dependence.size
-        return through_kernel(plan, key, first, rows, d, by_rows=by_rows, **stages)
+        stages = {"mixing": mixing(sampler), "tables": for_kernel(sampler.tables)}
+        width, size = sampler.dependence.width, sampler.dependence.size
+        return through_kernel(plan, key, first, rows, width, size, by_rows=by_rows, **stages)
 
-    # Were its other matrices passed, each call would copy them from the host.
-    bare = eqx.filter(sampler.dependence, lambda leaf: leaf is factor_of(sampler))
+    # Were its other arrays passed, each call would copy them from the host.
+    bare = eqx.filter(sampler.dependence, lambda leaf: any(leaf is one for one in mixing(sampler)))
     return either(native, plain, in_default_type(sampler._replace(dependence=bare)), *position)
 
 

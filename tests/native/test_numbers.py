@@ -115,7 +115,9 @@ def test_a_latin_hypercube_has_one_row_in_each_stratum(tolerance, n):
 )
 def test_spread_points_match_plain_jax_to_the_last_row(tolerance, method, n, first):
     where = designs.design(method, n), KEY, words(first), 300, 5
-    assert_allclose(designs.through_kernel(*where), plain_normals(*where), rtol=0, atol=tolerance)
+    assert_allclose(
+        designs.through_kernel(*where, 5), plain_normals(*where), rtol=0, atol=tolerance
+    )
 
 
 @examples(max_examples=12)
@@ -137,8 +139,18 @@ def test_one_pass_at_any_shape(tolerance, d, rows, first, method, mixing, by_row
     factor = mixing(rng.normal(size=(d, d)) / d**0.5) if mixing else None
     which, source = rng.integers(len(tables()), size=d), (method, (KEY, words(first)), (d, rows))
     assert_allclose(fill(*source), u, rtol=0, atol=tolerance / 10)
-    x = fill(*source, factor=factor, tables=stacked(which), by_rows=by_rows)
+    x = fill(*source, mixing=(factor,) if mixing else (), tables=stacked(which), by_rows=by_rows)
     assert_maps(np.asarray(x).T if by_rows else x, which, factor @ u if mixing else u, tolerance)
+
+
+@examples(max_examples=8)
+@given(d=st.integers(1, 200), k=st.integers(1, 5), rows=st.integers(1, 300), by_rows=st.booleans())
+def test_factors_at_any_shape(tolerance, d, k, rows, by_rows):
+    rng, u = np.random.default_rng(d), expected_normals(KEY, np.arange(k + d), np.arange(rows))
+    loadings, own, which = rng.normal(0, 0.3, (d, k)), rng.random(d), np.arange(d) % len(tables())
+    stages = {"mixing": (loadings, own), "tables": stacked(which), "by_rows": by_rows}
+    x = np.asarray(fill("random", (KEY, words(0)), (d, rows), **stages))
+    assert_maps(x.T if by_rows else x, which, loadings @ u[:k] + own[:, None] * u[k:], tolerance)
 
 
 @pytest.mark.parametrize("rows", [1, 3, 130])
@@ -157,7 +169,7 @@ def test_rows_have_the_same_bits_in_any_batch_and_on_any_thread():
     factor, which = np.tril(np.random.default_rng(0).normal(size=(7, 7))) / 3, np.arange(7)
 
     def draw(first, rows):
-        stages = {"factor": factor, "tables": stacked(which), "by_rows": True}
+        stages = {"mixing": (factor,), "tables": stacked(which), "by_rows": True}
         return np.asarray(fill("random", (KEY, words(first)), (7, rows), **stages))
 
     whole = draw(0, 100_000)  # large enough for threads, and for huge pages in float64

@@ -52,6 +52,15 @@ def test_both_give_the_same_draws(method):
     assert_allclose(draw(3), in_plain_jax(draw, 3), rtol=1e-10)
 
 
+def test_both_give_the_same_draws_from_factors():
+    rv = jp.RandomVector(
+        marginals(), jp.Factors(np.linspace(-0.5, 0.7, 8).reshape(4, 2)), kind="normal"
+    )
+    draw = functools.partial(rv.sample, n=ROWS, method="sobol")
+    assert kernel_calls(draw, 3) == 1
+    assert_allclose(draw(3), in_plain_jax(draw, 3), rtol=1e-10)
+
+
 @pytest.mark.float32
 def test_both_give_the_same_draws_in_float32():
     draw = functools.partial(vector().sample, n=ROWS)

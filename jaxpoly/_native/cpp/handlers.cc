@@ -80,11 +80,21 @@ bool IsTriangular(const Real* factor, int64_t d) {
   return true;
 }
 
+template <typename Real>
+Mixing<Real> NextMixing(Operands& operands, int64_t variables, bool has_own) {
+  Mixing<Real> mixing = {};
+  mixing.shared = has_own ? operands.NextLength(1) : variables;
+  mixing.weights = operands.Next<Real>({variables, mixing.shared});
+  if (has_own) mixing.own = operands.Next<Real>({variables});
+  mixing.triangular = mixing.weights && !has_own && IsTriangular(mixing.weights, variables);
+  return mixing;
+}
+
 // The arguments of `fill` in `library.py` that are not arrays.
 struct Options {
   std::string_view source;
-  int64_t strata;
-  bool mix, lookup, by_rows;
+  int64_t strata, mixing;  // the second counts arrays
+  bool lookup, by_rows;
 };
 
 Design NextDesign(Operands& operands, const Options& options) {
@@ -117,27 +127,27 @@ ffi::Future Start(ffi::ThreadPool pool, Operands operands, ffi::AnyBuffer output
   job.rows = output.dimensions()[job.by_rows ? 0 : 1];
   job.variables = output.dimensions()[job.by_rows ? 1 : 0];
   if (options.source == "scores") {
+    operands.Expect(!options.mixing);
     job.scores = operands.Next<Real>({job.variables, job.rows});
   } else {
     job.design = NextDesign(operands, options);
   }
-  if (options.mix) job.factor = operands.Next<Real>({job.variables, job.variables});
+  if (options.mixing) job.mixing = NextMixing<Real>(operands, job.variables, options.mixing > 1);
   if (options.lookup) job.tables = NextTables<Real>(operands, job.variables);
   if (!operands.AllValid()) return Refusal("was given arrays of the wrong types or shapes.");
-  job.triangular = job.factor && IsTriangular(job.factor, job.variables);
   return Schedule<Real>::Run(pool, job);
 }
 
 ffi::Future Handle(ffi::ThreadPool pool, ffi::RemainingArgs operands,
                    ffi::Result<ffi::AnyBuffer> output, std::string_view source, int64_t strata,
-                   bool mix, bool lookup, bool by_rows) {
+                   int64_t mixing, bool lookup, bool by_rows) {
   const ffi::DataType type = output->element_type();
   if (output->dimensions().size() != 2 || output->element_count() == 0 ||
       (type != ffi::F32 && type != ffi::F64)) {
     return Refusal("fills only a matrix of floats that is not empty.");
   }
   const auto start = type == ffi::F64 ? Start<double> : Start<float>;
-  return start(pool, Operands(operands), *output, {source, strata, mix, lookup, by_rows});
+  return start(pool, Operands(operands), *output, {source, strata, mixing, lookup, by_rows});
 }
 
 // Raises an error with no call back into Python, which would keep the program out of JAX's cache.
@@ -166,7 +176,7 @@ XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxpoly_fill, jaxpoly::Handle,
                                   .Ret<xla::ffi::AnyBuffer>()
                                   .Attr<std::string_view>("source")
                                   .Attr<int64_t>("strata")
-                                  .Attr<bool>("mix")
+                                  .Attr<int64_t>("mixing")
                                   .Attr<bool>("lookup")
                                   .Attr<bool>("by_rows"));
 

@@ -14,7 +14,7 @@ constexpr int kBodyCells = 2 * kBody * kCellsPerUnit;
 constexpr int kGuideCells = kBodyCells + 2;  // with one for each far tail
 
 constexpr int kMostRows = 256;  // in a tile
-constexpr int kRowStep = 32;    // a tile is padded to whole steps, so every row takes the same path
+constexpr int kRowStep = 32;    // room for a tile's rows is a multiple of this
 constexpr int kGroup = 4;       // variables that are mixed and stored together
 
 // A `Stack`. The sizes have been checked, but the numbers may be anything at all.
@@ -34,6 +34,15 @@ struct Design {
   int64_t strata;  // of a Latin hypercube
 };
 
+// A score is a weighted sum of the shared normals, which come first, and perhaps one of its own.
+template <typename Real>
+struct Mixing {
+  int64_t shared;
+  const Real* weights;  // (variables, shared)
+  const Real* own;      // (variables), or null
+  bool triangular;      // whether the weights above the diagonal are zero, which halves the work
+};
+
 template <typename Real>
 struct Job {
   int64_t variables, rows;
@@ -41,8 +50,7 @@ struct Job {
   const Real* scores;  // or null, to draw normals by the design
   Design design;
 
-  const Real* factor;   // null for no mixing
-  bool triangular;      // whether it is zero above the diagonal, which halves the work
+  Mixing<Real> mixing;  // all null for independent variables
   Tables<Real> tables;  // with null members for no marginals
 
   Real* output;
@@ -53,7 +61,7 @@ struct Tile {
   int64_t row, rows, variable, variables;
 };
 
-// Each is `tiles.cc`, compiled for one instruction set. `scratch` is needed only with a factor.
+// Each is `tiles.cc`, compiled for one instruction set. `scratch` holds a tile's shared normals.
 namespace baseline {
 template <typename Real>
 void Fill(const Job<Real>& job, const Tile& tile, Real* scratch);

@@ -1,4 +1,4 @@
-// Scores from normals: `Dense.mix`.
+// Scores from normals: `mix` of `Dense` and of `LowRank`.
 #pragma once
 
 #include "job.h"
@@ -7,7 +7,7 @@
 namespace jaxpoly {
 namespace {
 
-// A tile's normals are kept in panels: all the variables of a few rows, one after another.
+// A tile's shared normals are kept in panels: all the variables of a few rows, one after another.
 template <typename Real>
 constexpr int kPanelRows = 2 * kLanes<Real>;
 
@@ -18,11 +18,12 @@ void ToPanels(const Real* normals, int rows, int64_t variable, int64_t width, Re
   }
 }
 
-// The scores of `count` variables, whose rows of the factor are `weights` and hold only zeros
-// after the first `used`. Each sum runs in the order of the normals.
+// The shared part of the scores of `count` variables. Each sum runs in the order of the normals.
 template <int count, typename Real>
-void Mix(const Real* weights, int64_t width, int64_t used, const Real* panels, int rows,
+void Mix(const Mixing<Real>& mixing, int64_t variable, const Real* panels, int rows,
          Real (*scores)[kMostRows]) {
+  const int64_t width = mixing.shared, used = mixing.triangular ? variable + count : width;
+  const Real* weights = mixing.weights + variable * width;
   constexpr int lanes = kLanes<Real>;
   for (int r = 0; r < rows; r += kPanelRows<Real>) {
     const Real* normals = panels + r * width;

@@ -17,9 +17,9 @@ namespace ffi = xla::ffi;
 
 constexpr int64_t kValuesPerThread = 8192;  // fewer take less time than waking a thread does
 constexpr int64_t kScratchBytes = 1 << 18;  // half of a usual second-level cache
-constexpr int64_t kFewestMixedRows = 64;    // with fewer, reading the factor would take longest
-constexpr int64_t kTileValues = 8192;       // where no factor ties the variables together
-constexpr int64_t kTurnsPerThread = 16;     // so that a thread which starts late delays no other
+constexpr int64_t kFewestMixedRows = 64;    // with fewer, reading the weights would take longest
+constexpr int64_t kTileValues = 8192;
+constexpr int64_t kTurnsPerThread = 16;  // so that a thread which starts late delays no other
 
 inline std::atomic<bool> baseline_only{false};
 
@@ -52,11 +52,13 @@ class Schedule {
       : job_(job),
         threads_(std::max<int64_t>(
             1, std::min(most_threads, job.rows * job.variables / kValuesPerThread))) {
-    const int64_t fitting = job.factor ? kScratchBytes / sizeof(Real) / job.variables : kMostRows;
-    const int64_t share = job.factor ? DivideUp(job.rows, threads_) : job.rows;
-    rows_ = std::min(share, std::clamp<int64_t>(fitting, kFewestMixedRows, kMostRows));
+    const int64_t shared = job.mixing.shared;
+    const int64_t fitting = kScratchBytes / sizeof(Real) / std::max<int64_t>(shared, 1);
+    rows_ = std::min(job.rows, std::clamp<int64_t>(fitting, kFewestMixedRows, kMostRows));
+    // Each tile draws the shared normals anew, so it must have many more variables than those.
+    variables_ = std::max(kTileValues / rows_, 64 * shared);
+    if (variables_ >= job.variables) rows_ = std::min(rows_, DivideUp(job.rows, threads_));
     rows_ = DivideUp(rows_, kRowStep) * kRowStep;
-    variables_ = job.factor ? job.variables : kTileValues / std::min(rows_, job.rows);
     across_ = DivideUp(job.variables, variables_);
     tiles_ = DivideUp(job.rows, rows_) * across_;
     threads_ = std::min(threads_, tiles_);
@@ -77,7 +79,7 @@ class Schedule {
 
  private:
   void Work() {
-    const size_t bytes = job_.factor ? job_.variables * rows_ * sizeof(Real) : 64;
+    const size_t bytes = std::max<int64_t>(job_.mixing.shared, 1) * rows_ * sizeof(Real);
     const std::unique_ptr<Real, void (*)(void*)> scratch(
         static_cast<Real*>(std::aligned_alloc(64, bytes)), std::free);
     const auto fill = WidestFill<Real>();

@@ -52,6 +52,8 @@ constexpr int kMantissa = std::numeric_limits<Real>::digits - 1;
 template <typename Real>
 constexpr Real kRounder = Real(Word<Real>{3} << (kMantissa<Real> - 1));
 
+INLINE int RoundUp(int count, int step) { return (count + step - 1) / step * step; }
+
 template <typename To, typename From>
 INLINE To BitCast(From from) {
   static_assert(sizeof(To) == sizeof(From));

@@ -54,7 +54,7 @@ struct Counters {
   Counters(uint64_t first_row, int rows, bool antithetic) {
     const uint64_t start = first_row >> antithetic;
     const uint32_t odd = first_row & antithetic;
-    for (int r = 0; r < rows; ++r) {
+    for (int r = 0; r < RoundUp(rows, kRowStep); ++r) {
       low[r] = uint32_t(start) + ((r + odd) >> antithetic);
       high[r] = (uint32_t(start >> 32) + (low[r] < uint32_t(start))) << 16;
       mirror[r] = -((r + odd) & antithetic);

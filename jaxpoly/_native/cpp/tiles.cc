@@ -31,13 +31,22 @@ void StoreRows(const Real (*values)[kMostRows], int count, int rows, Real* outpu
   }
 }
 
-// Scattered stores wait for memory, so the output is fetched while there is other work to do.
+// Scattered stores would wait for memory. So the variables that share a cache line of the output
+// each fetch a part of the rows' next lines, a few at a time.
 template <typename Real>
-INLINE void Prefetch(const Real* start, int count) {
-  for (int i = 0; i < count; i += 64 / sizeof(Real)) __builtin_prefetch(start + i, 1, 2);
+INLINE void Prefetch(const Job<Real>& job, const Tile& tile, int64_t variable) {
+  constexpr int line = 64 / sizeof(Real);
+  const Real* ahead = job.output + Min(variable + line, job.variables - 1);
+  for (int r = variable % line; r < tile.rows; r += line) {
+    __builtin_prefetch(ahead + (tile.row + r) * job.variables, 1, 2);
+  }
 }
 
-int Padded(int rows) { return (rows + kRowStep - 1) / kRowStep * kRowStep; }
+// With whole vectors, every row takes the same path, and so has the same bits in any batch.
+template <typename Real>
+int Padded(int rows) {
+  return RoundUp(rows, kPanelRows<Real>);
+}
 
 // Normals for a few rows of very many variables, as of a field: several variables share a run.
 template <typename Real>
@@ -49,48 +58,49 @@ void FillWideTile(const Job<Real>& job, const Tile& tile) {
     const int64_t with_same_key = kVariablesPerKey - first % kVariablesPerKey;
     count = Min(Min(kMostRows / tile.rows, with_same_key), end - first);
     alignas(kBytes) Real values[kMostRows];
-    Tails(job.design, counters, first, Padded(count * tile.rows), values);
-    ToNormals(values, Padded(count * tile.rows));
+    Tails(job.design, counters, first, Padded<Real>(count * tile.rows), values);
+    ToNormals(values, Padded<Real>(count * tile.rows));
     std::memcpy(job.output + first * tile.rows, values, count * tile.rows * sizeof(Real));
   }
 }
 
 template <typename Real>
 void FillTile(const Job<Real>& job, const Tile& tile, Real* panels) {
-  const int rows = Padded(tile.rows);
+  const Mixing<Real>& mixing = job.mixing;
+  const int rows = Padded<Real>(tile.rows);
   const int64_t d = job.variables, end = tile.variable + tile.variables;
   const Counters counters(job.design.first_row + tile.row, job.scores ? 0 : rows,
                           job.design.antithetic);
-  alignas(64) Real values[kGroup][kMostRows];
+  alignas(64) Real values[kGroup][kMostRows], normals[kMostRows];
 
-  const auto read = [&](int64_t variable, Real* to) {
-    if (job.scores) {
-      std::memcpy(to, job.scores + variable * job.rows + tile.row, tile.rows * sizeof(Real));
-      std::memset(to + tile.rows, 0, (rows - tile.rows) * sizeof(Real));
-    } else {
-      Tails(job.design, counters, variable, rows, to);
-      ToNormals(to, rows);
-    }
+  const auto draw = [&](int64_t normal, Real* to) {
+    Tails(job.design, counters, normal, rows, to);
+    ToNormals(to, rows);
   };
 
-  for (int64_t variable = 0; job.factor && variable < d; ++variable) {
-    if (job.by_rows) Prefetch(job.output + tile.row * d + variable * tile.rows, tile.rows);
-    read(variable, values[0]);
-    ToPanels(values[0], rows, variable, d, panels);
+  for (int64_t k = 0; k < mixing.shared; ++k) {
+    draw(k, normals);
+    ToPanels(normals, rows, k, mixing.shared, panels);
   }
   for (int64_t first = tile.variable; first < end; first += kGroup) {
     const int count = Min<int64_t>(kGroup, end - first);
-    if (job.factor) {
-      const int64_t used = job.triangular ? first + count : d;
-      MixGroup(count, job.factor + first * d, d, used, panels, rows, values);
-    }
+    if (mixing.shared) MixGroup(count, mixing, first, panels, rows, values);
     for (int v = 0; v < count; ++v) {
-      if (!job.factor) read(first + v, values[v]);
-      if (job.tables.which) Lookup(job.tables, first + v, rows, values[v]);
-      if (!job.by_rows) {
-        Real* to = job.output + (first + v) * job.rows + tile.row;
-        std::memcpy(to, values[v], tile.rows * sizeof(Real));
+      const int64_t variable = first + v, start = variable * job.rows + tile.row;
+      if (job.by_rows) Prefetch(job, tile, variable);
+      if (job.scores) {
+        std::memcpy(values[v], job.scores + start, tile.rows * sizeof(Real));
+        std::memset(values[v] + tile.rows, 0, (rows - tile.rows) * sizeof(Real));
+      } else if (mixing.own) {
+        draw(mixing.shared + variable, normals);
+        for (int r = 0; r < rows; r += kLanes<Real>) {
+          Store(values[v] + r, Load(values[v] + r) + mixing.own[variable] * Load(normals + r));
+        }
+      } else if (!mixing.shared) {
+        draw(variable, values[v]);
       }
+      if (job.tables.which) Lookup(job.tables, variable, rows, values[v]);
+      if (!job.by_rows) std::memcpy(job.output + start, values[v], tile.rows * sizeof(Real));
     }
     if (job.by_rows) StoreRows(values, count, tile.rows, job.output + tile.row * d + first, d);
   }
@@ -103,7 +113,7 @@ namespace JAXPOLY_TARGET {
 template <typename Real>
 void Fill(const Job<Real>& job, const Tile& tile, Real* scratch) {
   const bool at_random = !job.scores && !job.design.directions && !job.design.strata;
-  const bool only_normals = !job.factor && !job.tables.which && !job.by_rows;
+  const bool only_normals = !job.mixing.shared && !job.tables.which && !job.by_rows;
   if (at_random && only_normals && 2 * job.rows <= kMostRows) return FillWideTile(job, tile);
   FillTile(job, tile, scratch);
 }
