@@ -9,7 +9,7 @@ from jaxtyping import Float, Int
 
 from jaxpoly._matching import series
 from jaxpoly._matching.measure import Measure, Solution, is_met
-from jaxpoly._matching.patch import WIDEST, Integrator, Patch, patch
+from jaxpoly._matching.patch import WIDEST, Integrator, Known, Patch, patch
 from jaxpoly._matching.series import CHUNK, PowerSeries
 from jaxpoly._numerics.arrays import AnyArray, Indices, Reals
 from jaxpoly._numerics.precision import (
@@ -48,6 +48,7 @@ class Expansion(Measure):
     integrator: Integrator
     doubt: float = eqx.field(static=True)  # the most that the terms which a series lacks may add
     may_turn: bool = eqx.field(static=True)
+    known: Known = eqx.field(static=True)
 
     def __init__(
         self,
@@ -76,6 +77,7 @@ class Expansion(Measure):
         is_rough = lacking * lacking.max() > doubt
         self.rough = [table for table, rough in zip(tables, is_rough, strict=True) if rough]
         self.rough_position = np.where(is_rough, is_rough.cumsum() - 1, -1)
+        self.known = Known()
 
     def curve(self, first: Indices, second: Indices, near: Reals) -> PatchedSeries:
         return _curve(self, first, second, near)
@@ -120,7 +122,9 @@ class Expansion(Measure):
         if not if_concrete(np.any, hard, otherwise=True):
             return None
         side = xp.where(hard, xp.sign(near), 0)
-        return patch(self.integrator, self.rough, first, second, side, bounds_only=bounds_only)
+        return patch(
+            self.integrator, self.rough, self.known, first, second, side, bounds_only=bounds_only
+        )
 
 
 @compiled_if_traced

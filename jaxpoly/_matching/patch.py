@@ -15,7 +15,7 @@ from jaxtyping import Float, Int
 from numpy.polynomial import chebyshev
 
 from jaxpoly._matching.measure import Solution, is_met
-from jaxpoly._numerics.arrays import AnyArray, Indices, Reals, Scalar
+from jaxpoly._numerics.arrays import AnyArray, Flags, Indices, Reals, Scalar
 from jaxpoly._numerics.loops import binned, branch, in_any_batch, scan
 from jaxpoly._numerics.polynomials import dot
 from jaxpoly._numerics.precision import namespace
@@ -25,6 +25,7 @@ from jaxpoly._tables.table import Table
 
 WIDEST = 0.55  # an angle; beyond it, the terms that the series lacks come to under 1.2e-9
 _COUNT = 64
+_MOST_KNOWN = 100_000  # curves, of under 1 kB each
 _NODES = np.cos(np.pi * (np.arange(_COUNT) + 0.5) / _COUNT)  # from wide angles to narrow
 _FIT = np.linalg.inv(chebyshev.chebvander(_NODES, _COUNT - 1))
 _FIT_SLOPE = np.pad(chebyshev.chebder(_FIT), ((0, 1), (0, 0)))
@@ -110,9 +111,23 @@ def _at_angle(patch: Patch, angle: Reals) -> tuple[Reals, Reals]:
     return xp.where(share < 1, sliver, value), xp.where(share < 1, sliver_slope, slope)
 
 
+class Known(dict[int, Any]):
+    """Concrete curves by their codes: matching, repair and its check all ask for the same ones.
+
+    As a static field it equals any other, so that it never causes a compilation.
+    """
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Known)
+
+    def __hash__(self) -> int:  # pyright: ignore[reportIncompatibleVariableOverride]
+        return 0
+
+
 def patch(
     integrator: Integrator,
     tables: list[Table],
+    known: Known,
     first: Indices,
     second: Indices,
     side: Reals,
@@ -126,9 +141,24 @@ def patch(
     codes = np.unique(code[side != 0]) if xp is np else _all_codes(count)
     which = xp.minimum(xp.searchsorted(xp.asarray(codes), code), len(codes) - 1)
     needed = binned(which.ravel(), abs(side).ravel(), len(codes)) > 0
-    involved, pairs = np.unique(np.divmod(codes // 2, count), return_inverse=True)
+    if xp is np and not bounds_only and len(known) < _MOST_KNOWN:
+        if len(new := np.array([code for code in codes if code not in known])):
+            curves = _integrated(integrator, tables, new, np.ones(len(new), bool), False)
+            known.update(zip(new, zip(*curves, strict=True), strict=True))
+        least, values, bound = map(np.array, zip(*(known[code] for code in codes), strict=True))
+    else:
+        least, values, bound = _integrated(integrator, tables, codes, needed, bounds_only)
+    return Patch(terms_through(values), which, side, least[which], bound[which])
+
+
+def _integrated(
+    integrator: Integrator, tables: list[Table], codes: np.ndarray, needed: Flags, bounds_only: bool
+) -> tuple[Reals, Reals, Reals]:
+    """For each code, the least angle, the values at the nodes, and the bound."""
+    xp = namespace(needed)
+    involved, pairs = np.unique(np.divmod(codes // 2, len(tables)), return_inverse=True)
     items = (needed, *pairs.reshape(2, -1), codes % 2 * 2.0 - 1)
-    unneeded = xp.asarray(WIDEST / 2, side.dtype), xp.zeros(_COUNT), xp.zeros(())
+    unneeded = xp.full((), WIDEST / 2, float), xp.zeros(_COUNT), xp.zeros(())
 
     def integrate() -> Any:
         stacked = stacked_tables([tables[i] for i in involved])
@@ -136,7 +166,7 @@ def patch(
 
         def curve(i: Indices, j: Indices, sign: Scalar) -> Any:
             bound = integrator.bound(table_at(stacked, i), table_at(stacked, j), sign)
-            return jax.tree.map(lambda x: xp.asarray(x, side.dtype), (*at_nodes(i, j, sign), bound))
+            return jax.tree.map(lambda x: xp.asarray(x, float), (*at_nodes(i, j, sign), bound))
 
         def step(_: None, item: Any) -> tuple[None, Any]:
             return None, branch(item[0], lambda: curve(*item[1:]), lambda: unneeded)
@@ -146,8 +176,7 @@ def patch(
     def skip() -> Any:
         return jax.tree.map(lambda x: xp.broadcast_to(x, (len(codes), *x.shape)), unneeded)
 
-    least, values, bound = branch(in_any_batch(needed.any()), integrate, skip)
-    return Patch(terms_through(values), which, side, least[which], bound[which])
+    return branch(in_any_batch(needed.any()), integrate, skip)
 
 
 def _all_codes(count: int) -> Int[np.ndarray, " curves"]:

@@ -7,6 +7,7 @@ R_Z = V Vᵀ stays a correlation matrix throughout.
 import functools
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -25,6 +26,7 @@ from jaxpoly._numerics.loops import branch
 from jaxpoly._numerics.minimise import minimise
 from jaxpoly._numerics.polynomials import dot
 from jaxpoly._numerics.precision import compiled_if_traced, frozen, namespace, setup
+from jaxpoly._numerics.roots import with_slope
 
 _MAY_REACH_BOUND = 0.75  # a pair beyond this gets a curve that is exact all the way to ±1
 _NO_GRADIENT = (
@@ -95,9 +97,17 @@ def _descend(curve: Curve, target: Matrix, start: Matrix, ignored: Pattern) -> M
         product = dot(rows, rows.T)
         return jnp.where(diagonal, 1, jnp.clip((product + product.T) / 2, -1, 1))
 
+    # Each pair has a curve of its own, so one forward pass gives every slope, at half the cost.
+    elementwise = jax.custom_jvp(lambda rho: curve(rho))
+
+    @elementwise.defjvp
+    def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+        value, slope = with_slope(curve, *primals)
+        return value, slope * tangents[0]
+
     def distance(normal: Matrix) -> Array:
         # Just inside ±1, where the slope may be infinite.
-        reached = curve(jnp.where(diagonal, 0, normal * (1 - 8 * eps)))
+        reached = elementwise(jnp.where(diagonal, 0, normal * (1 - 8 * eps)))
         return jnp.sum(jnp.where(ignored, 0, reached - target) ** 2)
 
     values, vectors = jnp.linalg.eigh(start)
