@@ -28,6 +28,12 @@ def is_traced(*trees: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
+def runs_now(*trees: Any) -> bool:
+    """Whether JAX gives numbers for these. Under `jit`, even work on constants gives tracers."""
+    with jax.transfer_guard("allow"):
+        return not (is_traced(trees) or is_traced(jax.lax.add(0, 0)))
+
+
 def namespace(*trees: Any) -> Any:
     """`jax.numpy` for JAX arrays and tracers; otherwise NumPy, which has nothing to compile."""
     for leaf in jax.tree_util.tree_leaves(trees):

@@ -7,6 +7,7 @@ from typing import NamedTuple, TypeVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.sharding import Sharding
 from jaxtyping import Array, Float
 
@@ -21,7 +22,7 @@ from jaxpoly._numerics.arrays import AnyArray
 from jaxpoly._numerics.fusion import on_cpu, own_loop
 from jaxpoly._numerics.loops import repeat
 from jaxpoly._numerics.meshes import on_any_mesh
-from jaxpoly._numerics.precision import standard_promotion
+from jaxpoly._numerics.precision import runs_now, standard_promotion
 from jaxpoly._sampling.designs import Design, design, normals, through_kernel
 from jaxpoly._sampling.devices import Layout, check_memory, check_split, layout_of
 from jaxpoly._sampling.gradients import watched
@@ -35,6 +36,7 @@ ACCELERATOR_BLOCK = 2**24
 # Waking a second thread takes longer than a small call does; XLA leaves blocks this small to one.
 _SMALL_CALL, _SMALL_BLOCK = 2**12, 640
 _WIDE_BLOCK = 2**22  # values; with very many variables, rows give way to this
+_STOCK_PART = 2**16  # values
 _ALIGNMENT = 16  # rows; whole vector registers, so that no row takes a different code path
 # The dependences that the kernel can mix by itself, and the fields that it needs.
 _KERNEL_MIXES = {Independent: (), Dense: ("factor",), LowRank: ("loadings", "own")}
@@ -190,8 +192,25 @@ def _rows(
 ) -> Float[Array, "n d"]:
     if sampler.tables.has_jumps:
         sampler = sampler._replace(dependence=watched(sampler.dependence, _warn_of_jumps))
-    with jax.transfer_guard_host_to_device("allow"):  # a seed and a row number come from the host
+    slow_to_compile = not native_kernel() and jax.default_backend() == "cpu" and layout is None
+    with jax.transfer_guard("allow"):  # a seed and a row number come from the host
+        if slow_to_compile and 0 < n * sampler.breadth <= _WIDE_BLOCK and runs_now(sampler, key):
+            return _from_stock_sizes(sampler, key, first, plan, n)
         return draw(sampler, key, words(first), plan=plan, n=n, layout=layout)
+
+
+def _from_stock_sizes(
+    sampler: Sampler, key: AnyArray, first: int, plan: Design, n: int
+) -> Float[Array, "n d"]:
+    """Join parts of one of two sizes on the host, so that a new `n` compiles nothing."""
+    values = _SMALL_CALL if n * sampler.breadth <= _STOCK_PART // 2 else _STOCK_PART
+    rows = max(values // sampler.breadth, _alignment(sampler.breadth))
+    parts = [
+        draw(sampler, key, words(at), plan=plan, n=rows, layout=None)
+        for at in range(first, first + n, rows)
+    ]
+    place = parts[0].sharding if parts[0].committed else None
+    return jax.device_put(np.concatenate(parts)[:n], place)
 
 
 @jax.jit(static_argnames="n")

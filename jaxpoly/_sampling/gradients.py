@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
+from jax.ref import AbstractRef
 from jaxtyping import Array, Float
 
 from jaxpoly._dependence.base import Dependence
@@ -59,6 +60,5 @@ def watched(tree: _T, notify: Callable[[list[bool]], None]) -> _T:
 
 
 def _is_float(leaf: Any) -> bool:
-    return not isinstance(jax.typeof(leaf), jax.ref.AbstractRef) and jnp.issubdtype(
-        leaf.dtype, jnp.floating
-    )
+    is_reference = isinstance(jax.typeof(leaf), AbstractRef)
+    return not is_reference and jnp.issubdtype(leaf.dtype, jnp.floating)

@@ -49,7 +49,8 @@ def _is_raw_key(key: AnyArray) -> bool:
     """Whether these integers are 32-bit words, as many as `jax.random.PRNGKey` gives."""
     if isinstance(key, np.ndarray) and not all(-(2**31) <= int(word) < 2**32 for word in key.flat):
         return False
-    return key.shape == (2,) or (key.shape == (4,) and "rbg" in jax.config.jax_default_prng_impl)
+    generator = jax.config.values["jax_default_prng_impl"]
+    return key.shape == (2,) or (key.shape == (4,) and "rbg" in generator)
 
 
 def key_words(key: AnyArray) -> Array:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 from scipy import special
 
-from jaxpoly._numerics.arrays import Scalar
+from jaxpoly._numerics.arrays import AnyArray, Scalar
 from jaxpoly._sampling.estimate.moments import Moments, merge
 from jaxpoly._sampling.estimate.program import Response
 
@@ -66,7 +66,7 @@ def _summary(
     unseen = constant & (response >= Response.FLAT or (jumps and response > Response.NONE))
     is_share = unseen & (mean >= 0) & (mean <= 1) & (response is not Response.FLAT)
     bound = jnp.where(is_share, UNSEEN / 2 / count, 0)
-    return Summary(mean, jnp.where(constant, bound, stderr), unseen)
+    return Summary(jnp.asarray(mean), jnp.where(constant, bound, stderr), unseen)
 
 
 def _resolution(runs: Moments, total: Moments, jumps: bool) -> Array:
@@ -88,6 +88,6 @@ def _student(count: int) -> float:
     return float(special.stdtrit(count - 1, special.ndtr(2))) / 2 if count < _FEW else 1.0
 
 
-def _root(square: Array) -> Array:
+def _root(square: AnyArray) -> Array:
     """The square root, with a finite gradient at 0."""
     return jnp.where(square == 0, 0, jnp.sqrt(jnp.where(square == 0, 1, square)))

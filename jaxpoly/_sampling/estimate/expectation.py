@@ -16,7 +16,7 @@ from jaxpoly._errors import warn
 from jaxpoly._numerics.arrays import AnyArray
 from jaxpoly._numerics.loops import repeat
 from jaxpoly._numerics.meshes import mesh_of
-from jaxpoly._numerics.precision import is_traced, standard_promotion
+from jaxpoly._numerics.precision import runs_now, standard_promotion
 from jaxpoly._sampling import engine
 from jaxpoly._sampling.designs import design
 from jaxpoly._sampling.devices import Layout, layout_of
@@ -78,17 +78,11 @@ def expect(
     job = Job(function, design(method, length), replicates, rows, layout)
     extent = np.array(divmod(length, rows), dtype=np.int32)
     inputs = Inputs(sampler, constants, key, extent)
-    run = _run_traced if is_traced(inputs) or _is_tracing() else _run_with_progress
+    run = _run_with_progress if runs_now(inputs) else _run_traced
     with jax.transfer_guard("allow"):  # only seeds, counters and moments travel
         found = standard_promotion(run)(job, inputs, length)
     means, errors = [leaf.mean for leaf in found], [leaf.stderr for leaf in found]
     return Estimate(function.structure.unflatten(means), function.structure.unflatten(errors))
-
-
-def _is_tracing() -> bool:
-    """Whether a `jit` is recording, in which case even work on constants gives tracers."""
-    with jax.transfer_guard("allow"):
-        return is_traced(jax.lax.add(0, 0))
 
 
 def _block_rows(

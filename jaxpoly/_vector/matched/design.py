@@ -1,6 +1,7 @@
 """`method="matched"`."""
 
 import jax
+import jax.core
 import numpy as np
 
 from jaxpoly._dependence.base import Copula
