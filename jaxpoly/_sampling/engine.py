@@ -193,8 +193,9 @@ def _rows(
     if sampler.tables.has_jumps:
         sampler = sampler._replace(dependence=watched(sampler.dependence, _warn_of_jumps))
     slow_to_compile = not native_kernel() and jax.default_backend() == "cpu" and layout is None
+    middling = _SMALL_CALL < n * sampler.breadth <= _WIDE_BLOCK  # the host's share stays small
     with jax.transfer_guard("allow"):  # a seed and a row number come from the host
-        if slow_to_compile and 0 < n * sampler.breadth <= _WIDE_BLOCK and runs_now(sampler, key):
+        if slow_to_compile and middling and runs_now(sampler, key):
             return _from_stock_sizes(sampler, key, first, plan, n)
         return draw(sampler, key, words(first), plan=plan, n=n, layout=layout)
 
@@ -204,7 +205,7 @@ def _from_stock_sizes(
 ) -> Float[Array, "n d"]:
     """Join parts of one of two sizes on the host, so that a new `n` compiles nothing."""
     values = _SMALL_CALL if n * sampler.breadth <= _STOCK_PART // 2 else _STOCK_PART
-    rows = max(values // sampler.breadth, _alignment(sampler.breadth))
+    rows = max(values // sampler.breadth, _alignment(sampler))
     parts = [
         draw(sampler, key, words(at), plan=plan, n=rows, layout=None)
         for at in range(first, first + n, rows)

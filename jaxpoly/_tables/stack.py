@@ -125,7 +125,7 @@ def _guide(pieces: Float[AnyArray, "pieces 8"]) -> tuple[Int[AnyArray, " cells"]
 _guides = jax.jit(jax.vmap(_guide))
 
 
-def for_kernel(tables: Stack) -> tuple[Array, ...]:
+def for_kernel(tables: Stack) -> tuple[Any, ...]:
     """The arrays that the kernel reads, in the order of `NextTables` in `handlers.cc`."""
     search = tables.which, tables.pieces, tables.guide, tables.span, tables.depth
     return *search, *tables.ends, tables.support, tables.lattice

@@ -44,7 +44,7 @@ def to_normal(
 
 @jax.jit
 def _scores(tables: Stack, x: Float[Array, "*batch d"]) -> Float[Array, "d rows"]:
-    return each_variable(in_default_type(tables), inverse.to_normal, _by_variable(x))
+    return jnp.asarray(each_variable(in_default_type(tables), inverse.to_normal, _by_variable(x)))
 
 
 def require_continuous(value: _T, variables: Variables, throw: bool) -> _T:

@@ -48,7 +48,7 @@ def with_batching_rule(shift):
 def test_one_function_is_never_taken_for_another(make):
     rv = jp.RandomVector([N])
     means = [rv.expect(make(shift), 0, 16).mean for shift in (0.0, 100.0)]
-    assert_allclose(means, np.mean(rv.sample(0, 16)) + np.array([0, 100]), atol=1e-9)
+    assert_allclose(means, np.mean(rv.sample(0, 16)) + np.array([0.0, 100.0]), atol=1e-9)
 
 
 def test_an_identical_function_is_compiled_once_whatever_arrays_it_reads():
@@ -159,7 +159,7 @@ def test_a_gradient_that_would_miss_a_jump_warns():
 @pytest.mark.parametrize("batch_size", [None, 100])
 def test_expect_is_the_mean_of_the_sample(batch_size):
     rv = jp.RandomVector([stats.gamma(2), stats.poisson(3), stats.t(4)], 0.3)
-    n = 70_001
+    n = 140_001
     x = np.asarray(rv.sample(3, n))
     found = rv.expect(
         lambda x: {"x": x, "more": (x[0] > 2, jnp.outer(x, x))}, 3, n, batch_size=batch_size

@@ -32,7 +32,8 @@ _REPLICATES = 8  # few, since Sobol's error falls faster within one than across 
 _VALUES_PER_CALL = 2**25  # between updates of the progress bar
 _BLOCKS_PER_CHECKPOINT = 2**12  # a backward pass keeps a few numbers for each of so many
 _RESULTS_PER_BLOCK = 2**22
-_MOST_CPU_ROWS = 2**13  # past this, XLA sums over the variables six times more slowly
+_MOST_CPU_ROWS = 2**12  # past this, XLA shares out each sum among threads, which costs more
+_SHORT_RUN = 2**17  # rows
 _QUIET_SECONDS = 2  # before the progress bar appears
 
 
@@ -71,11 +72,11 @@ def expect(
     if n < 2 * group:
         raise ValueError(f"A standard error with method={method!r} needs n ≥ {2 * group}; got {n}.")
     length = -(-n // group) * group // replicates
-    rows = _block_rows(function, sampler, length, batch_size, layout)
+    rows, part = _block_rows(function, sampler, length, batch_size, layout)
     if length // rows >= 2**31:
         raise ValueError(f"batch_size = {batch_size} is too small for n = {n:,}: raise it.")
 
-    job = Job(function, design(method, length), replicates, rows, layout)
+    job = Job(function, design(method, length), replicates, rows, part, layout)
     extent = np.array(divmod(length, rows), dtype=np.int32)
     inputs = Inputs(sampler, constants, key, extent)
     run = _run_with_progress if runs_now(inputs) else _run_traced
@@ -91,17 +92,18 @@ def _block_rows(
     length: int,
     most: int | None,
     layout: Layout | None,
-) -> int:
-    """A power of two, and no more than one device's share needs."""
+) -> tuple[int, int]:
+    """The rows to draw at once, and to give to `f` at once. Both are powers of two."""
+    on_cpu = jax.default_backend() == "cpu"
     if most is None:
+        values = engine.CPU_BLOCK if on_cpu else engine.ACCELERATOR_BLOCK
         results = sum(math.prod(shape.shape) for shape in function.shapes)
-        if jax.default_backend() == "cpu":
-            rows = min(sampler.block_rows(engine.CPU_BLOCK), _MOST_CPU_ROWS)
-        else:
-            rows = sampler.block_rows(engine.ACCELERATOR_BLOCK)
-        most = min(rows, _RESULTS_PER_BLOCK // max(results, 1))
+        most = min(sampler.block_rows(values), _RESULTS_PER_BLOCK // max(results, 1))
     share = -(-length // (layout.shares if layout else 1))
-    return 1 << max(1, min(most.bit_length() - 1, (share - 1).bit_length()))
+    rows = 1 << max(1, min(most.bit_length() - 1, (share - 1).bit_length()))
+    part = min(rows, _MOST_CPU_ROWS) if on_cpu else rows
+    # Short runs draw a part at a time, so that they all share one program.
+    return (rows if share > _SHORT_RUN else part), part
 
 
 def _run_traced(job: Job, inputs: Inputs, length: int) -> list[Summary]:

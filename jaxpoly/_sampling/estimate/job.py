@@ -28,6 +28,7 @@ class Job(NamedTuple):
     plan: Design
     replicates: int
     rows: int  # in a block; a power of two
+    part: int  # rows that the function is given at once; a power of two, at most a block
     layout: Layout | None
     weighted: bool = False  # whether the gradient in the dependence comes from weights, not paths
 
@@ -110,8 +111,22 @@ def _summarise(job: Job, inputs: Inputs, index: Array) -> list[Moments]:
     scores, values = draw(sampler, jnp.asarray(key), first)
     if job.weighted:
         weights *= jnp.exp(log_weights(dependence, scores))
-    results = job.function(constants, values)
+    if job.part == job.rows:
+        return _moments(job, constants, values, weights)
 
+    def add_part(number: Array, so_far: list[Moments]) -> list[Moments]:
+        def merged() -> list[Moments]:
+            cut = (jax.lax.dynamic_slice_in_dim(a, start, job.part, -1) for a in (values, weights))
+            return list(map(merge, so_far, _moments(job, constants, *cut)))
+
+        start = number * job.part
+        return jax.lax.cond(start < valid, merged, lambda: so_far)
+
+    return repeat(job.rows // job.part, add_part, nothing(job))
+
+
+def _moments(job: Job, constants: list[Any], values: Block, weights: Array) -> list[Moments]:
+    results = job.function(constants, values)
     if job.plan.method == "antithetic":
         pairs = weights[::2] + weights[1::2]
         second = weights[1::2] / jnp.where(pairs > 0, pairs, 1)
