@@ -86,10 +86,12 @@ def test_rows_spread_over_devices_are_the_same_rows():
     run(VIRTUAL_DEVICES)
 
 
+@pytest.mark.compile_bound
 def test_sharded_inputs_give_sharded_results_inside_shard_map_too():
     run(SHARDED_INPUTS)
 
 
+@pytest.mark.compile_bound
 def test_two_processes_on_loopback(tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
@@ -126,7 +128,8 @@ def test_everything_lowers_for_accelerators(platform):
         mixed = jp.RandomVector([*marginals, counts], rho, throw=False)
         draws = sum(rv.sample(key, 64, method=method) for method in ("sobol", "lhs", "antithetic"))
         total = rv.log_prob(draws).sum() + rv.expect(jnp.sum, key, 10**6).mean
-        return total + mixed.sample(key, 10**6).mean()
+        total += mixed.expect(jnp.sum, key, 10**6).mean
+        return total + jax.lax.stop_gradient(mixed).sample(key, 10**6).mean()
 
     exported = jax.export.export(jax.jit(jax.value_and_grad(loss)), platforms=[platform])
     program = exported(jnp.array([2.0, 0.5]), jax.random.key(0)).mlir_module()

@@ -44,6 +44,7 @@ def with_batching_rule(shift):
     return lambda x: function(x[0])
 
 
+@pytest.mark.compile_bound
 @pytest.mark.parametrize("make", [with_callback, with_ref, with_nested_array, with_batching_rule])
 def test_one_function_is_never_taken_for_another(make):
     rv = jp.RandomVector([N])
@@ -111,6 +112,7 @@ def test_an_event_that_no_draw_hits_is_reported_with_its_bound(method):
     assert_allclose([mean["hit"][1], 2 * stderr["hit"][1], stderr["one"]], [0, 0.003, 0])
 
 
+@pytest.mark.compile_bound
 @pytest.mark.parametrize(("order", "method"), [(1, "random"), (-1, "antithetic")])
 def test_the_gradient_in_the_correlation_of_a_discrete_variable(order, method):
     marginals, n = [jp.marginal(N), jp.marginal(stats.poisson(3))][::order], 200_000
@@ -138,6 +140,7 @@ def test_an_indicator_has_its_derivatives_in_the_correlation():
     assert_allclose(found, exact, atol=0.01)
 
 
+@pytest.mark.compile_bound
 def test_a_gradient_that_would_miss_a_jump_warns():
     rv, coins = jp.RandomVector([N]), [jp.marginal(N), jp.marginal(stats.bernoulli(0.5))]
 
