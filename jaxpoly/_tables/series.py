@@ -109,8 +109,7 @@ def rank_series(pieces: Pieces, ends: Ends) -> Series:
 
 def _expand(z: Reals, weights: Reals, values: Reals) -> Series:
     xp = namespace(z, values)
-    z = xp.asarray(z)
-    root = xp.exp(normal.log_density(z) / 2)
+    root = namespace(z).exp(normal.log_density(z) / 2)
     mean = xp.sum(weights * root * values)
     centred = values - mean * root
     squares = weights * centred**2

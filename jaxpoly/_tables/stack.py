@@ -26,7 +26,6 @@ from jaxpoly._tables.table import (
     Table,
     confine,
     evaluate,
-    locate,
     polynomial_at,
     take,
     to_lattice,
@@ -117,8 +116,10 @@ def _guide(pieces: Float[AnyArray, "pieces 8"]) -> tuple[Int[AnyArray, " cells"]
     """The first piece of each cell, and the most further pieces that start in one cell."""
     xp = namespace(pieces)
     edges = _CELL_EDGES.astype(pieces.dtype)
-    first = locate(pieces, edges)
-    last = xp.searchsorted(pieces[:, LEFT], edges[1:], side="left") - 1
+    # Counting is quicker to compile than a search.
+    how = {} if xp is np or len(pieces) > 2 * USUAL_SIZE else {"method": "compare_all"}
+    first = xp.maximum(xp.searchsorted(pieces[:, LEFT], edges, side="right", **how) - 1, 0)
+    last = xp.searchsorted(pieces[:, LEFT], edges[1:], side="left", **how) - 1
     return xp.concatenate([xp.zeros_like(first[:1]), first]), xp.max(last - first[:-1])
 
 

@@ -100,8 +100,21 @@ def locate(pieces: Pieces, z: Reals) -> Indices:
 
 def piece_at(pieces: Pieces, index: Indices) -> tuple[Reals, Reals, list[Reals]]:
     """These pieces' left edges, inverse widths and coefficients."""
-    left, inverse_width, *coefficients = (take(pieces, index, k) for k in range(COLUMNS))
+    gather = _entries.fun if namespace(pieces, index) is np else _entries
+    left, inverse_width, *coefficients = gather(pieces, index)
     return left, inverse_width, coefficients
+
+
+@jax.custom_jvp
+def _entries(pieces: Pieces, index: Indices) -> list[Reals]:
+    return [take(pieces, index, k) for k in range(COLUMNS)]
+
+
+@_entries.defjvp
+def _entries_jvp(primals: Any, tangents: Any) -> tuple[list[Reals], ...]:
+    """By whole rows, so that a gradient scatters once, and not for each column."""
+    rows = (take(pieces, primals[1]) for pieces in (primals[0], tangents[0]))
+    return tuple(list(jnp.unstack(part, axis=-1)) for part in rows)
 
 
 def polynomial_at(pieces: Pieces, index: Indices, z: Reals) -> Reals:
