@@ -11,10 +11,12 @@ from jaxtyping import Float
 from jaxpoly._matrices.tiles import TILE
 from jaxpoly._numerics.arrays import AnyArray, Reals
 from jaxpoly._numerics.loops import scan, while_loop
+from jaxpoly._numerics.polynomials import powers
 from jaxpoly._numerics.precision import compiled_if_traced, frozen, namespace, setup
 from jaxpoly._numerics.roots import bracketed_newton
 
 CHUNK = 8  # terms in one fused loop
+_FEW = 256  # pairs
 _SCANNED = 65  # points on which a curve that may turn is searched
 
 
@@ -39,8 +41,26 @@ def _compiled_if_large(function: Callable[..., Any]) -> Callable[..., Any]:
     return run
 
 
+def _is_small_and_traced(series: PowerSeries, rho: Reals) -> bool:
+    return rho.size <= _FEW and namespace(series, rho) is not np
+
+
+def _at_once(series: PowerSeries, rho: Any, *, slope: bool = False) -> Reals:
+    """The value or the slope as one sum: more arithmetic than a loop, and far less to compile."""
+    terms = series.left * series.right
+    pairs = (1,) * (max(rho.ndim, terms.ndim - 2) - (terms.ndim - 2))
+    terms = terms.reshape(*terms.shape[:2], *pairs, *terms.shape[2:])
+    degree = 1 + np.arange(len(terms) * CHUNK).reshape(-1, CHUNK, *[1] * (terms.ndim - 2))
+    if slope:
+        terms, degree = terms * degree, degree - 1
+    return (terms * powers(rho, degree)).sum(axis=(0, 1))
+
+
 @_compiled_if_large
 def _value(series: PowerSeries, rho: Reals) -> Reals:
+    if _is_small_and_traced(series, rho):
+        return _at_once(series, rho)
+
     def add(total: Reals, chunk: tuple[AnyArray, AnyArray]) -> tuple[Reals, None]:
         for k in reversed(range(CHUNK)):
             total = (total + chunk[0][k] * chunk[1][k]) * rho
@@ -51,9 +71,11 @@ def _value(series: PowerSeries, rho: Reals) -> Reals:
 
 def _value_and_slope(series: PowerSeries, rho: Reals) -> tuple[Reals, Reals]:
     """By no more terms than the largest |ρz| needs."""
+    if _is_small_and_traced(series, rho):
+        return _at_once(series, rho), _at_once(series, rho, slope=True)
     xp = namespace(series, rho)
-    powers = CHUNK * xp.arange(len(series.tail))
-    negligible = series.tail * abs(rho).max() ** powers < np.finfo(rho.dtype).eps
+    degrees = CHUNK * xp.arange(len(series.tail))
+    negligible = series.tail * abs(rho).max() ** degrees < np.finfo(rho.dtype).eps
 
     def add(state: tuple[Any, ...]) -> tuple[Any, ...]:
         chunk, total, slope = state

@@ -8,9 +8,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
 from jaxpoly._numerics.arrays import Reals
-from jaxpoly._numerics.precision import namespace
+from jaxpoly._numerics.precision import namespace, standard_promotion
 
 Coefficients = Sequence[Reals | float] | Reals
 
@@ -35,6 +36,24 @@ def estrin(coefficients: Coefficients, x: Reals) -> Any:
         terms = [low + high * x for low, high in zip(terms[::2], terms[1::2], strict=False)]
         terms, x = terms + odd_one, x * x
     return terms[0]
+
+
+def powers(x: Array, exponents: np.ndarray) -> Array:
+    """x to whole powers, which broadcast with it. Every derivative is finite at zero."""
+
+    @jax.custom_jvp
+    def by_squaring(x: Array) -> Array:
+        result = jnp.ones(np.broadcast_shapes(x.shape, exponents.shape), x.dtype)
+        for bit in range(int(exponents.max()).bit_length()):
+            result, x = jnp.where(exponents >> bit & 1 == 1, result * x, result), x * x
+        return result
+
+    @standard_promotion
+    def change(tangent: Array, _: Array, x: Array) -> Array:
+        return exponents.astype(x.dtype) * powers(x, np.maximum(exponents - 1, 0)) * tangent
+
+    by_squaring.defjvps(change)
+    return by_squaring(x)
 
 
 def dot(a: Reals, b: Reals) -> Any:
