@@ -50,6 +50,7 @@ class Dense(Gaussian):
         throw: bool,
     ) -> "Dense":
         """Match each pair, fill any gaps, repair or refuse, then factor."""
+        measure = measure if repair or gaps is not None else measure.lean()
         solution, achieved = matched(measure, target), target
         normal = solution.normal
         if not repair:

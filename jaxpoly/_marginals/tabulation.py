@@ -75,18 +75,21 @@ def tables_of(
 
     made = [_tabulate_alike([marginals[i] for i in group]) for group in groups.values()]
     needs = [
-        (f"Variable {names[i]!r}: {message}", holds[k])
+        ([f"Variable {names[i]!r}: {message}" for i in group], holds)
         for group, batch in zip(groups.values(), made, strict=True)
-        for k, i in enumerate(group)
         for message, holds in batch.requirements.items()
     ]
     # Whatever is computed from a table goes through its pieces or its Hermite coefficients.
     carriers = [(batch.table.pieces, batch.table.series.hermite) for batch in made]
-    carriers = require_all(carriers, needs, throw=throw)
+    if needs:
+        messages, holds = [m for each, _ in needs for m in each], [holds for _, holds in needs]
+        carriers = require_each(carriers, jnp.concatenate(holds) != 0, messages, throw=throw)
     for group, (batch, *_), (pieces, hermite) in zip(groups.values(), made, carriers, strict=True):
         series = batch.series._replace(hermite=hermite)
         batch = dataclasses.replace(batch, pieces=pieces, series=series)
-        tables |= {i: jax.tree.map(itemgetter(k), batch) for k, i in enumerate(group)}
+        leaves, structure = jax.tree.flatten(batch)
+        members = zip(*map(jnp.unstack, leaves), strict=True)
+        tables |= dict(zip(group, map(structure.unflatten, members), strict=True))
     return [tables[i] for i in range(len(marginals))]
 
 

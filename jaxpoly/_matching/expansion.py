@@ -11,7 +11,7 @@ from jaxpoly._matching import series
 from jaxpoly._matching.measure import Measure, Solution, is_met
 from jaxpoly._matching.patch import WIDEST, Integrator, Known, Patch, patch
 from jaxpoly._matching.series import CHUNK, PowerSeries
-from jaxpoly._numerics.arrays import AnyArray, Indices, Reals
+from jaxpoly._numerics.arrays import AnyArray, Flags, Indices, Reals
 from jaxpoly._numerics.precision import (
     compiled_if_traced,
     frozen,
@@ -22,6 +22,7 @@ from jaxpoly._numerics.precision import (
 from jaxpoly._numerics.roots import implicit
 from jaxpoly._tables.table import Table
 
+_UNPATCHED = 2e-7  # the doubt that a lean measure lets pass; a patch comes no closer
 _LENGTHS = (16, 32, 64)  # few, so that tiles share compiled code
 
 
@@ -49,6 +50,7 @@ class Expansion(Measure):
     doubt: float = eqx.field(static=True)  # the most that the terms which a series lacks may add
     may_turn: bool = eqx.field(static=True)
     known: Known = eqx.field(static=True)
+    seldom_patched: bool = eqx.field(static=True)  # only for extreme traced parameters
 
     def __init__(
         self,
@@ -74,6 +76,8 @@ class Expansion(Measure):
                 for table, own, whole in zip(tables, features, rest, strict=True)
             ]
         )
+        assumed = np.array([table.mostly_smooth for table in tables]) & (lacking == 1)
+        self.seldom_patched = bool(assumed.any() and np.all(lacking[~assumed] ** 2 <= doubt))
         is_rough = lacking * lacking.max() > doubt
         self.rough = [table for table, rough in zip(tables, is_rough, strict=True) if rough]
         self.rough_position = np.where(is_rough, is_rough.cumsum() - 1, -1)
@@ -91,6 +95,20 @@ class Expansion(Measure):
     def bounds(self, first: Indices, second: Indices) -> tuple[Reals, Reals]:
         lower, upper = _bounds(self, first, second)
         return lower, upper
+
+    def lean(self) -> Measure:
+        spared = self.seldom_patched and self.constants is None
+        return eqx.tree_at(lambda measure: measure.rough, self, []) if spared else self
+
+    def resolves(self, first: Indices, second: Indices, normal: Reals) -> Flags | None:
+        if self.rough or not self.seldom_patched:
+            return None
+        doubt = self._doubt(self.which[first], self.which[second], frozen(normal))
+        return ~(doubt > max(_UNPATCHED, 512 * np.finfo(doubt.dtype).eps))
+
+    def _doubt(self, first: Indices, second: Indices, rho: Reals) -> Reals:
+        """By Cauchy–Schwarz, the most that the series of two tables can be off at this ρz."""
+        return self.unlisted[first] * self.unlisted[second] * abs(rho) ** (len(self.features) + 1)
 
     def _at_zero(self, first: Indices, second: Indices) -> Reals | float:
         if self.constants is None:
@@ -115,8 +133,7 @@ class Expansion(Measure):
             return None
         xp, near = namespace(near), frozen(near)
         first, second = self.which[first], self.which[second]
-        # By Cauchy–Schwarz.
-        doubt = self.unlisted[first] * self.unlisted[second] * abs(near) ** (len(self.features) + 1)
+        doubt = self._doubt(first, second, near)
         first, second = self.rough_position[first], self.rough_position[second]
         hard = (doubt > self.doubt) & (abs(near) > np.cos(WIDEST)) & (first >= 0) & (second >= 0)
         if not if_concrete(np.any, hard, otherwise=True):

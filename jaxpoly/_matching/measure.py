@@ -47,6 +47,13 @@ class Measure(eqx.Module):
     def implied(self, first: Indices, second: Indices, normal: Reals) -> Reals:
         return self.curve(first, second, normal)(normal)
 
+    def lean(self) -> "Measure":
+        """Quicker to compile, for a caller that checks its solution with `resolves`."""
+        return self
+
+    def resolves(self, first: Indices, second: Indices, normal: Reals) -> Flags | None:
+        """Whether results at this ρz are accurate; None if they always are."""
+
     def bounds(self, first: Indices, second: Indices) -> tuple[Reals, Reals]:
         """The least and the greatest correlation of each pair."""
         ones = np.ones(np.broadcast_shapes(first.shape, second.shape))

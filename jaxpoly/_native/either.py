@@ -65,13 +65,15 @@ def _lower_for_cpu(context: Any, *args: Any, native: _Route, plain: _Route, batc
     return _lower(context, *args, plain=plain if needs_plain else native)
 
 
-def _jvp(primals: Sequence[Array], tangents: Sequence[Any], *, plain: _Route, **_: Any) -> Any:
+def _jvp(primals: Sequence[Array], tangents: Sequence[Any], **routes: Any) -> Any:
     moving = {
         place: tangent
         for place, tangent in enumerate(tangents)
         if not isinstance(tangent, ad.Zero) and tangent.dtype != jax.dtypes.float0
     }
-    return jax.jvp(_of_some(plain, primals), ({at: primals[at] for at in moving},), (moving,))
+    plain = _of_some(routes["plain"], primals)
+    _, tangent = jax.jvp(plain, ({at: primals[at] for at in moving},), (moving,))
+    return _either.bind(*primals, **routes), tangent
 
 
 def _batch(

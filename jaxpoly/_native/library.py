@@ -92,3 +92,9 @@ def fill(
         lookup=bool(tables),
         by_rows=by_rows,
     )
+
+
+def require_in_kernel(failed: Array, messages: list[str]) -> Array:
+    """1, or the error `messages[failed]` if that index is not negative."""
+    lines = "\n".join(message.replace("\n", " ") for message in messages)
+    return jax.ffi.ffi_call("jaxpoly_require", jax.typeof(failed))(failed, messages=lines)

@@ -10,8 +10,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.custom_derivatives import SymbolicZero
-from jaxtyping import Float
+from jaxtyping import Array, Float
 
+from jaxpoly._native.either import either
+from jaxpoly._native.library import require_in_kernel
 from jaxpoly._numerics.arrays import AnyArray
 from jaxpoly._numerics.precision import (
     as_numbers,
@@ -45,8 +47,24 @@ def require_each(value: _T, holds: Any, messages: Sequence[str], *, throw: bool 
         return _times(value, jnp.where(jnp.all(holds), 1.0, jnp.nan))
     if not messages:
         return value
-    one = eqx.branched_error_if(jnp.int8(1), ~jnp.all(holds), jnp.argmin(holds), list(messages))
-    return _times(value, one.astype(float))
+    failed = jnp.where(jnp.all(holds), -1, jnp.argmin(holds)).astype(jnp.int32)
+    return _times(value, _one_unless(failed, list(messages)).astype(float))
+
+
+def _one_unless(failed: Array, messages: list[str]) -> Array:
+    """1, or at run time the error `messages[failed]` if that index is not negative."""
+
+    def by_callback(failed: Array) -> Array:
+        return eqx.branched_error_if(jnp.int32(1), failed >= 0, jnp.maximum(failed, 0), messages)
+
+    def by_kernel(failed: Array) -> Array:
+        return require_in_kernel(failed, messages)
+
+    # JAX's persistent cache takes no program with a callback. Otherwise a callback is better: it
+    # raises when the program is called, and the kernel only when the result is read.
+    if getattr(jax.config, "jax_compilation_cache_dir", None):
+        return either(by_kernel, by_callback, failed)
+    return by_callback(failed)
 
 
 def _times(value: _T, factor: Any) -> _T:

@@ -1,6 +1,7 @@
 """The tables of a whole vector in a few arrays, and the fast lookup through them."""
 
 import dataclasses
+import operator
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
@@ -10,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxpoly._native.either import either
-from jaxpoly._native.library import fill
+from jaxpoly._native.library import fill, native_kernel
 from jaxpoly._numerics.arrays import AnyArray
 from jaxpoly._numerics.fusion import own_loop
 from jaxpoly._numerics.precision import as_numbers, as_result, namespace
@@ -140,8 +141,10 @@ def map_body(tables: Stack, z: Block) -> Block:
         return fill("scores", (runs,), runs.shape, tables=for_kernel(tables)).reshape(z.shape)
 
     def plain(tables: Stack, z: Block) -> Block:
-        held = own_loop(lambda z: _held(z, BODY * (1 - 2.0**-20)), z)
-        return _map(tables, held, tables.depth.max())
+        # Beside the kernel a CPU takes only derivatives from here, which compile sooner fused.
+        run = operator.call if native_kernel() else own_loop
+        held = run(lambda z: _held(z, BODY * (1 - 2.0**-20)), z)
+        return _map(tables, held, tables.depth.max(), run)
 
     return either(native, plain, tables, z)
 
@@ -163,7 +166,7 @@ def _columns(tables: Stack, field: Float[Array, "tables 2"]) -> Float[Array, "2 
     return take(field, tables.which.astype(jnp.int32)).T[..., None]
 
 
-def _map(tables: Stack, z: Block, depth: Array) -> Block:
+def _map(tables: Stack, z: Block, depth: Array, run: Any = own_loop) -> Block:
     half = len(_CELL_EDGES) // 2 + 1
 
     def cell_of(z: Block) -> Array:
@@ -183,10 +186,10 @@ def _map(tables: Stack, z: Block, depth: Array) -> Block:
         (tables.ends, tables.support, tables.lattice, tables.span),
     )
     (start, end), depth = span.astype(jnp.int32) * USUAL_SIZE, depth.astype(jnp.int32)
-    cell = own_loop(cell_of, frozen) + 2 * half * tables.which.astype(jnp.int32)[:, None]
+    cell = run(cell_of, frozen) + 2 * half * tables.which.astype(jnp.int32)[:, None]
     first = start + take(tables.guide.ravel(), cell).astype(jnp.int32)
     index = jax.lax.fori_loop(jnp.int32(0), depth, narrow, first)
-    return own_loop(finish, z, own_loop(polynomial_at, tables.pieces, index, z))
+    return run(finish, z, run(polynomial_at, tables.pieces, index, z))
 
 
 def each_variable(tables: Stack, function: Callable[[Table, Array], _T], x: Block) -> _T:

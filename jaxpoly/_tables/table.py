@@ -64,6 +64,8 @@ class Table:
     may_turn: bool = dataclasses.field(metadata={"static": True})  # a raw polynomial may
     # Whether the Hermite series is known to have converged, whatever the parameters.
     smooth: bool = dataclasses.field(default=False, metadata={"static": True})
+    # Whether it has for all but extreme ones, so that matching may count on it, and then check.
+    mostly_smooth: bool = dataclasses.field(default=False, metadata={"static": True})
 
     @property
     def lefts(self) -> Reals:

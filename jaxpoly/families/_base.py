@@ -99,7 +99,8 @@ class Family(FromTable):
             return Tabulation(steps.constant(family._sole_value()), requirements)
         table = build.tabulate(family._standard(), family._bounds(), knots=family._kink())
         table = collapsed(family._placed(table), is_constant, family._sole_value())
-        return Tabulation(dataclasses.replace(table, smooth=self._smooth), requirements)
+        table = dataclasses.replace(table, smooth=self._smooth, mostly_smooth=True)
+        return Tabulation(table, requirements)
 
 
 class OnInterval(Family):

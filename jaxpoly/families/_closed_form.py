@@ -266,6 +266,7 @@ class Triangular(OnInterval):
     low: Scalar = parameter()
     mode: Scalar = parameter()
     high: Scalar = parameter()
+    _smooth = False
 
     def _standard(self) -> Quantile:
         return Partial(_triangular, self._share(self.mode))

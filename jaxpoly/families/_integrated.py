@@ -100,6 +100,7 @@ class ChiSquared(Family):
 
     df: Scalar = parameter()
     _positive = ("df",)
+    _smooth = False
 
     def _standard(self) -> Quantile:
         return FromLogs(_on_line(_gamma, self.df / 2), self.df)
