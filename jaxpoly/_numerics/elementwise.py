@@ -1,7 +1,8 @@
-"""Running an elementwise function, written for NumPy and JAX alike, wherever its input is."""
+"""Running a function that is written for NumPy and JAX alike, wherever its input is."""
 
 import functools
-from collections.abc import Callable
+import itertools
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any
 
 import jax
@@ -9,10 +10,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jaxpoly._numerics.arrays import Reals
 from jaxpoly._numerics.meshes import on_any_mesh
-from jaxpoly._numerics.precision import as_result, if_concrete, standard_promotion
+from jaxpoly._numerics.precision import (
+    as_numbers,
+    as_result,
+    if_concrete,
+    is_traced,
+    standard_promotion,
+)
 
-_FEW = 2**14  # NumPy is done with this many values long before JAX has compiled
+# In values. NumPy gets through this many sooner than JAX compiles; its every pass costs some more.
+_BEFORE_COMPILING, _PER_PASS = 2**19, 2**11
 
 
 @standard_promotion
@@ -21,23 +30,42 @@ def apply(function: Callable[..., Any], shared: Any, x: Any, *, keep_digits: boo
 
     With `keep_digits`, a concrete `x` that is not a JAX array is not rounded to that type first.
     """
-    result = if_concrete(
-        functools.partial(_in_numpy, function, keep_digits), shared, x, otherwise=None
-    )
+    x = x if isinstance(x, jax.Array) else as_numbers(x)
+    if keep_digits and isinstance(x, np.ndarray) and jnp.result_type(float) != np.float64:
+        result = if_concrete(lambda table: _run(function, table, x), shared, otherwise=None)
+    else:
+        result = in_numpy(function, shared, x)
     return compiled(function, shared, x) if result is None else result
 
 
-def _in_numpy(function: Callable[..., Any], keep_digits: bool, shared: Any, x: Any) -> Array | None:
-    """None for many values, and for those that were put on particular devices."""
-    if isinstance(x, jax.Array) and (x.committed or x.size > _FEW):
+def in_numpy(function: Callable[..., Any], shared: Any, x: Reals, passes: int = 1) -> Array | None:
+    """`function(shared, x)` by NumPy; or None where it should be compiled.
+
+    That is where anything is traced or was put on particular devices, and once the calls with this
+    shape have taken about as long as compiling does.
+    """
+    if is_traced(shared, x) or getattr(x, "committed", False):
         return None
-    dtype = np.dtype(np.float64 if keep_digits else jnp.result_type(float))
+    if next(_calls(function, x.shape, passes)) * (x.size + passes * _PER_PASS) > _BEFORE_COMPILING:
+        return None
+    with np.errstate(over="ignore"):
+        return _run(function, shared, np.asarray(x, jnp.result_type(float)))
+
+
+@functools.lru_cache(maxsize=1024)
+def _calls(*signature: Hashable) -> Iterator[int]:
+    return itertools.count(1)
+
+
+def _run(function: Callable[..., Any], shared: Any, x: np.ndarray) -> Array | None:
     with np.errstate(all="ignore"):
-        x = np.asarray(x, dtype)
-        if x.size > _FEW and dtype == jnp.result_type(float):
+        shared = jax.tree.map(lambda leaf: np.asarray(leaf, x.dtype), shared)
+        try:
+            # With no dimension, NumPy would take Python's floats for float64.
+            result = function(shared, np.atleast_1d(x))
+        except np.linalg.LinAlgError:  # JAX gives NaN
             return None
-        shared = jax.tree.map(lambda leaf: np.asarray(leaf, dtype), shared)
-        return as_result(function(shared, x.ravel()).reshape(x.shape))
+    return as_result(result if x.ndim else result[0])
 
 
 @standard_promotion

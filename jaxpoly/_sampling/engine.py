@@ -119,7 +119,8 @@ def _in_one_pass(
 
 def in_default_type(tree: _T) -> _T:
     """For a vector that was built before `jax_enable_x64` was changed."""
-    return jax.tree.map(lambda leaf: leaf.astype(float) if leaf.dtype.kind == "f" else leaf, tree)
+    dtype = jnp.result_type(float)
+    return jax.tree.map(lambda leaf: leaf.astype(dtype) if leaf.dtype.kind == "f" else leaf, tree)
 
 
 def _fill(sampler: Sampler, plan: Design, key: Array, first: Words, n: int, values: int) -> Array:

@@ -18,6 +18,7 @@ from jaxpoly._numerics.precision import as_numbers, as_result, namespace
 from jaxpoly._tables.assemble import padded
 from jaxpoly._tables.table import (
     BODY,
+    COLUMNS,
     LEFT,
     REACH,
     UNUSED,
@@ -192,25 +193,32 @@ def _map(tables: Stack, z: Block, depth: Array, run: Any = own_loop) -> Block:
     return run(finish, z, run(polynomial_at, tables.pieces, index, z))
 
 
-def each_variable(tables: Stack, function: Callable[[Table, Array], _T], x: Block) -> _T:
-    """`function(table, values)` for each variable's table and row of `x`."""
+def each_variable(
+    tables: Stack, function: Callable[[Table, Any], _T], x: Float[AnyArray, "d rows"]
+) -> _T:
+    """`function(table, values)`, which is elementwise, for each variable's table and row of `x`."""
+    xp = namespace(tables, x)
 
-    def apply(arguments: tuple[Array, Array]) -> _T:
+    def apply(arguments: tuple[Any, Any]) -> _T:
         slot, values = arguments
         span, ends, support, lattice = jax.tree.map(
             lambda field: take(field, slot),
             (tables.span, tables.ends, tables.support, tables.lattice),
         )
-        start, end = span.astype(jnp.int32) * USUAL_SIZE
-        index = start + jnp.arange(tables.widest, dtype=jnp.int32)
-        pieces = take(tables.pieces, jnp.minimum(index, end - 1))
-        pieces = pieces.at[:, LEFT].set(jnp.where(index >= end, UNUSED, pieces[:, LEFT]))
-        unused = Series(*(jnp.zeros(shape) for shape in ((), (), (0,))))
+        start, end = span.astype(np.int32) * USUAL_SIZE
+        index = start + xp.arange(tables.widest, dtype=np.int32)
+        pieces = take(tables.pieces, xp.minimum(index, end - 1))
+        pieces = xp.where((index >= end)[:, None] & (np.arange(COLUMNS) == LEFT), UNUSED, pieces)
+        unused = Series(*(xp.zeros(shape) for shape in ((), (), (0,))))
         return function(
             Table(pieces, ends, support, lattice, unused, tables.has_atoms, tables.may_turn), values
         )
 
-    arguments = tables.which.astype(jnp.int32), x
+    which = tables.which.astype(np.int32)
+    if xp is np:  # once for each table
+        parts = [apply((slot, x[which == slot])) for slot in np.unique(which)]
+        back = np.argsort(np.argsort(which, kind="stable"))
+        return jax.tree.map(lambda *rows: np.concatenate(rows)[back], *parts)
     if len(x) * tables.widest <= 2**20:
-        return jax.vmap(apply)(arguments)
-    return jax.lax.map(apply, arguments)
+        return jax.vmap(apply)((which, x))
+    return jax.lax.map(apply, (which, x))

@@ -1,17 +1,18 @@
 """The Nataf transformation in both directions, and the joint density that follows from it."""
 
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from jaxpoly._dependence.base import Copula
-from jaxpoly._dependence.gaussian import Shifted
 from jaxpoly._matching.measure import Variables
+from jaxpoly._numerics.arrays import AnyArray
 from jaxpoly._numerics.checks import require, require_each
+from jaxpoly._numerics.elementwise import in_numpy
 from jaxpoly._numerics.meshes import on_any_mesh
-from jaxpoly._numerics.precision import stacked
+from jaxpoly._numerics.precision import namespace, stacked
 from jaxpoly._sampling.engine import Sampler, in_default_type
 from jaxpoly._tables import inverse
 from jaxpoly._tables.stack import Stack, each_variable, map_anywhere
@@ -20,11 +21,11 @@ from jaxpoly._tables.table import is_increasing
 _T = TypeVar("_T")
 
 
-def _by_variable(x: Float[Array, "*batch d"]) -> Float[Array, "d rows"]:
+def _by_variable(x: Float[AnyArray, "*batch d"]) -> Any:
     return x.reshape(-1, x.shape[-1]).T
 
 
-def _by_row(block: Float[Array, "d rows"], like: Array) -> Float[Array, "*batch d"]:
+def _by_row(block: Float[AnyArray, "d rows"], like: AnyArray) -> Any:
     return block.T.reshape(*like.shape[:-1], len(block))
 
 
@@ -35,16 +36,22 @@ def from_normal(sampler: Sampler, u: Float[Array, "*batch width"]) -> Float[Arra
     return _by_row(map_anywhere(tables, dependence.mix(_by_variable(u))), u)
 
 
-@on_any_mesh
-def to_normal(
-    tables: Stack, copula: Copula | Shifted, x: Float[Array, "*batch d"]
-) -> Float[Array, "*batch width"]:
-    return _by_row(jnp.asarray(copula.unmix(_scores(tables, x))), x)
+def to_normal(sampler: Sampler, x: Float[Array, "*batch d"]) -> Float[Array, "*batch width"]:
+    found = in_numpy(_to_normal, sampler, x, passes=len(sampler.tables.span))
+    return on_any_mesh(_to_normal)(sampler, x) if found is None else found
 
 
-@jax.jit
-def _scores(tables: Stack, x: Float[Array, "*batch d"]) -> Float[Array, "d rows"]:
-    return jnp.asarray(each_variable(in_default_type(tables), inverse.to_normal, _by_variable(x)))
+def _to_normal(sampler: Any, x: Float[AnyArray, "*batch d"]) -> Any:
+    tables, copula = sampler
+    scores = _scores if namespace(x) is np else _compiled_scores
+    return _by_row(copula.unmix(scores(tables, x)), x)
+
+
+def _scores(tables: Stack, x: Float[AnyArray, "*batch d"]) -> Float[AnyArray, "d rows"]:
+    return each_variable(in_default_type(tables), inverse.to_normal, _by_variable(x))
+
+
+_compiled_scores = jax.jit(_scores)
 
 
 def require_continuous(value: _T, variables: Variables, throw: bool) -> _T:
@@ -66,14 +73,18 @@ def require_regular(value: _T, copula: Copula, throw: bool) -> _T:
     return require(value, ~copula.singular, message, throw=throw)
 
 
-@jax.jit
-@on_any_mesh
-def log_prob(
-    tables: Stack, copula: Copula | Shifted, x: Float[Array, "*batch d"]
-) -> Float[Array, "*batch"]:
-    tables, copula = in_default_type((tables, copula))
+def log_prob(sampler: Sampler, x: Float[Array, "*batch d"]) -> Float[Array, "*batch"]:
+    found = in_numpy(_log_prob, sampler, x, passes=len(sampler.tables.span))
+    return _compiled_log_prob(sampler, x) if found is None else found
+
+
+def _log_prob(sampler: Any, x: Float[AnyArray, "*batch d"]) -> Float[AnyArray, "*batch"]:
+    xp, (tables, copula) = namespace(x), in_default_type(sampler)
     z, margins = each_variable(tables, inverse.score_and_density, _by_variable(x))
     # On a bound the score is infinite, and the copula's density vanishes unless it is flat there.
-    impossible = ((jnp.isinf(z) & copula.linked[:, None]) | (margins == -jnp.inf)).any(axis=0)
-    coupling = copula.log_density(jnp.where(jnp.isinf(z), 0, z))
-    return jnp.where(impossible, -jnp.inf, margins.sum(axis=0) + coupling).reshape(x.shape[:-1])
+    impossible = ((xp.isinf(z) & copula.linked[:, None]) | (margins == -np.inf)).any(axis=0)
+    coupling = copula.log_density(xp.where(xp.isinf(z), 0, z))
+    return xp.where(impossible, -np.inf, margins.sum(axis=0) + coupling).reshape(x.shape[:-1])
+
+
+_compiled_log_prob = jax.jit(on_any_mesh(_log_prob))

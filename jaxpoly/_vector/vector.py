@@ -236,7 +236,7 @@ class RandomVector(eqx.Module):
         With `df`, X does not fix the first normal. It gets the value at which the copula's χ² has
         its mean given X. `from_normal` gives X back, but these normals are not independent.
         """
-        return nataf.to_normal(*self._sampler, self._vectors(x, "x"))
+        return nataf.to_normal(self._sampler, self._vectors(x, "x"))
 
     @standard_promotion
     def log_prob(self, x: Any) -> Float[Array, "*batch"]:
@@ -247,7 +247,7 @@ class RandomVector(eqx.Module):
                 R_Z is singular.
         """
         x = self._require_density(self._vectors(x, "x"))
-        return nataf.log_prob(*self._sampler, x)
+        return nataf.log_prob(self._sampler, x)
 
     @standard_promotion
     def condition(self, given: Mapping[Hashable, Any]) -> "RandomVector":

@@ -148,8 +148,9 @@ def test_bad_input_is_refused(call, message):
 
 
 def test_nan_in_a_traced_sample_is_an_error():
+    fit = jax.jit(lambda x: jp.fit_pwm(x, 2, tails="raw").coefficients)
     with pytest.raises(Exception, match="NaN or infinite"):
-        jax.jit(lambda x: jp.fit_pwm(x, 2, tails="raw").coefficients)(jnp.array([1, 2, jnp.nan, 4]))
+        fit(jnp.array([1, 2, jnp.nan, 4])).block_until_ready()
 
 
 def test_a_poor_fit_to_a_sample_warns():

@@ -78,7 +78,7 @@ def test_condition_keeps_the_kind_and_allows_discrete_others():
     n = 200_000
     assert abs(np.corrcoef(rest.sample(0, n).T)[0, 1] - rest.corr[0, 1]) < 4 / np.sqrt(n)
     with pytest.raises(Exception, match="cannot be differentiated"):
-        jax.grad(lambda x: rv.condition({"x0": x}).marginals[0].mean)(1.0)
+        jax.grad(lambda x: rv.condition({"x0": x}).marginals[0].mean)(1.0).item()
 
 
 def test_condition_on_a_perfect_partner():

@@ -1,0 +1,65 @@
+"""What need not be compiled, and what JAX's persistent cache can keep."""
+
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
+
+import jaxpoly as jp
+from jaxpoly import families
+
+
+def test_a_vectors_first_density_and_scores_compile_nothing(caplog):
+    corr = 0.6 * np.eye(3) + 0.4
+    laws = [stats.lognorm(0.5), stats.norm(), stats.lognorm(0.5)]
+    rv = jp.RandomVector(laws, corr, kind="normal")
+    z = np.random.default_rng(0).normal(size=(7, 11, 3))
+    x = np.where([True, False, True], np.exp(z / 2), z)
+    with jax.log_compiles():
+        density, normals = rv.log_prob(x), rv.to_normal(x)
+    assert "Compiling" not in caplog.text
+    stretch = (np.log(0.5) + z[..., ::2] / 2).sum(axis=-1)
+    assert_allclose(density, stats.multivariate_normal(cov=corr).logpdf(z) - stretch, atol=1e-6)
+    assert_allclose(np.asarray(normals) @ np.linalg.cholesky(corr).T, z, atol=1e-8)
+
+
+def test_a_call_that_is_often_repeated_is_compiled(caplog):
+    normal, x = families.Normal(), np.linspace(-3, 3, 100_003)
+    with jax.log_compiles():
+        first = normal.cdf(x)
+        assert "Compiling" not in caplog.text
+        later = [normal.cdf(x) for _ in range(6)]
+    assert "Compiling" in caplog.text
+    assert_allclose([first, later[-1]], [stats.norm.cdf(x)] * 2, rtol=1e-12)
+
+
+@pytest.mark.skipif(not jp.native_kernel(), reason="without the kernel, checks are callbacks")
+def test_the_persistent_cache_keeps_a_function_and_its_checks():
+    def compiled():
+        return jax.jit(jax.vmap(jax.grad(lambda scale: families.Weibull(1.0, scale).mean)))
+
+    assert_allclose(compiled()(np.array([2.0, 3.0])), 1)
+    events = []
+    jax.monitoring.register_event_listener(listener := lambda name, **_: events.append(name))
+    try:
+        with pytest.raises(RuntimeError, match="Weibull needs `scale`"):
+            compiled()(np.array([2.0, -3.0])).block_until_ready()
+    finally:
+        jax.monitoring.unregister_event_listener(listener)
+    assert "/jax/compilation_cache/cache_hits" in events
+    assert "/jax/compilation_cache/cache_misses" not in events
+
+
+def test_traced_families_are_matched_by_their_series_or_refused():
+    """Beta(a, a) turns into a step as `a` falls, and a step's series crawls near ρz = 1."""
+
+    def normal_corr(a, target):
+        return jp.normal_corr([families.Beta(a, a)] * 2, target)[0, 1]
+
+    traced = jax.jit(normal_corr)
+    assert "fft" not in traced.lower(1.0, 0.5).as_text()
+    assert_allclose(traced(1.0, 0.999), 2 * np.sin(0.999 * np.pi / 6), atol=1e-9)
+    assert_allclose(traced(0.1, 0.6), normal_corr(0.1, 0.6), atol=1e-7)
+    with pytest.raises((RuntimeError, ValueError), match=r"'x0' and 'x1'.*from_transform"):
+        traced(0.1, 0.99).block_until_ready()
