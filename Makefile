@@ -24,7 +24,8 @@ test-manual: .venv/with-test .venv/with-docs
 
 test-lowest test-newest: test-%: .venv/with-versions
 	PATH="$(CURDIR)/$(BIN):$$PATH" .ci/environment $* build/$*
-	build/$*/bin/python $(PYTEST) --quick-compile $(DEPRECATIONS) tests/test_tour.py tests/test_release.py
+	build/$*/bin/python $(PYTEST) --quick-compile $(DEPRECATIONS) tests/test_tour.py tests/test_release.py \
+		tests/native/test_library.py tests/native/test_routes.py
 
 lint: .venv/with-test .venv/with-lint
 	$(BIN)/ruff check .

@@ -1,5 +1,6 @@
 """Builds the native kernel during installation, and carries on without it if that fails."""
 
+import ctypes
 import importlib.util
 import subprocess
 import sysconfig
@@ -15,9 +16,18 @@ kernel = importlib.util.module_from_spec(_spec)
 _spec.loader.exec_module(kernel)
 
 
+def built_in_place():
+    """The library that an editable install left, if it is up to date and fit for this machine."""
+    try:
+        library = NATIVE / kernel.library_name()
+        return ctypes.CDLL(str(library)) and library
+    except OSError:
+        return None
+
+
 class KernelHook(BuildHookInterface):
     def dependencies(self):
-        if kernel.compiler() is None or self._built_in_place():
+        if kernel.compiler() is None or built_in_place():
             return []
         # A newer JAX runs a kernel built with an older one's headers, but not the reverse.
         return ["jaxlib==0.10.*; python_version < '3.15'", "jaxlib; python_version >= '3.15'"]
@@ -26,7 +36,7 @@ class KernelHook(BuildHookInterface):
         self._work = tempfile.TemporaryDirectory()
         folder = NATIVE if version == "editable" else Path(self._work.name)
         try:
-            library = self._built_in_place() or kernel.build(folder)
+            library = built_in_place() or kernel.build(folder)
         except (OSError, subprocess.CalledProcessError) as error:
             self.app.display_warning(f"jaxpoly will run on plain JAX, with no kernel. {error}")
             return
@@ -37,8 +47,3 @@ class KernelHook(BuildHookInterface):
 
     def finalize(self, version, build_data, artifact_path):
         self._work.cleanup()
-
-    def _built_in_place(self):
-        """The library that an editable install left, if the sources have not changed since."""
-        library = NATIVE / kernel.library_name()
-        return library if library.exists() else None

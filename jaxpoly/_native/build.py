@@ -41,6 +41,8 @@ def compiler() -> list[str] | None:
 
 def build(folder: Path, extra_flags: Sequence[str] = ()) -> Path:
     """Compile the library into `folder`, in place of any older one."""
+    for older in folder.glob(ANY_LIBRARY):
+        older.unlink()
     command, jaxlib = compiler(), importlib.util.find_spec("jaxlib")
     if command is None or jaxlib is None or jaxlib.origin is None:
         raise FileNotFoundError("The kernel needs GCC or Clang, and jaxlib for its headers.")
@@ -57,8 +59,6 @@ def build(folder: Path, extra_flags: Sequence[str] = ()) -> Path:
         for arguments, output in zip(units.values(), objects, strict=True):
             subprocess.run([*command, "-c", *arguments, "-o", output], cwd=SOURCES, check=True)
         subprocess.run([*command, "-shared", *objects, "-o", linked], check=True)
-        for older in folder.glob(ANY_LIBRARY):
-            older.unlink()
         return linked.rename(folder / linked.name)
 
 

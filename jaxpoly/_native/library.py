@@ -19,16 +19,15 @@ _HANDLERS = ("jaxpoly_fill", "jaxpoly_require")
 
 
 def native_kernel() -> bool:
-    """Whether sampling on a CPU uses the C++ kernel, which is two to three times as fast.
+    """Whether sampling on a CPU uses the C++ kernel.
 
-    Without it, plain JAX gives the same draws, up to rounding. The kernel is built during
+    Without it, plain JAX gives the same draws, up to rounding, more slowly. It is built during
     installation if there is a C++ compiler, and the environment variable `JAXPOLY_KERNEL=0` turns
     it off. `jaxpoly --version` says why it is not in use.
 
     Example:
         >>> import jaxpoly as jp
-        >>> print("C++" if jp.native_kernel() else "plain JAX")  # doctest: +SKIP
-        C++
+        >>> route = "C++" if jp.native_kernel() else "plain JAX"
     """
     return not isinstance(loaded(), str)
 
