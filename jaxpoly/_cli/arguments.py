@@ -105,6 +105,8 @@ def _build_parser() -> argparse.ArgumentParser:
     columns = "the columns to fit, as a line of CSV; text gives labels (default: all numeric)"
     add("--columns", metavar="a,b", type=_cells, help=columns)
     _add_choice(add, "--kind", KINDS, "the correlation to reproduce")
+    df = "degrees of freedom of a t copula, or fit to estimate them (default: Gaussian copula)"
+    add("--df", metavar="N|fit", type=_df, help=df)
     bounds = "bounds of a column, such as share=0,100 or depth=0,inf; may be repeated"
     add("--support", metavar="a=LOW,HIGH", type=_bounds, action="append", default=[], help=bounds)
     add("--sheet", metavar="NAME", help="of a workbook (default: the first with a table)")
@@ -152,6 +154,15 @@ def _header(word: str) -> int | str:
     if not (word.isdecimal() and 0 < int(word) < 2**31):
         raise argparse.ArgumentTypeError(f"{word!r} is neither a line number, from 1, nor none")
     return int(word)
+
+
+def _df(word: str) -> float | str:
+    if word.lower() == "fit":
+        return "fit"
+    with suppress(ValueError):
+        if 1 <= float(word) < float("inf"):
+            return float(word)
+    raise argparse.ArgumentTypeError(f"{word!r} is neither a number, from 1, nor fit")
 
 
 def _bounds(word: str) -> tuple[str, tuple[float, float]]:

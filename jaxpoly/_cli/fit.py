@@ -16,12 +16,15 @@ def run(arguments: argparse.Namespace) -> int:
     if table.preamble:
         say(f"left out {table.preamble}, above the table")
     with located(arguments.data):
-        vector = fit(table.columns, kind=arguments.kind, support=dict(arguments.support))
+        support = dict(arguments.support)
+        vector = fit(table.columns, kind=arguments.kind, support=support, df=arguments.df)
     vector.save(arguments.output)
     if table.skipped:
         skipped = ", ".join(f"{name!r} ({why})" for name, why in table.skipped.items())
         advice = "; --columns fits text as labels" * ("text" in table.skipped.values())
         say(f"skipped {skipped}{advice}")
+    if arguments.df == "fit" and vector.df is not None:
+        say(f"estimated df = {vector.df:.3g}")
     rows = len(next(iter(table.columns.values())))
     say(f"fitted {listed(table.columns, 12)} to {rows:,} rows, and saved {arguments.output}")
     return 0

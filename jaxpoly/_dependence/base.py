@@ -104,6 +104,10 @@ class Copula(Dependence):
         """For pairs with this ρz, the limit of the chance that one is extreme if the other is."""
         return (normal >= 1) * 1.0
 
+    def one_to_one(self) -> "Copula":
+        """A copula much like this one that takes only as many normals as it gives scores."""
+        return self
+
     def matrices(self) -> Correlations:
         index = np.arange(self.size)
         return self.correlations(index[:, None], index[None])

@@ -8,6 +8,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxpoly._dependence.base import Chosen, Correlations
 from jaxpoly._dependence.gaussian import CONTRADICTION, Gaussian, Shift
+from jaxpoly._dependence.independent import Independent
 from jaxpoly._dependence.mixing import mix
 from jaxpoly._labels import Names, axis_labels, positions
 from jaxpoly._matrices.symmetric import ROUNDING
@@ -144,6 +145,9 @@ class LowRank(Gaussian):
         chosen = np.sort(np.argsort(np.asarray(self.own), kind="stable")[:count])
         first, second = np.triu_indices(len(chosen), 1)
         return chosen[first], chosen[second]
+
+    def one_to_one(self) -> Independent:
+        return Independent(self.size)
 
     def selected(self, chosen: Chosen) -> "LowRank":
         return LowRank.of(as_numbers(self.exact)[chosen])

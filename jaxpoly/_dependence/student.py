@@ -109,6 +109,9 @@ class Student(Copula):
     def measure(self, kind: Kind, variables: Variables) -> Measure:
         return kind._replace(law=self.law).measure(variables)
 
+    def one_to_one(self) -> Copula:
+        return self.gaussian.one_to_one()
+
     def selected(self, chosen: Chosen) -> "Student":
         return Student(self.gaussian.selected(chosen), self.law, self.log_scale)
 

@@ -1,7 +1,7 @@
 """The random vector of a table of data."""
 
 from collections.abc import Hashable, Mapping
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from jaxpoly._fitting.data.labelled import (
     ordered_by_association,
     read_labels,
 )
+from jaxpoly._fitting.data.tail_dependence import estimate_df
 from jaxpoly._fitting.likelihood.fit import fit_family
 from jaxpoly._labels import Names, aligned_rows, columns_of, default_names, labelled_entries
 from jaxpoly._marginals.base import Marginal
@@ -22,8 +23,9 @@ from jaxpoly._matching.kinds import KINDS
 from jaxpoly._matrices.target import MOST_IN_MATRIX
 from jaxpoly._numerics.checks import one_of, refuse_traced
 from jaxpoly._numerics.precision import standard_promotion
-from jaxpoly._vector.pairs import implied_corr
+from jaxpoly._vector.pairs import implied_corr, normal_corr
 from jaxpoly._vector.vector import RandomVector
+from jaxpoly.families import Normal
 
 Columns = dict[Hashable, Column]
 
@@ -37,6 +39,7 @@ def fit(
     kind: str = "pearson",
     families: Mapping[Any, type[Marginal]] | None = None,
     support: Mapping[Any, tuple[Any, Any]] | None = None,
+    df: float | Literal["fit"] | None = None,
 ) -> RandomVector:
     """The random vector with the marginals and the correlations of a table of data.
 
@@ -56,6 +59,8 @@ def fit(
         families: Columns to fit by maximum likelihood instead, such as
             `{"wind": jp.families.Weibull}`.
         support: Bounds by column, as for `fit_data`, such as `{"share": (0, 100)}`.
+        df: The degrees of freedom of a t copula, or `"fit"` to estimate them by likelihood. If the
+            data cannot tell it from the Gaussian copula, they get that one, with a warning.
 
     Example:
         >>> import jaxpoly as jp, numpy as np
@@ -67,6 +72,8 @@ def fit(
         ('age', 'visits') True 0.5
     """
     one_of(kind, "kind", KINDS)
+    if isinstance(df, str):
+        one_of(df, "df", ("fit",))
     raw = _raw_columns(table)
     columns, labelled = _read_columns(raw)
     chosen = _by_column(families, "`families`", "family", "jp.families.Weibull", tuple(columns))
@@ -89,7 +96,11 @@ def fit(
 
     marginals = {name: marginal(name) for name in columns}
     _announce_missing(columns)
-    rv = RandomVector(marginals, _target(columns, kind), kind=kind, repair=True)
+    target = _target(columns, kind)
+    df = estimate_df(list(columns.values())) if isinstance(df, str) else df
+    if df is not None and kind == "normal":  # the scores' correlation is not a t copula's own
+        target = normal_corr([Normal()] * len(target), target, df=df)
+    rv = RandomVector(marginals, target, kind=kind, repair=True, df=df)
     if kind in ("pearson", "normal"):
         _compare_ranks(rv, columns)
     return rv
@@ -189,14 +200,14 @@ def _target(columns: Columns, kind: str) -> np.ndarray:
 
 
 def _compare_ranks(rv: RandomVector, columns: Columns) -> None:
-    """Outliers, or a dependence that no Gaussian copula has, can set the ranks quite wrong."""
+    """Outliers, or a dependence that the copula cannot have, can set the ranks quite wrong."""
     varying = [i for i, x in enumerate(columns.values()) if np.nanmin(x) < np.nanmax(x)]
     if len(varying) < 2:
         return
     names = [rv.names[i] for i in varying]
-    normal_corr = np.asarray(rv.normal_corr)[np.ix_(varying, varying)]
+    own = np.asarray(rv.normal_corr)[np.ix_(varying, varying)]
     fitted = np.asarray(
-        implied_corr([rv.marginals[i] for i in varying], normal_corr, kind="spearman")
+        implied_corr([rv.marginals[i] for i in varying], own, kind="spearman", df=rv.df)
     )
     seen = correlation.correlation([columns[name] for name in names], "spearman")
     present = np.array([~np.isnan(columns[name]) for name in names], dtype=np.float32)
@@ -210,6 +221,6 @@ def _compare_ranks(rv: RandomVector, columns: Columns) -> None:
         ]
         warn(
             f"The fit misses Spearman's rank correlation: {listed(pairs, 3, str)}. Outliers do "
-            "this, and so does a dependence that no Gaussian copula has. To match the ranks, use "
+            "this, and so does a dependence that the copula cannot have. To match the ranks, use "
             '`kind="spearman"`.'
         )

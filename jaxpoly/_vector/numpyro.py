@@ -16,6 +16,13 @@ class _HoldsVector:
     def __init__(self, vector: Any):
         self.vector = vector
 
+    @property
+    def chart(self) -> Any:
+        """A vector on the same support whose Nataf transformation is one to one."""
+        chart = object.__new__(type(self.vector))
+        vars(chart).update(vars(self.vector), _dependence=self.vector._copula.one_to_one())
+        return chart
+
     def tree_flatten(self) -> Any:
         return (self.vector,), (("vector",), {})
 
@@ -38,7 +45,7 @@ class _Support(_HoldsVector, constraints.Constraint):
         return jnp.all((x >= low) & (x <= high), axis=-1)
 
     def feasible_like(self, prototype: Any) -> Array:
-        return self.vector.from_normal(jnp.zeros(jnp.shape(prototype)))
+        return self.chart.from_normal(jnp.zeros(jnp.shape(prototype)))
 
 
 class _Nataf(_HoldsVector, transforms.Transform):
@@ -51,13 +58,13 @@ class _Nataf(_HoldsVector, transforms.Transform):
         return _Support(self.vector)
 
     def __call__(self, x: Any) -> Array:
-        return self.vector.from_normal(x)
+        return self.chart.from_normal(x)
 
     def _inverse(self, y: Any) -> Array:
-        return self.vector.to_normal(y)
+        return self.chart.to_normal(y)
 
     def log_abs_det_jacobian(self, x: Any, y: Any, intermediates: Any = None) -> Array:
-        return normal.log_density(x).sum(axis=-1) - self.vector.log_prob(y)
+        return normal.log_density(x).sum(axis=-1) - self.chart.log_prob(y)
 
 
 transforms.biject_to.register(_Support, lambda support: _Nataf(support.vector))
