@@ -60,7 +60,7 @@ def script(inverse: str) -> dict[str, tuple[float, int]]:
     rv, x = step(f"Build the vector and draw {ROWS:,} rows", build_and_draw)
     step(f"Draw {ROWS + 1:,} rows next", lambda: rv.sample(0, ROWS + 1))
     step(f"The first `{inverse}` of {ROWS:,} rows", lambda: getattr(rv, inverse)(x))
-    step("Build `families.Gamma(2, 1)`", lambda: families.Gamma(2, 1))
+    step("`families.Gamma(2, 1).icdf(0.9)`", lambda: families.Gamma(2, 1).icdf(0.9))
     return steps
 
 

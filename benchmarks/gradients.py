@@ -101,7 +101,7 @@ def two_weibulls() -> str:
 def fifteen_shapes() -> str:
     use_float64()
     key, value, both = jax.random.key(0), jax.jit(loss), jax.jit(jax.value_and_grad(loss))
-    compiling = once(lambda: both(PARAMETERS, key))[0]
+    compiling = once(lambda: both(PARAMETERS, key), time.process_time)[0]
     alone, with_gradient = best_of_each(
         lambda: value(PARAMETERS, key), lambda: both(PARAMETERS, key)
     )
@@ -113,7 +113,7 @@ def fifteen_shapes() -> str:
         lambda: traced(PARAMETERS, key), lambda: ready.sample(key, 10 * ROWS)
     )
     rows = [
-        ["The first value and gradient, with compilation", duration(compiling)],
+        ["The first value and gradient, with compilation, in CPU time", duration(compiling)],
         [f"The value, from {ROWS:,} rows", duration(alone)],
         ["Value and gradient ÷ value", rounded(with_gradient / alone)],
         [

@@ -49,7 +49,7 @@ def powers(x: Array, exponents: np.ndarray) -> Array:
         return result
 
     @standard_promotion
-    def change(tangent: Array, _: Array, x: Array) -> Array:
+    def change(tangent: Array, _: Array, x: Array) -> Any:
         return exponents.astype(x.dtype) * powers(x, np.maximum(exponents - 1, 0)) * tangent
 
     by_squaring.defjvps(change)

@@ -20,9 +20,6 @@ from jaxtyping import Array
 _P = ParamSpec("_P")
 _T = TypeVar("_T")
 
-# NumPy float64 where concrete, a tracer where not.
-Numbers = Any
-
 
 def is_traced(*trees: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
@@ -64,14 +61,14 @@ def standard_promotion(function: Callable[_P, _T]) -> Callable[_P, _T]:
     return run
 
 
-def as_numbers(value: Any) -> Numbers:
+def as_numbers(value: Any) -> Any:
     """A float array of `value`: NumPy float64 unless it holds a tracer."""
     if is_traced(value):
         return jnp.asarray(value, dtype=float)
     return np.asarray(value, dtype=np.float64)
 
 
-def stacked(leaves: Sequence[Numbers]) -> Numbers:
+def stacked(leaves: Sequence[Any]) -> Any:
     """One array of `leaves`: NumPy unless one is traced."""
     return (jnp if is_traced(leaves) else np).stack(leaves)
 

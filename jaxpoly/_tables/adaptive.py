@@ -93,8 +93,7 @@ def fit_pieces(
         left, right = left[~done], right[~done]
         middle = (left + right) / 2
         left, right = np.concatenate([left, middle]), np.concatenate([middle, right])
-    rows = np.concatenate(finished)
-    return rows[np.argsort(rows[:, 0])]
+    return pieces.in_order(np.concatenate(finished))
 
 
 def _without_holes(z: np.ndarray, x: np.ndarray) -> np.ndarray:

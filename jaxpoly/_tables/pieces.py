@@ -8,7 +8,7 @@ import numpy as np
 from jaxpoly._numerics.arrays import AnyArray, Reals, Same
 from jaxpoly._numerics.polynomials import dot
 from jaxpoly._numerics.precision import namespace
-from jaxpoly._tables.table import BODY, COLUMNS, REACH
+from jaxpoly._tables.table import BODY, COLUMNS, LEFT, REACH
 
 # Chebyshev–Lobatto nodes on [0, 1], and points between them where the error peaks.
 NODES = (1 - np.cos(np.arange(6) * np.pi / 5)) / 2
@@ -79,3 +79,7 @@ def rows(left: Reals, right: Reals, coefficients: Same) -> Same:
     width = xp.where(right > left, right - left, 1)
     filled = xp.concatenate([left[:, None], 1 / width[:, None], coefficients], axis=1)
     return xp.pad(filled, ((0, 0), (0, COLUMNS - filled.shape[1])))
+
+
+def in_order(rows: np.ndarray) -> np.ndarray:
+    return rows[np.argsort(rows[:, LEFT])]

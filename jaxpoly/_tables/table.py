@@ -113,7 +113,7 @@ def _entries(pieces: Pieces, index: Indices) -> list[Reals]:
 
 
 @_entries.defjvp
-def _entries_jvp(primals: Any, tangents: Any) -> tuple[list[Reals], ...]:
+def _entries_jvp(primals: Any, tangents: Any) -> Any:
     """By whole rows, so that a gradient scatters once, and not for each column."""
     rows = (take(pieces, primals[1]) for pieces in (primals[0], tangents[0]))
     return tuple(list(jnp.unstack(part, axis=-1)) for part in rows)

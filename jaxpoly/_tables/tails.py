@@ -59,22 +59,29 @@ def choose_ends(z: Reals, x: Reals, support: Pair, trusted: AnyArray) -> Ends:
     median, spread = x[nearest(0)], x[nearest(2)] - x[nearest(-2)]
     known = (position >= trusted[0]) & (position <= trusted[1])
     gaps = [x - support[0], support[1] - x]
-    switches, anchors = [], []
-    for side, sign in enumerate((-1, 1)):
-        bounded = xp.isfinite(support[side])
+
+    def at_bound(side: int) -> tuple[AnyArray, Scalar]:
+        """Measured from the bound, and reaching inward as far as x stays close to it."""
         close = known & (gaps[side] < 1.5 * spread) & (gaps[side] <= gaps[1 - side])
-        # A bound's region reaches inward as far as x stays close to that bound.
         candidates = xp.where(close, position, trusted[side])
-        innermost = candidates.min() if side else candidates.max()
-        steep = abs(x[nearest(sign * BODY)] - median) > 30 * abs(x[nearest(sign * 2)] - median)
-        unbounded = nearest(sign * xp.where(steep, 2, BODY))
-        switches.append(xp.where(bounded, innermost, unbounded))
+        return candidates.min() if side else candidates.max(), support[side]
+
+    def at_infinity(side: int) -> tuple[AnyArray, Scalar]:
+        """Beyond all draws, unless the tail is steep."""
+        sign, other = 2 * side - 1, frozen(support[1 - side])
+        near, far = (abs(x[nearest(sign * depth)] - median) for depth in (2, BODY))
         # Measured from the other bound, the tails of most positive families are pure powers.
-        other_is_close = abs(support[1 - side] - median) < 4 * spread
-        centre = xp.where(other_is_close, frozen(support[1 - side]), median)
-        anchors.append(xp.where(bounded, support[side], centre))
-    switch = xp.stack([xp.minimum(*switches), switches[1]])
-    anchor = xp.stack(anchors)
+        anchor = xp.where(abs(other - median) < 4 * spread, other, median)
+        return nearest(sign * xp.where(far > 30 * near, 2, BODY)), anchor
+
+    def region(side: int) -> list[AnyArray]:
+        """The probe at which it starts, and its anchor."""
+        choices = zip(at_bound(side), at_infinity(side), strict=True)
+        return [xp.where(xp.isfinite(support[side]), *choice) for choice in choices]
+
+    (lower, lower_anchor), (upper, upper_anchor) = region(0), region(1)
+    switch = xp.stack([xp.minimum(lower, upper), upper])
+    anchor = xp.stack([lower_anchor, upper_anchor])
     return Ends(z[switch], anchor, frozen(x[switch] - anchor))
 
 

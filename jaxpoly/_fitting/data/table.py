@@ -9,7 +9,7 @@ from jaxpoly._fitting.data.smooth import Density, Points
 from jaxpoly._numerics import normal
 from jaxpoly._tables import pieces, steps
 from jaxpoly._tables.assemble import assemble
-from jaxpoly._tables.table import BODY, LEFT, NO_ENDS, REACH, USUAL_SIZE, Ends, Table
+from jaxpoly._tables.table import BODY, NO_ENDS, REACH, USUAL_SIZE, Ends, Table
 
 Rows = Float[np.ndarray, "_pieces 8"]
 
@@ -140,7 +140,7 @@ def with_tails(
     if is_whole:
         support = np.array([np.ceil(support[0]), np.floor(support[1])])
     return assemble(
-        rows[np.argsort(rows[:, LEFT])],
+        pieces.in_order(rows),
         ends,
         support,
         has_atoms=is_whole or len(atoms) > 0,
