@@ -1,11 +1,13 @@
 """Student's t copula: Gaussian scores times one random scale, so that extremes come together."""
 
+import dataclasses
+
 import jax
-import jax.numpy as jnp
 import numpy as np
 import scipy.special
 from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float
+from numpy.polynomial import chebyshev
 
 from jaxpoly._dependence.base import Chosen, Copula, Correlations
 from jaxpoly._dependence.dense import Dense
@@ -19,10 +21,13 @@ from jaxpoly._numerics import unimodal
 from jaxpoly._numerics.arrays import AnyArray, Flag, Indices, Reals, Scalar
 from jaxpoly._numerics.checks import require
 from jaxpoly._numerics.fusion import own_loop
-from jaxpoly._numerics.precision import as_numbers, compiled_if_traced, frozen, namespace
+from jaxpoly._numerics.polynomials import dot
+from jaxpoly._numerics.precision import as_numbers, as_result, compiled_if_traced, frozen, namespace
 from jaxpoly._numerics.student import (
+    TO_POWERS,
     StudentLaw,
     Variate,
+    chebyshev_fit,
     log_gamma_ratio,
     log_limit,
     log_scale_density,
@@ -32,10 +37,11 @@ from jaxpoly._numerics.student import (
 from jaxpoly._tables import inverse, pieces
 from jaxpoly._tables.assemble import assemble
 from jaxpoly._tables.composed import composed
-from jaxpoly._tables.stack import Stack, each_variable, map_anywhere, stack
+from jaxpoly._tables.stack import Stack, each_variable, for_kernel, map_anywhere, stack
 from jaxpoly._tables.table import NO_ENDS, Series, Table
 
 _GRID = pieces.grid(8, 8)
+_OCTAVES, _PER_OCTAVE, _TERMS = 52, 16, 6  # of the kernel's table of scores, as in `job.h`
 
 Scores = Float[AnyArray, "d rows"]
 
@@ -46,10 +52,11 @@ class Student(Copula):
     gaussian: Gaussian  # its `normal` correlations are the t copula's own matrix
     law: StudentLaw
     log_scale: Stack
+    octaves: Float[Array, "pieces terms"]  # `law.score`, as the kernel looks it up
 
     @staticmethod
     def of(gaussian: Gaussian, law: StudentLaw) -> "Student":
-        return Student(gaussian, law, stack([_log_scale_table(law.df)]))
+        return Student(gaussian, law, stack([_log_scale_table(law.df)]), as_result(_octaves(law)))
 
     @property
     def df(self) -> Scalar:
@@ -75,14 +82,20 @@ class Student(Copula):
         t = stretched(self.gaussian.mix(normals[1:]), map_anywhere(self.log_scale, normals[:1]))
         return own_loop(StudentLaw.score, self.law, t)
 
+    def for_kernel(self) -> tuple[Array, ...]:
+        terms = _TERMS if self.octaves.dtype == np.float64 else 4
+        to_powers = TO_POWERS[:terms, :terms].T * (2.0 * _PER_OCTAVE) ** np.arange(terms)
+        return *for_kernel(self.log_scale), dot(self.octaves[:, :terms], to_powers)
+
     def unmix(self, scores: Scores) -> Float[AnyArray, "width rows"]:
         """Scores do not fix the scale, so χ² is put at its mean given them."""
         refusal = (
             "With `df`, `to_normal` needs a normal-space correlation matrix that is not singular. "
             "Leave out the variables that are functions of the others."
         )
-        first, scaled = _unscaled(self, require(scores, ~self.singular, refusal))
-        return jnp.concatenate([first, self.gaussian.unmix(scaled)])
+        xp, scores = namespace(self, scores), require(scores, ~self.singular, refusal)
+        first, scaled = (_unscaled if xp is np else jax.jit(_unscaled))(self, scores)
+        return xp.concatenate([first, self.gaussian.unmix(scaled)])
 
     def log_density(self, scores: Scores) -> Float[AnyArray, " rows"]:
         df, d = self.law.df, self.size
@@ -113,7 +126,7 @@ class Student(Copula):
         return self.gaussian.one_to_one()
 
     def selected(self, chosen: Chosen) -> "Student":
-        return Student(self.gaussian.selected(chosen), self.law, self.log_scale)
+        return dataclasses.replace(self, gaussian=self.gaussian.selected(chosen))
 
     def conditioned(
         self,
@@ -179,6 +192,14 @@ def _log_scale_table(df: Scalar) -> Table:
     return assemble(rows, NO_ENDS, np.array([-np.inf, np.inf]), series=unused)
 
 
+@compiled_if_traced
+def _octaves(law: StudentLaw) -> Float[AnyArray, "pieces terms"]:
+    """Chebyshev series of the score, on equal pieces of each octave of 1 + t."""
+    octave, piece = np.divmod(np.arange(_OCTAVES * _PER_OCTAVE)[:, None], _PER_OCTAVE)
+    t = 2.0**octave * (1 + (piece + (1 + chebyshev.chebpts1(_TERMS)) / 2) / _PER_OCTAVE) - 1
+    return dot(law.score(Variate(namespace(law).asarray(t))), chebyshev_fit(_TERMS).T)
+
+
 def _log_kernel(gaussian: Gaussian, law: StudentLaw, t: Variate) -> Reals:
     """log(1 + tᵀ R⁻¹ t / ν), for each row."""
     xp = namespace(gaussian, law, t)
@@ -188,14 +209,14 @@ def _log_kernel(gaussian: Gaussian, law: StudentLaw, t: Variate) -> Reals:
     return largest + xp.log1p(xp.expm1(-largest) + gaussian.distance(scaled) / law.df)
 
 
-@jax.jit
-def _unscaled(copula: Student, scores: Scores) -> tuple[Float[Array, "1 rows"], Scores]:
+def _unscaled(copula: Student, scores: Scores) -> tuple[Float[AnyArray, "1 rows"], Scores]:
     """The normal that sets the scale, and the Gaussian scores at that scale."""
-    on_bound, law = jnp.isinf(scores), copula.law
-    t = law.variate(jnp.where(on_bound, 0, scores))
-    logs = (_log_kernel(copula.gaussian, law, t) - jnp.log1p(copula.size / law.df))[None] / 2
+    xp, law = namespace(copula, scores), copula.law
+    on_bound = xp.isinf(scores)
+    t = law.variate(xp.where(on_bound, 0, scores))
+    logs = (_log_kernel(copula.gaussian, law, t) - xp.log1p(copula.size / law.df))[None] / 2
     first = each_variable(copula.log_scale, inverse.to_normal, logs)
-    return first, jnp.where(on_bound, scores, t.held * jnp.exp(t.excess - logs))
+    return first, xp.where(on_bound, scores, t.held * xp.exp(t.excess - logs))
 
 
 @compiled_if_traced

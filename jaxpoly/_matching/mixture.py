@@ -207,7 +207,7 @@ class MixedExpansion(Expansion):
         mixture = ScaleMixture(law, kind, tables)
         found = _features(mixture, tables)
         # Given a large scale every marginal is steep, so no series is known to converge.
-        steep = [dataclasses.replace(table, smooth=False) for table in tables]
+        steep = [dataclasses.replace(t, smooth=False, mostly_smooth=False) for t in tables]
         higher, constants = [own[1:] for own in found], stacked([own[0] for own in found])
         super().__init__(steep, which, higher, mixture, constants=constants, doubt=1e-7)
         own_series = [table.series.hermite[:, None] for table in tables]

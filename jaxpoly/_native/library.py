@@ -67,6 +67,7 @@ def fill(
     *,
     strata: int = 0,
     mixing: tuple[AnyArray, ...] = (),
+    student: tuple[AnyArray, ...] = (),
     tables: tuple[AnyArray, ...] = (),
     by_rows: bool = False,
 ) -> Float[Array, "_ _"]:
@@ -78,16 +79,18 @@ def fill(
         shape: The number of variables and of rows.
         strata: Of a Latin hypercube.
         mixing: A square factor; or loadings, and the weight of each variable's own normal.
+        student: From `Student.for_kernel`.
         tables: From `stack.for_kernel`.
         by_rows: Whether the result has rows first.
     """
     result = jax.ShapeDtypeStruct(shape[::-1] if by_rows else shape, jnp.result_type(float))
-    operands = *inputs, *mixing, *tables
+    operands = *inputs, *mixing, *student, *tables
     return jax.ffi.ffi_call("jaxpoly_fill", result)(
         *operands,
         source=source,
         strata=np.int64(strata),
         mixing=np.int64(len(mixing)),
+        student=bool(student),
         lookup=bool(tables),
         by_rows=by_rows,
     )

@@ -33,14 +33,15 @@ def _nodes(count: int, ends: tuple[float, float]) -> np.ndarray:
     return np.interp(chebyshev.chebpts1(count), (-1, 1), ends)
 
 
-def _fit(count: int) -> np.ndarray:
+def chebyshev_fit(count: int) -> np.ndarray:
+    """The matrix from values at Chebyshev's points to the terms of the series through them."""
     return np.linalg.inv(chebyshev.chebvander(chebyshev.chebpts1(count), count - 1))
 
 
 _NODES = np.sqrt(
     np.r_[1 / _nodes(_NEAR_TERMS, _NEAR_RANGE) - _POLE, np.exp(_nodes(_FAR_TERMS, _FAR_RANGE))]
 )
-_TO_POWERS = np.column_stack(
+TO_POWERS = np.column_stack(
     [
         np.pad(chebyshev.cheb2poly([0] * k + [1]), (0, _NEAR_TERMS - 1 - k))
         for k in range(_NEAR_TERMS)
@@ -76,7 +77,7 @@ class _Ratio(NamedTuple):
     def __call__(self, square: Reals) -> Reals:
         xp, count = namespace(self, square), _NEAR_TERMS if square.dtype == np.float64 else 16
         is_far = square > _NEAR
-        powers = dot(_TO_POWERS[:count, :count], self.near[:count])
+        powers = dot(TO_POWERS[:count, :count], self.near[:count])
         near = estrin(powers, _within(_NEAR_RANGE, 1 / (xp.where(is_far, _NEAR, square) + _POLE)))
 
         def far(terms: Any, square: Reals) -> Reals:
@@ -149,8 +150,8 @@ def student_law(df: Scalar) -> StudentLaw:
     df = xp.minimum(df, 1 / np.finfo(xp.asarray(df).dtype).eps)
     both = xp.stack([df, xp.full_like(df, _NORMAL)])[:, None]
     ratios = _gaps(xp.asarray(_NODES), both, both[::-1]) / _NODES
-    near = dot(ratios[:, :_NEAR_TERMS], _fit(_NEAR_TERMS).T)
-    far = dot(ratios[:, _NEAR_TERMS:], _fit(_FAR_TERMS).T)
+    near = dot(ratios[:, :_NEAR_TERMS], chebyshev_fit(_NEAR_TERMS).T)
+    far = dot(ratios[:, _NEAR_TERMS:], chebyshev_fit(_FAR_TERMS).T)
     return StudentLaw(df, _Ratio(near[0], far[0]), _Ratio(near[1], far[1]))
 
 

@@ -1,5 +1,6 @@
 """Drawing vectors in blocks small enough to stay in cache."""
 
+import dataclasses
 import functools
 from collections.abc import Callable, Iterator
 from typing import NamedTuple, TypeVar
@@ -15,6 +16,7 @@ from jaxpoly._dependence.base import Dependence
 from jaxpoly._dependence.dense import Dense
 from jaxpoly._dependence.factors import LowRank
 from jaxpoly._dependence.independent import Independent
+from jaxpoly._dependence.student import Student
 from jaxpoly._errors import warn
 from jaxpoly._native.either import either
 from jaxpoly._native.library import native_kernel
@@ -89,8 +91,13 @@ def block(
 
 def _has_one_pass(sampler: Sampler) -> bool:
     """Whether the kernel can do the mixing too. Other dependences mix between its two parts."""
-    known = type(sampler.dependence) in _KERNEL_MIXES
+    known = type(_gaussian(sampler)) in _KERNEL_MIXES
     return known and len(sampler.tables.which) == sampler.dependence.size and native_kernel()
+
+
+def _gaussian(sampler: Sampler) -> Dependence:
+    dependence = sampler.dependence
+    return dependence.gaussian if isinstance(dependence, Student) else dependence
 
 
 def _in_one_pass(
@@ -104,16 +111,20 @@ def _in_one_pass(
     """`plain(sampler, key, first)`, by the kernel where it can run."""
 
     def mixing(sampler: Sampler) -> tuple[Array, ...]:
-        names = _KERNEL_MIXES[type(sampler.dependence)]
-        return tuple(getattr(sampler.dependence, name) for name in names)
+        names = _KERNEL_MIXES[type(_gaussian(sampler))]
+        return tuple(getattr(_gaussian(sampler), name) for name in names)
 
     def native(sampler: Sampler, key: Array, first: Words) -> Array:
         stages = {"mixing": mixing(sampler), "tables": for_kernel(sampler.tables)}
+        if isinstance(sampler.dependence, Student):
+            stages["student"] = sampler.dependence.for_kernel()
         width, size = sampler.dependence.width, sampler.dependence.size
         return through_kernel(plan, key, first, rows, width, size, by_rows=by_rows, **stages)
 
     # Were its other arrays passed, each call would copy them from the host.
-    bare = eqx.filter(sampler.dependence, lambda leaf: any(leaf is one for one in mixing(sampler)))
+    bare = eqx.filter(_gaussian(sampler), lambda leaf: any(leaf is one for one in mixing(sampler)))
+    if isinstance(sampler.dependence, Student):
+        bare = dataclasses.replace(sampler.dependence, gaussian=bare)
     return either(native, plain, in_default_type(sampler._replace(dependence=bare)), *position)
 
 

@@ -71,4 +71,6 @@ def composed(
     series = value_series(rows, regions)
     if table.has_atoms:
         series = refuse_gradient(series, moved, True, NO_GRADIENT)
-    return dataclasses.replace(table, pieces=rows, ends=regions, series=series, smooth=False)
+    return dataclasses.replace(
+        table, pieces=rows, ends=regions, series=series, smooth=False, mostly_smooth=False
+    )

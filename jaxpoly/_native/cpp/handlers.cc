@@ -94,7 +94,7 @@ Mixing<Real> NextMixing(Operands& operands, int64_t variables, bool has_own) {
 struct Options {
   std::string_view source;
   int64_t strata, mixing;  // the second counts arrays
-  bool lookup, by_rows;
+  bool student, lookup, by_rows;
 };
 
 Design NextDesign(Operands& operands, const Options& options) {
@@ -127,12 +127,16 @@ ffi::Future Start(ffi::ThreadPool pool, Operands operands, ffi::AnyBuffer output
   job.rows = output.dimensions()[job.by_rows ? 0 : 1];
   job.variables = output.dimensions()[job.by_rows ? 1 : 0];
   if (options.source == "scores") {
-    operands.Expect(!options.mixing);
+    operands.Expect(!options.mixing && !options.student);
     job.scores = operands.Next<Real>({job.variables, job.rows});
   } else {
     job.design = NextDesign(operands, options);
   }
   if (options.mixing) job.mixing = NextMixing<Real>(operands, job.variables, options.mixing > 1);
+  if (options.student) {
+    job.student.log_scale = NextTables<Real>(operands, 1);
+    job.student.scores = operands.Next<Real>({kScoreOctaves << kScoreBits, kScoreTerms<Real>});
+  }
   if (options.lookup) job.tables = NextTables<Real>(operands, job.variables);
   if (!operands.AllValid()) return Refusal("was given arrays of the wrong types or shapes.");
   return Schedule<Real>::Run(pool, job);
@@ -140,14 +144,15 @@ ffi::Future Start(ffi::ThreadPool pool, Operands operands, ffi::AnyBuffer output
 
 ffi::Future Handle(ffi::ThreadPool pool, ffi::RemainingArgs operands,
                    ffi::Result<ffi::AnyBuffer> output, std::string_view source, int64_t strata,
-                   int64_t mixing, bool lookup, bool by_rows) {
+                   int64_t mixing, bool student, bool lookup, bool by_rows) {
   const ffi::DataType type = output->element_type();
   if (output->dimensions().size() != 2 || output->element_count() == 0 ||
       (type != ffi::F32 && type != ffi::F64)) {
     return Refusal("fills only a matrix of floats that is not empty.");
   }
   const auto start = type == ffi::F64 ? Start<double> : Start<float>;
-  return start(pool, Operands(operands), *output, {source, strata, mixing, lookup, by_rows});
+  return start(pool, Operands(operands), *output,
+               {source, strata, mixing, student, lookup, by_rows});
 }
 
 // Raises an error with no call back into Python, which would keep the program out of JAX's cache.
@@ -177,6 +182,7 @@ XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxpoly_fill, jaxpoly::Handle,
                                   .Attr<std::string_view>("source")
                                   .Attr<int64_t>("strata")
                                   .Attr<int64_t>("mixing")
+                                  .Attr<bool>("student")
                                   .Attr<bool>("lookup")
                                   .Attr<bool>("by_rows"));
 

@@ -13,6 +13,12 @@ constexpr int kCellsPerUnit = 32;
 constexpr int kBodyCells = 2 * kBody * kCellsPerUnit;
 constexpr int kGuideCells = kBodyCells + 2;  // with one for each far tail
 
+// The layout of the table of scores in `_dependence/student.py`.
+constexpr int kScoreOctaves = 52;
+constexpr int kScoreBits = 4;
+template <typename Real>
+constexpr int kScoreTerms = sizeof(Real) == 8 ? 6 : 4;
+
 constexpr int kMostRows = 256;  // in a tile
 constexpr int kRowStep = 32;    // room for a tile's rows is a multiple of this
 constexpr int kGroup = 4;       // variables that are mixed and stored together
@@ -43,6 +49,13 @@ struct Mixing {
   bool triangular;      // whether the weights above the diagonal are zero, which halves the work
 };
 
+// Under the t copula, a normal that comes before all the others sets each row's scale.
+template <typename Real>
+struct Student {
+  Tables<Real> log_scale;
+  const Real* scores;  // (pieces, kScoreTerms)
+};
+
 template <typename Real>
 struct Job {
   int64_t variables, rows;
@@ -50,8 +63,9 @@ struct Job {
   const Real* scores;  // or null, to draw normals by the design
   Design design;
 
-  Mixing<Real> mixing;  // all null for independent variables
-  Tables<Real> tables;  // with null members for no marginals
+  Mixing<Real> mixing;    // all null for independent variables
+  Student<Real> student;  // all null for the Gaussian copula
+  Tables<Real> tables;    // with null members for no marginals
 
   Real* output;
   bool by_rows;  // whether the output is (rows, variables), and not the reverse

@@ -6,6 +6,7 @@
 #include "mix.h"
 #include "quantile.h"
 #include "simd.h"
+#include "student.h"
 #include "threefry.h"
 
 namespace jaxpoly {
@@ -71,13 +72,18 @@ void FillTile(const Job<Real>& job, const Tile& tile, Real* panels) {
   const int64_t d = job.variables, end = tile.variable + tile.variables;
   const Counters counters(job.design.first_row + tile.row, job.scores ? 0 : rows,
                           job.design.antithetic);
-  alignas(64) Real values[kGroup][kMostRows], normals[kMostRows];
+  alignas(64) Real values[kGroup][kMostRows], normals[kMostRows], scales[kMostRows];
+  const bool scaled = job.student.scores;
 
   const auto draw = [&](int64_t normal, Real* to) {
-    Tails(job.design, counters, normal, rows, to);
+    Tails(job.design, counters, scaled + normal, rows, to);
     ToNormals(to, rows);
   };
 
+  if (scaled) {
+    draw(-1, scales);
+    ToScales(job.student, rows, scales);
+  }
   for (int64_t k = 0; k < mixing.shared; ++k) {
     draw(k, normals);
     ToPanels(normals, rows, k, mixing.shared, panels);
@@ -99,6 +105,7 @@ void FillTile(const Job<Real>& job, const Tile& tile, Real* panels) {
       } else if (!mixing.shared) {
         draw(variable, values[v]);
       }
+      if (scaled) ToScores(job.student, scales, rows, values[v]);
       if (job.tables.which) Lookup(job.tables, variable, rows, values[v]);
       if (!job.by_rows) std::memcpy(job.output + start, values[v], tile.rows * sizeof(Real));
     }
@@ -113,7 +120,8 @@ namespace JAXPOLY_TARGET {
 template <typename Real>
 void Fill(const Job<Real>& job, const Tile& tile, Real* scratch) {
   const bool at_random = !job.scores && !job.design.directions && !job.design.strata;
-  const bool only_normals = !job.mixing.shared && !job.tables.which && !job.by_rows;
+  const bool only_normals =
+      !job.mixing.shared && !job.student.scores && !job.tables.which && !job.by_rows;
   if (at_random && only_normals && 2 * job.rows <= kMostRows) return FillWideTile(job, tile);
   FillTile(job, tile, scratch);
 }
