@@ -65,6 +65,9 @@ for function, given in ((of_rows, x), (of_keys, keys)):
             np.testing.assert_allclose(part, expected, atol=1e-10)  # the kernel's, to plain JAX's
     with jax.set_mesh(mesh):
         jax.eval_shape(function, given)
+long = jax.vmap(lambda key: rv.expect(lambda x: x[0], key, 10**6).mean)
+mapped = jax.shard_map(long, mesh=mesh, in_specs=P("rows"), out_specs=P("rows"))
+assert jax.eval_shape(mapped, given).shape == (8,)
 """  # fmt: skip
 
 ONE_OF_TWO_PROCESSES = PREAMBLE.format(start="""

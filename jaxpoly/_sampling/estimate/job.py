@@ -9,7 +9,7 @@ from jaxtyping import Array, Int
 
 from jaxpoly._numerics.arrays import AnyArray
 from jaxpoly._numerics.loops import repeat
-from jaxpoly._numerics.meshes import on_any_mesh
+from jaxpoly._numerics.meshes import loop_state, on_any_mesh
 from jaxpoly._sampling import engine
 from jaxpoly._sampling.designs import Design
 from jaxpoly._sampling.devices import Layout
@@ -115,12 +115,12 @@ def _summarise(job: Job, inputs: Inputs, index: Array) -> list[Moments]:
         return _moments(job, constants, values, weights)
 
     def add_part(number: Array, so_far: list[Moments]) -> list[Moments]:
-        def merged() -> list[Moments]:
+        def merged(so_far: list[Moments]) -> list[Moments]:
             cut = (jax.lax.dynamic_slice_in_dim(a, start, job.part, -1) for a in (values, weights))
             return list(map(merge, so_far, _moments(job, constants, *cut)))
 
         start = number * job.part
-        return jax.lax.cond(start < valid, merged, lambda: so_far)
+        return jax.lax.cond(start < valid, merged, lambda same: same, loop_state(so_far, merged))
 
     return repeat(job.rows // job.part, add_part, nothing(job))
 
