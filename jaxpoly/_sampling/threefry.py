@@ -8,8 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, UInt32
 
-from jaxpoly._numerics.fusion import on_cpu, own_loop
-
 Bits = UInt32[Array, "..."]
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
@@ -44,24 +42,9 @@ def derived_key(key: Array, purpose: np.uint32, number: Array) -> UInt32[Array, 
 
 def row_bits(key: Array, high: Bits, low: Bits, d: int) -> tuple[Bits, Bits]:
     """Bits, (d, rows), that depend on the key, the row number and the variable alone."""
-
-    def generate(key: Array, high: Bits, low: Bits) -> tuple[Bits, Bits]:
-        variable = jnp.arange(d, dtype=jnp.uint32)[:, None]
-        if d > _VARIABLES_PER_KEY:
-            group, variable = jnp.divmod(variable, _VARIABLES_PER_KEY)
-            further = derived_key(key, _FURTHER_VARIABLES, group)
-            key = jnp.where(group[None] == 0, key[:, None, None], further)
-        return threefry(key, *jnp.broadcast_arrays(high[None] << 16 | variable, low[None]))
-
-    def packed(*counters: Array) -> Array:
-        return jax.lax.complex(*(bits.view(jnp.float32) for bits in generate(*counters)))
-
-    def at_full_width(*counters: Array) -> tuple[Bits, Bits]:
-        # Fused with float64 work, the rounds would fill only half of each vector register. A CPU
-        # loop has one output, and a complex number is the only 64-bit type that is not widened.
-        both = own_loop(packed, *counters)
-        return both.real.view(jnp.uint32), both.imag.view(jnp.uint32)
-
-    if jnp.result_type(float) == jnp.float32:
-        return generate(key, high, low)
-    return on_cpu(at_full_width, generate, key, high, low)
+    variable = jnp.arange(d, dtype=jnp.uint32)[:, None]
+    if d > _VARIABLES_PER_KEY:
+        group, variable = jnp.divmod(variable, _VARIABLES_PER_KEY)
+        further = derived_key(key, _FURTHER_VARIABLES, group)
+        key = jnp.where(group[None] == 0, key[:, None, None], further)
+    return threefry(key, *jnp.broadcast_arrays(high[None] << 16 | variable, low[None]))
