@@ -44,16 +44,17 @@ class NameIndex:
         self._loose: dict[str, list[int]] = {}
         for position, name in enumerate(self._names):
             self._exact.setdefault(name, []).append(position)
-            self._loose.setdefault(_fold(name), []).append(position)
+            self._loose.setdefault(fold(name), []).append(position)
 
     def find(self, name: str) -> list[int]:
         """The positions of all names that match equally well."""
-        return self._exact.get(name) or self._loose.get(_fold(name), [])
+        return self._exact.get(name) or self._loose.get(fold(name), [])
 
     def hint(self, name: str) -> str:
         """A sentence that offers the nearest name, or else lists some."""
         return suggestion(name, self._names) or f" The names are {listed(self._names, 12, show)}."
 
 
-def _fold(name: str) -> str:
+def fold(name: str) -> str:
+    """The name without its case, spacing and Unicode form."""
     return re.sub(r"[\s_]+", " ", unicodedata.normalize("NFKC", name).casefold()).strip()

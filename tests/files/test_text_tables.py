@@ -187,6 +187,12 @@ def test_text_that_is_asked_for_is_read_as_labels(save, numbers):
     assert labels.tolist() == ["<18", "low", "None", None, None, "1-2", None]
 
 
+@pytest.mark.parametrize("other", ["OSLO", "Oslo.", "Ｏｓｌｏ"])
+def test_two_spellings_of_a_label_are_pointed_out(save, other):
+    with pytest.warns(JaxpolyWarning, match=f"'Oslo' and '{other}', which were kept apart"):
+        read_table(save(f"town,x\nOslo,1\n{other},2\n"), ["town"])
+
+
 def test_faults_in_other_columns_do_not_matter(save):
     assert_equal(read_table(save("a,b\n1,2\n3,oops\n"), ["a"]).columns, {"a": [1, 3]})
 

@@ -22,7 +22,7 @@ from jaxpoly._files.cells import (
     show,
     tidy,
 )
-from jaxpoly._files.names import name_in
+from jaxpoly._files.names import fold, name_in
 from jaxpoly._files.read.rows import Origin
 from jaxpoly._files.read.summaries import SUMMARY
 
@@ -141,8 +141,16 @@ class TextColumn:
     def _labels(self) -> np.ndarray:
         labels = {
             cell: None if is_missing(cell) and tidy(cell).lower() not in NOTHING else name_in(cell)
-            for cell in set(self._cells)
+            for cell in dict.fromkeys(self._cells)
         }
+        spellings: dict[str, str] = {}
+        for label in filter(None, labels.values()):
+            if (first := spellings.setdefault(fold(label).rstrip("."), label)) != label:
+                warn(
+                    f"{self._origin.path}: column {show(self.name)} has {show(first)} and "
+                    f"{show(label)}, which were kept apart. If they mean one label, spell it alike."
+                )
+                break
         return np.array([labels[cell] for cell in self._cells], dtype=object)
 
     def _values(self, table_marks: set[DecimalMark]) -> np.ndarray:
