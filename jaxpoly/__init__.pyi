@@ -23,6 +23,8 @@ from ._matrices.nearest.solve import nearest_corr as nearest_corr
 from ._models.load import load as load
 from ._native.library import native_kernel as native_kernel
 from ._processes.field import RandomField as RandomField
+from ._processes.fit import fit_series as fit_series
+from ._processes.series import RandomSeries as RandomSeries
 from ._sampling.estimate.expectation import Estimate as Estimate
 from ._vector.fit import fit as fit
 from ._vector.pairs import corr_bounds as corr_bounds

@@ -65,8 +65,8 @@ def labelled_entries(value: Any, what: str) -> dict[Hashable, Any] | None:
 
 def aligned_rows(columns: Mapping[Hashable, Any]) -> dict[Hashable, Any]:
     """Columns with row labels, lined up by them as pandas does; NaN where one lacks a row."""
-    indexed = {name: column for name, column in columns.items() if _row_index(column) is not None}
-    indexes = [_row_index(column) for column in indexed.values()]
+    indexed = {name: column for name, column in columns.items() if row_index(column) is not None}
+    indexes = [row_index(column) for column in indexed.values()]
     if all(index.equals(indexes[0]) for index in indexes):
         return dict(columns)
     if plain := [name for name in columns if name not in indexed]:
@@ -86,7 +86,7 @@ def aligned_rows(columns: Mapping[Hashable, Any]) -> dict[Hashable, Any]:
     return {name: column.reindex(rows) for name, column in series.items()}
 
 
-def _row_index(column: Any) -> Any:
+def row_index(column: Any) -> Any:
     if hasattr(column, "iloc"):
         return column.index
     labelled = hasattr(column, "dims") and len(column.dims) == 1

@@ -133,7 +133,7 @@ def _pair_error(
 def _matrix_error(
     normal: np.ndarray, target: np.ndarray, names: Names
 ) -> InfeasibleCorrelationError:
-    least, involved = _worst_direction(target, names)
+    least, involved = worst_direction(target, names)
     if least < -tolerance(target):
         cause = "target"
         opening = "The target is not a valid correlation matrix, whatever the marginals: it"
@@ -143,7 +143,7 @@ def _matrix_error(
             "The target is a valid correlation matrix and each pair is attainable, but the "
             "normal-space matrix R_Z that these marginals need for it"
         )
-        least, involved = _worst_direction(normal, names)
+        least, involved = worst_direction(normal, names)
     message = (
         f"{opening} is not positive semidefinite (least eigenvalue {least:.6g}). "
         f"The variables most involved are {', '.join(map(repr, involved))}. "
@@ -152,7 +152,7 @@ def _matrix_error(
     return InfeasibleCorrelationError(message, cause, involved, least_eigenvalue=least)
 
 
-def _worst_direction(matrix: np.ndarray, names: Names) -> tuple[float, Names]:
+def worst_direction(matrix: np.ndarray, names: Names) -> tuple[float, Names]:
     """The least eigenvalue, and the variables that weigh most in its eigenvector."""
     values, vectors = scipy.linalg.eigh(matrix, subset_by_index=(0, 0))
     return float(values[0]), weightiest(vectors[:, 0] ** 2, names)

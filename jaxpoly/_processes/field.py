@@ -194,13 +194,13 @@ class RandomField(eqx.Module):
         ]
         worst = tuple(map(int, np.unravel_index(abs(achieved - target).argmax(), self.shape)))
         row = functools.partial(PairRow, origin)
-        pairs = (
+        pairs = tuple(
             row(lag, float(target[lag]), *bounds, float(normal[lag]), float(achieved[lag]))
             for lag in dict.fromkeys([*lags, worst])
             if lag != origin
         )
         rows = marginal_rows([self.marginal], variables)
-        return Report(self.kind, rows, tuple(pairs), float(self._change))
+        return Report(self.kind, rows, pairs, float(self._change), _total=len(pairs))
 
     def _on_grid(self, flat: Array) -> Array:
         return flat.reshape(*flat.shape[:-1], *self.shape)

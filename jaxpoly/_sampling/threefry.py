@@ -16,8 +16,8 @@ _PARITY = np.uint32(0x1BD11BDA)
 # A counter has 16 bits for the variable. No variable has the last number, which leaves its
 # counters free for other purposes.
 _VARIABLES_PER_KEY = 0xFFFF
-SEEDS, REPLICATES, _FURTHER_VARIABLES = (
-    np.uint32(purpose << 16 | _VARIABLES_PER_KEY) for purpose in range(3)
+SEEDS, REPLICATES, _FURTHER_VARIABLES, SEGMENTS = (
+    np.uint32(purpose << 16 | _VARIABLES_PER_KEY) for purpose in range(4)
 )
 
 

@@ -74,10 +74,10 @@ def fit(
     one_of(kind, "kind", KINDS)
     if isinstance(df, str):
         one_of(df, "df", ("fit",))
-    raw = _raw_columns(table)
-    columns, labelled = _read_columns(raw)
-    chosen = _by_column(families, "`families`", "family", "jp.families.Weibull", tuple(columns))
-    bounds = _by_column(support, "`support`", "bounds", "(0, 1)", tuple(columns))
+    raw = raw_columns(table)
+    columns, labelled = read_columns(raw)
+    chosen = by_column(families, "`families`", "family", "jp.families.Weibull", tuple(columns))
+    bounds = by_column(support, "`support`", "bounds", "(0, 1)", tuple(columns))
 
     def marginal(name: Hashable) -> Marginal:
         what, column = f"Column {name!r}", columns[name]
@@ -95,7 +95,7 @@ def fit(
         return data_marginal(column, what, bounds.get(name), only_seen=is_categorical(raw[name]))
 
     marginals = {name: marginal(name) for name in columns}
-    _announce_missing(columns)
+    announce_missing(columns)
     target = _target(columns, kind)
     df = estimate_df(list(columns.values())) if isinstance(df, str) else df
     if df is not None and kind == "normal":  # the scores' correlation is not a t copula's own
@@ -106,7 +106,7 @@ def fit(
     return rv
 
 
-def _raw_columns(table: Any) -> dict[Hashable, Any]:
+def raw_columns(table: Any) -> dict[Hashable, Any]:
     raw = _split(table)
     names = list(raw)
     if not 1 <= len(names) <= MOST_IN_MATRIX:
@@ -117,7 +117,7 @@ def _raw_columns(table: Any) -> dict[Hashable, Any]:
     return aligned_rows(raw)
 
 
-def _read_columns(raw: dict[Hashable, Any]) -> tuple[Columns, dict[Hashable, Labels]]:
+def read_columns(raw: dict[Hashable, Any]) -> tuple[Columns, dict[Hashable, Labels]]:
     """Every column as numbers, and the labels of those that are codes."""
     names, columns, labelled = list(raw), {}, {}
     for name, column in raw.items():
@@ -156,7 +156,7 @@ def _split(table: Any) -> dict[Hashable, Any]:
     return dict(zip(default_names(array.shape[1]), array.T, strict=True))
 
 
-def _by_column(given: Any, what: str, entry: str, example: str, names: Names) -> dict[Any, Any]:
+def by_column(given: Any, what: str, entry: str, example: str, names: Names) -> dict[Any, Any]:
     if given is None:
         return {}
     if not isinstance(given, Mapping):
@@ -168,7 +168,7 @@ def _by_column(given: Any, what: str, entry: str, example: str, names: Names) ->
     return {names[place]: value for place, value in zip(places, given.values(), strict=True)}
 
 
-def _announce_missing(columns: Columns) -> None:
+def announce_missing(columns: Columns) -> None:
     missing = {name: np.count_nonzero(np.isnan(column)) for name, column in columns.items()}
     if counts := [f"{count:,} in {name!r}" for name, count in missing.items() if count]:
         rows = len(next(iter(columns.values())))

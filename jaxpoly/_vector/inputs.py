@@ -26,8 +26,13 @@ from jaxpoly._numerics.precision import as_numbers, if_concrete, is_traced, name
 MOST_VARIABLES = 2_000_000
 
 
-def named_marginals(marginals: Any, corr: Given) -> tuple[Names, tuple[Marginal, ...]]:
-    """Marginals with no labels of their own take those of `corr`, or else "x0", "x1", …"""
+def named_marginals(
+    marginals: Any, corr: Given, *, by_position: bool = False
+) -> tuple[Names, tuple[Marginal, ...]]:
+    """Marginals with no labels of their own take those of `corr`, or else "x0", "x1", …
+
+    `by_position` says that more than `corr` depends on their order.
+    """
     if isinstance(marginals, str) or not hasattr(marginals, "__iter__"):
         raise TypeError(
             "`marginals` must be a list of distributions, or a dict from name to distribution; "
@@ -52,7 +57,8 @@ def named_marginals(marginals: Any, corr: Given) -> tuple[Names, tuple[Marginal,
             "Give a marginal for each."
         )
     converted = marginals_of(dists, names)
-    if type(marginals) is dict and _may_have_been_sorted(names, converted) and _by_position(corr):
+    may_be_sorted = type(marginals) is dict and _may_have_been_sorted(names, converted)
+    if may_be_sorted and ((by_position and len(names) > 1) or _by_position(corr)):
         warn(
             f"`jit`, `grad` and `vmap` sort the keys of a dict that is passed through them. These "
             f"marginals come in sorted order ({listed(names)}), and {corr.what} has no labels, so "

@@ -1,7 +1,8 @@
 """What a vector was asked for and what it achieves, as a table."""
 
 import dataclasses
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,7 +13,7 @@ from jaxpoly._labels import Names
 from jaxpoly._marginals.base import Marginal
 from jaxpoly._marginals.distinct import variables_of
 from jaxpoly._matching.kinds import Kind
-from jaxpoly._matching.measure import Variables
+from jaxpoly._matching.measure import Measure, Variables
 from jaxpoly._numerics.checks import refuse_traced
 
 _PRINTED = 20  # rows of each table
@@ -56,7 +57,7 @@ class PairRow(_Pair):
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class Report:
-    """What `RandomVector.report` returns. It prints as tables; for a large vector, the worst rows.
+    """What `report` returns. It prints as tables; for a large vector, the worst rows.
 
     Attributes:
         kind: The kind of correlation.
@@ -85,6 +86,7 @@ class Report:
     largest_change: float
     labels: tuple[LabelsRow, ...] = ()
     df: float | None = None
+    _total: int | None = None  # of the pairs, where they are not just those of the variables
 
     def to_dict(self) -> dict[str, Any]:
         """The same facts as plain lists and dicts."""
@@ -98,7 +100,7 @@ class Report:
 
     def __repr__(self) -> str:
         d = len(self.marginals)
-        total = max(d * (d - 1) // 2, len(self.pairs))
+        total = d * (d - 1) // 2 if self._total is None else self._total
         marginals = _shown(self.marginals, lambda row: np.nan_to_num(row.fit_error))
         pairs = _shown(self.pairs, lambda row: (row.change, abs(row.normal)))
         text = _layout(
@@ -145,6 +147,14 @@ def marginal_rows(marginals: Sequence[Marginal], variables: Variables) -> tuple[
     return tuple(MarginalRow(name, *facts[t]) for name, t in named)
 
 
+def labels_rows(names: Names, marginals: Sequence[Marginal]) -> tuple[LabelsRow, ...]:
+    return tuple(
+        LabelsRow(name, marginal.levels, getattr(marginal, "_kept", None))
+        for name, marginal in zip(names, marginals, strict=True)
+        if marginal.levels is not None
+    )
+
+
 def report(names: Names, marginals: Sequence[Marginal], copula: Copula, kind: Kind) -> Report:
     refuse_traced(copula, NOT_TRACED)
     variables = variables_of(marginals, names)
@@ -153,7 +163,7 @@ def report(names: Names, marginals: Sequence[Marginal], copula: Copula, kind: Ki
     few = len(names) * (len(names) - 1) // 2 <= _KEPT
     first, second = np.triu_indices(len(names), 1) if few else copula.notable_pairs(_KEPT)
     target, normal, achieved = (np.asarray(x, float) for x in copula.correlations(first, second))
-    bounds = _bounds(copula, kind, variables, first, second)
+    bounds = pair_bounds(kind, partial(copula.measure, kind), variables, first, second)
     numbers = np.c_[target, bounds, normal, achieved]
     pairs = tuple(
         PairRow(names[i], names[j], *row)
@@ -162,23 +172,22 @@ def report(names: Names, marginals: Sequence[Marginal], copula: Copula, kind: Ki
     for pair, limit in zip(pairs, copula.tail_dependence(normal).tolist(), strict=True):
         pair.tail_dependence = limit
     largest = float(np.max([pair.change for pair in pairs], initial=0))
-    labels = tuple(
-        LabelsRow(name, marginal.levels, getattr(marginal, "_kept", None))
-        for name, marginal in zip(names, marginals, strict=True)
-        if marginal.levels is not None
-    )
     df = None if copula.df is None else float(copula.df)
-    return Report(kind.name, rows, pairs, largest, labels, df)
+    return Report(kind.name, rows, pairs, largest, labels_rows(names, marginals), df)
 
 
-def _bounds(
-    copula: Copula, kind: Kind, variables: Variables, first: np.ndarray, second: np.ndarray
+def pair_bounds(
+    kind: Kind,
+    measure: Callable[[Variables], Measure],
+    variables: Variables,
+    first: np.ndarray,
+    second: np.ndarray,
 ) -> np.ndarray:
     """A row for each pair; NaN for a variable that has no correlation of this kind."""
     if not len(first):
         return np.empty((0, 2))
     defined = kind.defined(variables)
-    bounds = np.column_stack(copula.measure(kind, variables).bounds(first, second))
+    bounds = np.column_stack(measure(variables).bounds(first, second))
     return np.where((defined[first] & defined[second])[:, None], bounds, np.nan)
 
 

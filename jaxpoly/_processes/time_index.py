@@ -1,0 +1,85 @@
+"""Checking that a table's rows are evenly spaced in time, where the table says when they are."""
+
+import datetime
+import re
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+
+from jaxpoly._labels import row_index
+
+_YEAR_FIRST = re.compile(r"\d{4}[-/]\d\d([-/]\d\d([ T][\d:.]+)?)?")
+
+
+def without_time(columns: dict[Hashable, Any]) -> dict[Hashable, Any]:
+    """The columns but for those of dates. They, or else the row labels, must be evenly spaced."""
+    dated = [name for name, column in columns.items() if _clocks(column, numbers=False)]
+    for name in dated:
+        require_even(columns[name], f"Column {name!r}")
+    first = next(iter(columns.values()))
+    if not dated and (index := row_index(first)) is not None:
+        require_even(index, "The table's index")
+    return {name: column for name, column in columns.items() if name not in dated}
+
+
+def require_even(times: Any, what: str) -> None:
+    clocks = _clocks(times, numbers=True)
+    if not clocks or len(clocks[0]) < 2:
+        return
+    shown, backward = np.asarray(times), ~(np.diff(clocks[0]) > 0 * np.diff(clocks[0]))
+    if backward.any():
+        at = backward.argmax()
+        raise ValueError(
+            f"{what} is not in time order: {_said(shown[at])} is followed by "
+            f"{_said(shown[at + 1])}, at row {at + 1:,}. Sort the rows by time, with one for each."
+        )
+    uneven = min(map(_uneven, clocks), key=np.sum)
+    # A frequency vouches for steps that only a calendar can see, such as business days.
+    if uneven.any() and (getattr(times, "freq", None) is None or hasattr(times, "to_timestamp")):
+        at = uneven.argmax()
+        raise ValueError(
+            f"{what} is uneven: its first gap is between {_said(shown[at])} and "
+            f"{_said(shown[at + 1])}, at row {at + 1:,}. Put in the rows that are missing, with no "
+            'values (in pandas, `asfreq("D")`); or leave the times out to take each row as a step.'
+        )
+
+
+def _clocks(times: Any, *, numbers: bool) -> list[np.ndarray]:
+    """The times as read in each way in which they may be even; none if they are not times."""
+    dated = getattr(times, "dt", times)
+    if getattr(dated, "tz", None) is not None:
+        universal, local = (np.asarray(f(None)) for f in (dated.tz_convert, dated.tz_localize))
+        return [universal, *_clocks(local, numbers=False)]
+    if str(getattr(times, "dtype", "")).startswith("period"):
+        return [np.asarray(times.astype("int64"))]
+    array = np.asarray(times) if np.ndim(times) == 1 else np.empty(0)
+    if array.dtype.kind in "OUT" and len(array):
+        array = _as_dates(array)
+    if array.dtype.kind == "M":
+        return [array, array.astype("M8[M]"), array.astype("M8[Y]")]
+    return [array] if array.dtype.kind == "m" or (numbers and array.dtype.kind in "iuf") else []
+
+
+def _as_dates(cells: np.ndarray) -> np.ndarray:
+    if all(isinstance(cell, datetime.date) for cell in cells):
+        cells = np.array([cell.isoformat()[:19] for cell in cells])
+    if not all(isinstance(cell, str) and _YEAR_FIRST.fullmatch(cell) for cell in cells):
+        return cells
+    try:
+        return np.array([cell.replace("/", "-") for cell in cells], "M8")
+    except ValueError:
+        return cells
+
+
+def _uneven(clock: np.ndarray) -> np.ndarray:
+    steps = np.diff(clock).astype(float)
+    usual = np.sort(steps)[(len(steps) - 1) // 2]
+    # Decimal years, and months in such years, are even only to their last digit.
+    return ~(abs(steps - usual) <= usual * (0.1 if clock.dtype.kind == "f" else 1e-3)) | (
+        usual <= 0
+    )
+
+
+def _said(time: Any) -> str:
+    return re.sub(r"[T ]00:00(:00(\.0+)?)?$", "", str(time))
