@@ -38,11 +38,13 @@ _SAMPLE_EXAMPLES = """\
   jaxpoly sample model.toml -n 1e6 --seed 7 -o samples.csv
   jaxpoly sample weather.json -n 65536 --method sobol -o samples.parquet
   jaxpoly sample model.toml -n 100 --method matched -o design.xlsx
+  jaxpoly sample years.json -n 3652 --paths 100 -o decades.csv
 """
 _FIT_EXAMPLES = """\
   jaxpoly fit weather.csv -o weather.json
   jaxpoly fit weather.xlsx -o weather.json --columns wind,rain --kind spearman
   jaxpoly fit station.txt -o station.json --header 12 --missing -999,M
+  jaxpoly fit weather.csv -o years.json --series --period 365.25
 """
 _CHECK_EXAMPLES = """\
   jaxpoly check model.toml
@@ -78,7 +80,15 @@ def parse(words: Sequence[str]) -> argparse.Namespace:
     # argparse would take a code such as -999,-99 for an option.
     rest = iter(words)
     joined = [f"{word}={next(rest, '')}" if word == "--missing" else word for word in rest]
-    return _build_parser().parse_args(joined)
+    parser = _build_parser()
+    arguments = parser.parse_args(joined)
+    if arguments.command == "fit" and not arguments.series:
+        for option in ("order", "period", "seasons"):
+            if getattr(arguments, option) is not None:
+                parser.error(f"--{option} goes with --series")
+    elif arguments.command == "fit" and arguments.df is not None:
+        parser.error("a series has a Gaussian copula, so --df does not go with --series")
+    return arguments
 
 
 def _build_parser() -> argparse.ArgumentParser:
@@ -93,7 +103,8 @@ def _build_parser() -> argparse.ArgumentParser:
 
     add = command("sample", "draw rows from a model, in constant memory", _SAMPLE_EXAMPLES)
     add("model", metavar="MODEL", type=Path, help=_MODEL_HELP)
-    add("-n", required=True, type=_whole, help="how many rows, such as 500 or 1e6")
+    add("-n", required=True, type=_whole, help="how many rows or steps, such as 500 or 1e6")
+    add("--paths", metavar="K", type=_whole, help="of a series, each of N steps (default: 1)")
     add("--seed", metavar="S", type=_whole, default=0, help="fixes the rows (default: 0)")
     _add_choice(add, "--method", METHODS, "how to choose the points")
     formats = ".csv, .xlsx, .parquet or .npy (default: CSV on standard output)"
@@ -109,6 +120,10 @@ def _build_parser() -> argparse.ArgumentParser:
     add("--df", metavar="N|fit", type=_df, help=df)
     bounds = "bounds of a column, such as share=0,100 or depth=0,inf; may be repeated"
     add("--support", metavar="a=LOW,HIGH", type=_bounds, action="append", default=[], help=bounds)
+    add("--series", action="store_true", help="the rows are steps in time: fit their lags too")
+    add("--order", metavar="P", type=_whole, help="a series' last fitted lag (default: 1)")
+    add("--period", metavar="T", type=float, help="the rows in a series' cycle, such as 365.25")
+    add("--seasons", metavar="S", type=_whole, help="parts of the cycle (default: up to 12)")
     add("--sheet", metavar="NAME", help="of a workbook (default: the first with a table)")
     header = "the line of column names, from 1; with none, they are x0, x1, ... (default: found)"
     add("--header", metavar="LINE|none", type=_header, help=header)

@@ -12,6 +12,7 @@ from jaxpoly._cli.destination import protect
 from jaxpoly._files.write.atomic import atomic_output
 from jaxpoly._matching.infeasible import InfeasibleCorrelationError
 from jaxpoly._models.load import load_with_sources
+from jaxpoly._processes.series import RandomSeries
 from jaxpoly._vector.vector import RandomVector
 
 _NOT_MET = 1
@@ -19,17 +20,17 @@ _NOT_MET = 1
 
 def run(arguments: argparse.Namespace) -> int:
     try:
-        vector, sources = load_with_sources(arguments.model)
+        model, sources = load_with_sources(arguments.model)
     except InfeasibleCorrelationError as error:
         if arguments.json:
             _print_json(_reason(error))
         else:
             print(error)
         return _NOT_MET
-    report = vector.report()
+    report = model.report()
     if arguments.plot:
         protect(sources, arguments.plot)
-        _save_overview(vector, arguments.plot)
+        _save_overview(model, arguments.plot)
     if arguments.json:
         _print_json({"status": "repaired" if report.largest_change else "met", **report.to_dict()})
     else:
@@ -57,7 +58,7 @@ def _print_json(document: dict[str, Any]) -> None:
     sys.stdout.buffer.write(orjson.dumps(document, option=orjson.OPT_INDENT_2) + b"\n")
 
 
-def _save_overview(vector: RandomVector, path: Path) -> None:
-    figure = plot.overview(vector)
+def _save_overview(model: RandomVector | RandomSeries, path: Path) -> None:
+    figure = plot.overview(model) if isinstance(model, RandomVector) else plot.paths(model)
     with atomic_output(path) as file:
         figure.savefig(file, format=path.suffix[1:].lower() or "png", dpi=120)

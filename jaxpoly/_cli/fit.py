@@ -2,6 +2,7 @@
 
 import argparse
 
+from jaxpoly._cli import series
 from jaxpoly._cli.messages import say
 from jaxpoly._errors import listed
 from jaxpoly._files.read.rows import Options
@@ -11,14 +12,18 @@ from jaxpoly._vector.fit import fit
 
 
 def run(arguments: argparse.Namespace) -> int:
-    options = Options(arguments.sheet, arguments.header, arguments.decimal, (*arguments.missing,))
+    stated = arguments.sheet, arguments.header, arguments.decimal, (*arguments.missing,)
+    options = Options(*stated, keeps_dates=arguments.series)
     table = read_table(arguments.data, arguments.columns, options)
     if table.preamble:
         say(f"left out {table.preamble}, above the table")
     with located(arguments.data):
-        support = dict(arguments.support)
-        vector = fit(table.columns, kind=arguments.kind, support=support, df=arguments.df)
-    vector.save(arguments.output)
+        if arguments.series:
+            model = series.fitted(table, arguments)
+        else:
+            support = dict(arguments.support)
+            model = fit(table.columns, kind=arguments.kind, support=support, df=arguments.df)
+    model.save(arguments.output)
     if table.skipped:
         skipped = ", ".join(f"{name!r} ({why})" for name, why in table.skipped.items())
         advice = "; --columns fits text as labels" * ("text" in table.skipped.values())

@@ -6,13 +6,14 @@ from pathlib import Path
 from jaxpoly._files.limits import MAX_MODEL_BYTES, MAX_SAVED_BYTES, MIB, check_file
 from jaxpoly._files.read.encoding import detect_encoding, warn_if_guessed
 from jaxpoly._models.fields import located
+from jaxpoly._processes.series import RandomSeries
 from jaxpoly._vector.vector import RandomVector
 
 _TABLES = (".csv", ".tsv", ".xlsx", ".xlsm", ".parquet")
 
 
-def load(path: str | os.PathLike[str]) -> RandomVector:
-    """The vector in a file that `RandomVector.save` wrote, or in a TOML model.
+def load(path: str | os.PathLike[str]) -> RandomVector | RandomSeries:
+    """The vector or series in a file that `save` wrote, or the vector of a TOML model.
 
     The content tells which it is. Nothing in the file is executed.
 
@@ -33,7 +34,7 @@ def load(path: str | os.PathLike[str]) -> RandomVector:
     return load_with_sources(Path(path))[0]
 
 
-def load_with_sources(path: Path) -> tuple[RandomVector, list[Path]]:
+def load_with_sources(path: Path) -> tuple[RandomVector | RandomSeries, list[Path]]:
     """The vector, and the other files that were read for it."""
     _check_size(path, MAX_SAVED_BYTES, "a saved vector")
     check_file(path)

@@ -1,4 +1,4 @@
-"""A whole vector in the saved format, which docs/saved-format.md defines.
+"""A whole vector or series in the saved format, which docs/saved-format.md defines.
 
 Every later release must read every released format, so a change to one takes a new number.
 """
@@ -16,11 +16,13 @@ from jaxpoly._files.write.atomic import atomic_output
 from jaxpoly._marginals.base import Marginal
 from jaxpoly._marginals.distinct import distinct
 from jaxpoly._matching.kinds import KINDS
+from jaxpoly._models import saved_series
 from jaxpoly._models.fields import Fields, choice, fields, items, located, wrong
 from jaxpoly._models.json_text import json_pieces
 from jaxpoly._models.saved_copula import read_copula, write_copula
 from jaxpoly._models.saved_marginal import read_marginal, write_marginal
 from jaxpoly._numerics.checks import refuse_traced
+from jaxpoly._processes.series import RandomSeries
 from jaxpoly._vector.inputs import MOST_VARIABLES
 from jaxpoly._vector.vector import RandomVector
 
@@ -28,20 +30,20 @@ FORMAT = 2
 _DEEPEST_NAME = 8
 
 
-def save(vector: RandomVector, path: str | os.PathLike[str]) -> None:
-    document, size = _document(vector), 0
+def save(model: RandomVector | RandomSeries, path: str | os.PathLike[str]) -> None:
+    document, size = _document(model), 0
     with atomic_output(path) as file:
         for piece in json_pieces(document):
             size += file.write(piece)
             if size >= MAX_SAVED_BYTES:
                 raise ValueError(
-                    f"This vector takes over {MAX_SAVED_BYTES // MIB:,} MiB, the limit of a saved "
-                    "file. Split it into independent vectors, or keep the code that builds it."
+                    f"This model takes over {MAX_SAVED_BYTES // MIB:,} MiB, the limit of a saved "
+                    "file. Split it into independent parts, or keep the code that builds it."
                 )
         file.write(b"\n")
 
 
-def read_saved(text: str) -> RandomVector:
+def read_saved(text: str) -> RandomVector | RandomSeries:
     try:
         document = orjson.loads(text)  # which refuses NaN, and nesting past 1024 levels
     except orjson.JSONDecodeError as error:
@@ -54,10 +56,26 @@ def read_saved(text: str) -> RandomVector:
     if not 1 <= len(variables) <= MOST_VARIABLES:
         raise wrong("variables", f"a list of 1 to {MOST_VARIABLES:,} variables", variables)
     kind = choice(saved["kind"], "kind", KINDS)
+    stored = items(saved["marginals"], "marginals")
+    if saved_series.is_series(saved["dependence"]):
+        return _read_series(saved["dependence"], variables, stored, kind)
     with located("`dependence`"):
         copula = read_copula(saved["dependence"], len(variables))
-    marginals = _read_variables(variables, items(saved["marginals"], "marginals"))
-    return RandomVector._of(tuple(marginals), tuple(marginals.values()), copula, kind)
+    marginals = _read_variables(variables, stored, None)
+    return RandomVector._of(tuple(marginals), tuple(x[0] for x in marginals.values()), copula, kind)
+
+
+def _read_series(
+    dependence: Fields, variables: list[Any], stored: list[Any], kind: str
+) -> RandomSeries:
+    with located("`dependence`"):
+        plan = saved_series.read_plan(dependence)
+    marginals = _read_variables(variables, stored, plan.calendar.seasons)
+    plan = plan._replace(names=tuple(marginals))
+    with located("`dependence`"):
+        held = saved_series.read_links(dependence, plan)
+    by_season = tuple(x for season in zip(*marginals.values(), strict=True) for x in season)
+    return RandomSeries._of(plan, by_season, held, kind)
 
 
 def _from_format_1(document: Fields) -> Fields:
@@ -67,23 +85,28 @@ def _from_format_1(document: Fields) -> Fields:
     return {**saved, "kind": dense.pop("kind"), "dependence": {"type": "dense", **dense}}
 
 
-def _document(vector: RandomVector) -> Fields:
-    refuse_traced(vector, "`save` needs concrete values: call it outside `jit`, `grad` and `vmap`.")
-    if np.ndim(vector._seal):
+def _document(model: RandomVector | RandomSeries) -> Fields:
+    refuse_traced(model, "`save` needs concrete values: call it outside `jit`, `grad` and `vmap`.")
+    if np.ndim(model._seal):
         raise ValueError(
-            "This is a batch of vectors from `vmap`. Save one at a time: "
+            "This is a batch from `vmap`. Save one at a time: "
             "`jax.tree.map(lambda leaf: leaf[i], batch).save(path)`."
         )
-    dependence = write_copula(vector._copula)
-    names, marginals = vector.names, vector._tabulated("save")
-    firsts, which = distinct(marginals)
+    names = model.names
+    if isinstance(model, RandomSeries):
+        dependence = saved_series.write_links(model._plan, model._intact._held)
+        firsts, which = distinct(marginals := model._stored)
+        which = which.reshape(-1, len(names)).T
+    else:
+        dependence = write_copula(model._copula)
+        firsts, which = distinct(marginals := model._tabulated("save"))
     written = []
     for first in firsts:
-        with located(f"Variable {names[first]!r}"):
+        with located(f"Variable {names[first % len(names)]!r}"):
             written.append(write_marginal(marginals[first]))
     return {
         "format": FORMAT,
-        "kind": vector.kind,
+        "kind": model.kind,
         "variables": [
             {"name": _write_name(name), "marginal": position}
             for name, position in zip(names, which.tolist(), strict=True)
@@ -132,19 +155,24 @@ def _check_format(document: Fields) -> None:
         )
 
 
-def _read_variables(variables: list[Any], stored: list[Any]) -> dict[Hashable, Marginal]:
+def _read_variables(
+    variables: list[Any], stored: list[Any], seasons: int | None
+) -> dict[Hashable, list[Marginal]]:
+    """Each variable's marginal in each season. A vector has no seasons, and one marginal."""
     built: dict[int, Marginal] = {}
-    marginals: dict[Hashable, Marginal] = {}
+    marginals: dict[Hashable, list[Marginal]] = {}
     for index, variable in enumerate(variables):
         with located(f"`variables[{index}]`"):
             name = _read_name(fields(variable, ("name", "marginal"))["name"])
         with located(f"variable {name!r}"):
-            position = variable["marginal"]
+            given = variable["marginal"]
+            positions = [given] if seasons is None else items(given, "marginal", seasons)
             if name in marginals:
                 raise ValueError("this name occurs twice.")
-            if type(position) is not int or not 0 <= position < len(stored):
-                raise wrong("marginal", f"a position among {len(stored)} marginals", position)
-            if position not in built:
-                built[position] = read_marginal(stored[position])
-            marginals[name] = built[position]
+            for position in positions:
+                if type(position) is not int or not 0 <= position < len(stored):
+                    raise wrong("marginal", f"a position among {len(stored)} marginals", position)
+                if position not in built:
+                    built[position] = read_marginal(stored[position])
+            marginals[name] = [built[position] for position in positions]
     return marginals

@@ -1,6 +1,8 @@
 """Checking that a table's rows are evenly spaced in time, where the table says when they are."""
 
+import contextlib
 import datetime
+import itertools
 import re
 from collections.abc import Hashable
 from typing import Any
@@ -9,18 +11,22 @@ import numpy as np
 
 from jaxpoly._labels import row_index
 
-_YEAR_FIRST = re.compile(r"\d{4}[-/]\d\d([-/]\d\d([ T][\d:.]+)?)?")
+_DATE = re.compile(r"(\d{1,4})[-/.](\d\d?)(?:[-/.](\d{1,4}))?(?:[ T](\d\d?:[\d:.]+)Z?)?")
 
 
 def without_time(columns: dict[Hashable, Any]) -> dict[Hashable, Any]:
     """The columns but for those of dates. They, or else the row labels, must be evenly spaced."""
-    dated = [name for name, column in columns.items() if _clocks(column, numbers=False)]
+    dated = [name for name, column in columns.items() if are_dates(column)]
     for name in dated:
         require_even(columns[name], f"Column {name!r}")
     first = next(iter(columns.values()))
     if not dated and (index := row_index(first)) is not None:
         require_even(index, "The table's index")
     return {name: column for name, column in columns.items() if name not in dated}
+
+
+def are_dates(column: Any) -> bool:
+    return bool(_clocks(column, numbers=False))
 
 
 def require_even(times: Any, what: str) -> None:
@@ -62,14 +68,36 @@ def _clocks(times: Any, *, numbers: bool) -> list[np.ndarray]:
 
 
 def _as_dates(cells: np.ndarray) -> np.ndarray:
+    """Of day-first and month-first, the reading that steps back least and has the fewest gaps."""
+    if all(isinstance(cell, datetime.datetime) and cell.tzinfo for cell in cells):
+        cells = np.array([cell.astimezone(datetime.UTC) for cell in cells])
     if all(isinstance(cell, datetime.date) for cell in cells):
-        cells = np.array([cell.isoformat()[:19] for cell in cells])
-    if not all(isinstance(cell, str) and _YEAR_FIRST.fullmatch(cell) for cell in cells):
+        return np.array([cell.isoformat()[:26].partition("+")[0] for cell in cells], "M8")
+    found = list(itertools.takewhile(bool, map(_matched, cells)))
+    if len(found) < len(cells):
         return cells
-    try:
-        return np.array([cell.replace("/", "-") for cell in cells], "M8")
-    except ValueError:
-        return cells
+    parts, readings = [match.groups() for match in found if match], []
+    for order in [(0, 1, 2)] if len(parts[0][0]) == 4 else [(2, 0, 1), (2, 1, 0)]:
+        with contextlib.suppress(ValueError):
+            readings.append(np.array([_iso(*(x[i] for i in order), x[3]) for x in parts], "M8"))
+
+    def faults(dates: np.ndarray) -> tuple[int, int]:
+        steps = np.diff(dates).astype(float)
+        return int(np.sum(steps <= 0)), len(np.unique(steps))
+
+    return min(readings, key=faults, default=cells)
+
+
+def _matched(cell: Any) -> re.Match[str] | None:
+    is_text = isinstance(cell, str) and not re.fullmatch(r"\s*\d+\.\d+\s*", cell)  # not 2024.5
+    return _DATE.fullmatch(cell.strip()) if is_text else None
+
+
+def _iso(year: str | None, month: str, day: str | None, time: str | None) -> str:
+    if year is None or len(year) != 4:
+        raise ValueError("no year")
+    clock = f"T{'0' * (time[1] == ':')}{time}" if time else ""
+    return f"{year}-{month:0>2}-{day or '1':0>2}{clock}"
 
 
 def _uneven(clock: np.ndarray) -> np.ndarray:

@@ -10,6 +10,16 @@ Example:
 from jaxpoly.plot._correlation import achieved_corr, corr_curve
 from jaxpoly.plot._marginal import marginal
 from jaxpoly.plot._overview import overview
+from jaxpoly.plot._processes import autocorrelation, field, paths
 from jaxpoly.plot._scatter import scatter_matrix
 
-__all__ = ["achieved_corr", "corr_curve", "marginal", "overview", "scatter_matrix"]
+__all__ = [
+    "achieved_corr",
+    "autocorrelation",
+    "corr_curve",
+    "field",
+    "marginal",
+    "overview",
+    "paths",
+    "scatter_matrix",
+]

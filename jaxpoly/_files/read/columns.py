@@ -50,6 +50,7 @@ class TextColumn:
         self.name = name
         self._is_asked = is_asked  # by name, and then text is read as labels
         self._cells: list[str] = []
+        self.dates: list[str] = []  # where they are kept, the cells of blocks that are not numbers
         self._origin = origin
         self._blocks: dict[DecimalMark, list[np.ndarray]] = {".": [], ",": []}
         self._units: Counter[str] = Counter()  # "" counts the plain numbers
@@ -73,7 +74,11 @@ class TextColumn:
         if not self.name and not self._first_cell:
             examples = map(_Example, lines, cells)
             self._first_cell = next((e for e in examples if not is_missing(e.cell)), None)
-        if not (self._add_plain_numbers(cells, lines) or self._add_dates(cells, lines)):
+        if self._add_plain_numbers(cells, lines):
+            return
+        if self._origin.options.keeps_dates:
+            self.dates += cells
+        if not self._add_dates(cells, lines):
             self._add_anything(cells, lines)
 
     @property

@@ -59,6 +59,15 @@ class ParquetSource:
             return self._read_text(field.name, is_asked)
         return f"type {kind}"
 
+    def dates(self) -> dict[str, np.ndarray]:
+        """The columns of dates or times, but not of times of day."""
+        types = self._arrow.types
+        names = [
+            x.name for x in self._schema if types.is_date(x.type) or types.is_timestamp(x.type)
+        ]
+        table = self._file.read(columns=names)
+        return {name: np.array(table[name].to_pylist(), dtype=object) for name in names}
+
     def _read_numbers(self, name: str, *, is_decimal: bool) -> np.ndarray | str:
         blocks = []
         for batch in self._file.iter_batches(columns=[name]):

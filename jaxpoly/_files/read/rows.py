@@ -21,6 +21,7 @@ class Options:
     decimal: DecimalMark | None = None
     missing: tuple[str, ...] = ()
     in_model: bool = False
+    keeps_dates: bool = False  # for a series, whose steps must be even
 
     def spell(self, option: str, value: str | int) -> str:
         """An option as the user would type it."""

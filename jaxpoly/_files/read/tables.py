@@ -46,10 +46,12 @@ class DataFile(NamedTuple):
         columns: Numbers or labels, all of one length.
         skipped: For each other column, why, such as "date", "text", "empty" or "no name".
         preamble: Where the lines above the table are, if there are any.
+        dates: The columns of dates that are numbers and, with `keeps_dates`, all others.
     """
 
     columns: dict[str, Values]
     skipped: dict[str, str]
+    dates: dict[str, np.ndarray]
     preamble: str = ""
 
 
@@ -70,8 +72,10 @@ def read_table(
     check_file(path)
     if path.suffix.lower() == ".parquet":
         with open_parquet(path, options) as source:
-            return _select(
-                path, source.names, partial(source.read, is_asked=bool(columns)), columns
+            read = partial(source.read, is_asked=bool(columns))
+            table = _select(path, source.names, read, columns)
+            return (
+                table._replace(dates=table.dates | source.dates()) if options.keeps_dates else table
             )
     with open_sheets(path, options) as sheets:
         sheet, head, found = _locate_table(sheets, columns or ())
@@ -86,7 +90,11 @@ def read_table(
     kept = rows_of_data([x for x in table.columns.values() if x.dtype == float], lines, origin)
     above = found.header if found.header >= 0 else found.start
     preamble = origin.at(head[0][0], head[above - 1][0]) if above else ""
-    return DataFile({name: x[kept] for name, x in table.columns.items()}, table.skipped, preamble)
+    dates = {x.name: np.array(x.dates) for x in texts if x.dates and x.skip_reason == "date"}
+    values, dates = (
+        {name: x[kept] for name, x in part.items()} for part in (table.columns, dates | table.dates)
+    )
+    return DataFile(values, table.skipped, dates, preamble)
 
 
 def _locate_table(sheets: list[Sheet], wanted: Sequence[str]) -> tuple[Sheet, list[Row], Found]:
@@ -172,7 +180,7 @@ def _names(head: list[Row], found: Found, origin: Origin) -> list[str]:
 def _select(
     path: Path, names: list[str], read: _ColumnReader, wanted: Sequence[str] | None
 ) -> DataFile:
-    index, table = NameIndex(names), DataFile({}, {})
+    index, table = NameIndex(names), DataFile({}, {}, {})
     for name in wanted or ():
         if name in table.columns:
             raise ValueError(f"Column {show(name)} is asked for twice. Name it once.")
@@ -190,6 +198,8 @@ def _select(
             table.columns[name] = result
         elif why := result if isinstance(result, str) else "date":  # else it is only spacing
             table.skipped[name or f"column {at + 1}"] = why
+            if isinstance(result, np.ndarray):
+                table.dates[name] = result
     if not table.columns:
         found = listed(table.skipped, show=lambda name: f"{show(name)} ({table.skipped[name]})")
         raise ValueError(
