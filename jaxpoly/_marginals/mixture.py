@@ -127,7 +127,7 @@ def _traced(blend: Blend) -> tuple[Table, float]:
     # A Pearson match moves the normal scores, and so draws across the gap. Only it reads this.
     hermite = refuse_gradient(table.series.hermite, blend, has_gap, _JUMPS, throw=False)
     series = table.series._replace(hermite=hermite)
-    return dataclasses.replace(table, pieces=pieces, series=series), np.nan
+    return dataclasses.replace(table, pieces=pieces, series=series, gap=has_gap * 1.0), np.nan
 
 
 def _inherited_error(mixed: Mixture, blend: Blend) -> float:

@@ -187,5 +187,7 @@ def _all_codes(count: int) -> Int[np.ndarray, " curves"]:
 def stacked_tables(tables: list[Table]) -> Table:
     xp, widest = namespace(tables), max(len(table.pieces) for table in tables)
     flags = {"has_atoms": True, "may_turn": False, "smooth": False, "mostly_smooth": False}
-    alike = (dataclasses.replace(t, pieces=padded(t.pieces, widest), **flags) for t in tables)
+    alike = (
+        dataclasses.replace(t, pieces=padded(t.pieces, widest), gap=None, **flags) for t in tables
+    )
     return jax.tree.map(lambda *leaves: xp.stack(leaves), *alike)

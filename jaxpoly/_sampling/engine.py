@@ -27,7 +27,7 @@ from jaxpoly._numerics.meshes import on_any_mesh
 from jaxpoly._numerics.precision import runs_now, standard_promotion
 from jaxpoly._sampling.designs import Design, design, normals, through_kernel
 from jaxpoly._sampling.devices import Layout, check_memory, check_split, layout_of
-from jaxpoly._sampling.gradients import watched
+from jaxpoly._sampling.gradients import minding_jumps
 from jaxpoly._sampling.keys import Key, Words, advance, checked_key, key_words, words
 from jaxpoly._tables.stack import Block, Stack, for_kernel, map_body
 
@@ -202,8 +202,8 @@ def sample(
 def _rows(
     sampler: Sampler, key: AnyArray, first: int, plan: Design, n: int, layout: Layout | None
 ) -> Float[Array, "n d"]:
-    if sampler.tables.has_jumps:
-        sampler = sampler._replace(dependence=watched(sampler.dependence, _warn_of_jumps))
+    dependence = minding_jumps(sampler.tables, sampler.dependence, _warn_of_jumps)
+    sampler = sampler._replace(dependence=dependence)
     slow_to_compile = not native_kernel() and jax.default_backend() == "cpu" and layout is None
     middling = _SMALL_CALL < n * sampler.breadth <= _WIDE_BLOCK  # the host's share stays small
     with jax.transfer_guard("allow"):  # a seed and a row number come from the host

@@ -11,7 +11,9 @@ from jax.ref import AbstractRef
 from jaxtyping import Array, Float
 
 from jaxpoly._dependence.base import Dependence
+from jaxpoly._numerics.checks import refuse_gradient
 from jaxpoly._numerics.precision import is_traced
+from jaxpoly._tables.stack import Stack
 
 _T = TypeVar("_T")
 
@@ -33,6 +35,22 @@ def _log_weights_jvp(
     dependence, scores = primals
     _, slope = jax.jvp(lambda moved: moved.log_density(scores), (dependence,), tangents[:1])
     return log_weights(dependence, scores), slope
+
+
+def minding_jumps(
+    tables: Stack, dependence: _T, tell: Callable[[list[bool]], None] | None = None
+) -> _T:
+    """`dependence`, whose derivative calls `tell` if draws jump, or raises if a run finds so."""
+    if tables.has_jumps:
+        return watched(dependence, tell) if tell else dependence
+    if tables.gaps is None:
+        return dependence
+    message = (
+        "A mixture with traced parameters has a gap, across which the draws jump as the "
+        "correlation changes. Build that mixture outside `jit` and `grad`, and differentiate "
+        "`expect`, which then accounts for the jumps."
+    )
+    return refuse_gradient(dependence, dependence, tables.gaps > 0, message)
 
 
 def watched(tree: _T, notify: Callable[[list[bool]], None]) -> _T:

@@ -24,7 +24,7 @@ from jaxpoly._numerics.precision import standard_promotion
 from jaxpoly._sampling.designs import Design, normals
 from jaxpoly._sampling.devices import host_memory
 from jaxpoly._sampling.engine import ACCELERATOR_BLOCK, CPU_BLOCK, in_default_type
-from jaxpoly._sampling.gradients import watched
+from jaxpoly._sampling.gradients import minding_jumps
 from jaxpoly._sampling.keys import Key, checked_key, key_words
 from jaxpoly._sampling.threefry import SEGMENTS, derived_key
 from jaxpoly._tables.stack import Stack, map_body
@@ -153,8 +153,8 @@ def sample(sampler: PathSampler, key: Key, n: int, steps: int) -> Float[Array, "
             f"for {room / 1e9:,.1f} GB of memory. Draw fewer at a time with several keys, or "
             "stream them to a file with `jaxpoly sample`."
         )
-    if sampler.tables.has_jumps:
-        sampler = sampler._replace(dependence=watched(sampler.dependence, _warn_of_jumps))
+    dependence = minding_jumps(sampler.tables, sampler.dependence, _warn_of_jumps)
+    sampler = sampler._replace(dependence=dependence)
     with jax.transfer_guard_host_to_device("allow"):  # a seed comes from the host
         return _draw(sampler, checked_key(key), n, steps)
 

@@ -64,6 +64,7 @@ class Stack:
     has_atoms: bool = dataclasses.field(metadata={"static": True})
     has_jumps: bool = dataclasses.field(metadata={"static": True})  # atoms, or gaps in a support
     may_turn: bool = dataclasses.field(metadata={"static": True})
+    gaps: Float[Array, ""] | None = None  # the number that only a run shows
 
 
 def stack(tables: Sequence[Table], which: Sequence[int] | np.ndarray | None = None) -> Stack:
@@ -87,6 +88,7 @@ def stack(tables: Sequence[Table], which: Sequence[int] | np.ndarray | None = No
     ends, support, lattice = jax.tree.map(
         by_slot, *((table.ends, table.support, table.lattice) for table in tables)
     )
+    gaps = [table.gap for table in tables if table.gap is not None]
     return Stack(
         which=as_result(which),
         pieces=as_result(padded(xp.concatenate(pieces), USUAL_SIZE * slots)),
@@ -100,6 +102,7 @@ def stack(tables: Sequence[Table], which: Sequence[int] | np.ndarray | None = No
         has_atoms=any(table.has_atoms for table in tables),
         has_jumps=any(table.has_atoms or _has_gap(table) for table in tables),
         may_turn=any(table.may_turn for table in tables),
+        gaps=as_result(sum(gaps)) if gaps else None,
     )
 
 

@@ -66,6 +66,7 @@ class Table:
     smooth: bool = dataclasses.field(default=False, metadata={"static": True})
     # Whether it has for all but extreme ones, so that matching may count on it, and then check.
     mostly_smooth: bool = dataclasses.field(default=False, metadata={"static": True})
+    gap: Scalar | None = None  # 1 or 0, where only a run shows whether the support has a gap
 
     @property
     def lefts(self) -> Reals:

@@ -122,6 +122,15 @@ def test_traced_refusals(quantile_and_gradient, parameters, message):
         jax.block_until_ready(quantile_and_gradient(jnp.array(parameters)))
 
 
+def test_a_traced_gap_refuses_a_gradient_in_the_correlation():
+    def total(rho, weight):
+        apart = jp.mixture([stats.uniform(), stats.uniform(2)], [weight, 1 - weight])
+        return jp.RandomVector([stats.norm(), apart], rho, kind="normal").sample(0, 16).sum()
+
+    with pytest.raises(Exception, match="has a gap"):
+        jax.jit(jax.grad(total))(0.3, 0.5).block_until_ready()
+
+
 def test_moments_have_gradients_across_a_gap():
     def moments(weight):
         m = jp.mixture([0.0, 10.0], [1 - weight, weight])

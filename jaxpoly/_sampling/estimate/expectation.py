@@ -25,7 +25,7 @@ from jaxpoly._sampling.estimate.integrand import Integrand, traced
 from jaxpoly._sampling.estimate.job import Inputs, Job, accumulate, nothing
 from jaxpoly._sampling.estimate.moments import Moments
 from jaxpoly._sampling.estimate.program import Response
-from jaxpoly._sampling.gradients import watched
+from jaxpoly._sampling.gradients import minding_jumps, watched
 from jaxpoly._sampling.keys import Key, checked_key
 
 _REPLICATES = 8  # few, since Sobol's error falls faster within one than across several
@@ -78,6 +78,7 @@ def expect(
 
     job = Job(function, design(method, length), replicates, rows, part, layout)
     extent = np.array(divmod(length, rows), dtype=np.int32)
+    sampler = sampler._replace(dependence=minding_jumps(*sampler))
     inputs = Inputs(sampler, constants, key, extent)
     run = _run_with_progress if runs_now(inputs) else _run_traced
     with jax.transfer_guard("allow"):  # only seeds, counters and moments travel
