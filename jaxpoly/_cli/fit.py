@@ -23,13 +23,13 @@ def run(arguments: argparse.Namespace) -> int:
         else:
             support = dict(arguments.support)
             model = fit(table.columns, kind=arguments.kind, support=support, df=arguments.df)
+            if arguments.df == "fit" and model.df is not None:
+                say(f"estimated df = {model.df:.3g}")
     model.save(arguments.output)
     if table.skipped:
         skipped = ", ".join(f"{name!r} ({why})" for name, why in table.skipped.items())
         advice = "; --columns fits text as labels" * ("text" in table.skipped.values())
         say(f"skipped {skipped}{advice}")
-    if arguments.df == "fit" and vector.df is not None:
-        say(f"estimated df = {vector.df:.3g}")
     rows = len(next(iter(table.columns.values())))
     say(f"fitted {listed(table.columns, 12)} to {rows:,} rows, and saved {arguments.output}")
     return 0
