@@ -6,7 +6,6 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from jaxpoly._cli import series
 from jaxpoly._cli.destination import protect
 from jaxpoly._files.write.column import Column
 from jaxpoly._files.write.samples import write_samples
@@ -24,6 +23,8 @@ def run(arguments: argparse.Namespace) -> int:
     if isinstance(model, RandomVector):
         columns, batches, n = _rows(model, arguments)
     else:
+        from jaxpoly._cli import series  # a vector need not wait for its imports
+
         columns, batches, n = series.rows(model, arguments)
     # A bar between rows on the same screen would garble both.
     if sys.stderr.isatty() and (output is not None or not sys.stdout.isatty()):
