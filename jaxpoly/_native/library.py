@@ -23,7 +23,8 @@ def native_kernel() -> bool:
 
     Without it, plain JAX gives the same draws, up to rounding, more slowly. It is built during
     installation if there is a C++ compiler, and the environment variable `JAXPOLY_KERNEL=0` turns
-    it off. `jaxpoly --version` says why it is not in use.
+    it off. `jaxpoly --version` says why it is not in use. Like `jax.devices()`, this starts
+    JAX's backends, so call it after `jax.distributed.initialize`.
 
     Example:
         >>> import jaxpoly as jp
@@ -53,6 +54,8 @@ def loaded() -> ctypes.CDLL | str:
         return "is out of date"
     try:
         library = ctypes.CDLL(str(path))
+        # Until its CPU client exists, JAX puts off the registration; a refusal would then stop JAX.
+        jax.local_devices(backend="cpu")
         for name in _HANDLERS:
             jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(library[name]), platform="cpu")
     except (OSError, AttributeError, RuntimeError) as error:

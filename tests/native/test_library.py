@@ -42,3 +42,17 @@ def test_the_version_says_that_the_kernel_is_turned_off():
     command = [sys.executable, "-m", "jaxpoly", "--version"]
     printed = subprocess.check_output(command, env=os.environ | {"JAXPOLY_KERNEL": "0"}, text=True)
     assert re.fullmatch(r"jaxpoly \S+ \(plain JAX: .* by JAXPOLY_KERNEL=0\)\n", printed)
+
+
+@pytest.mark.skipif(not jp.native_kernel(), reason="there is no kernel")
+def test_jax_still_runs_if_it_refuses_the_kernel():
+    # A name that is taken is refused at the same point as a version that does not fit.
+    code = (
+        "import ctypes, jax, jaxpoly as jp\n"
+        "from jaxpoly._native import build, library\n"
+        "other = ctypes.CDLL(str(library.FOLDER / build.library_name())).jaxpoly_require\n"
+        "jax.ffi.register_ffi_target('jaxpoly_fill', jax.ffi.pycapsule(other))\n"
+        "print(library.status(), jax.device_put(7))"
+    )
+    printed = subprocess.check_output([sys.executable, "-c", code], text=True)
+    assert re.fullmatch(r"(?s)plain JAX: the native kernel would not load .* 7\n", printed)
