@@ -145,6 +145,15 @@ def test_fit_takes_labels_and_bounds_when_they_are_named(run):
     assert (sky.levels, tuple(share.support)) == (("fog", "none", "sun"), (0, 100))
 
 
+def test_fit_takes_and_estimates_df(run):
+    t = stats.multivariate_t(shape=np.eye(2), df=3, seed=0).rvs(3000)
+    np.savetxt("t.csv", stats.norm.ppf(stats.t.cdf(t, 3)), delimiter=",", header="a,b", comments="")
+    assert run("fit t.csv -o m.json --df 7.5")[0] == 0
+    assert jp.load("m.json").df == 7.5
+    assert "estimated df = " in run("fit t.csv -o m.json --df fit")[2]
+    assert json.loads(run("check m.json --json")[1])["df"] == pytest.approx(3, abs=0.8)
+
+
 def test_ordered_labels_keep_their_order_through_parquet(run):
     pytest.importorskip("pyarrow")
     Path("m.toml").write_text(
@@ -227,6 +236,7 @@ def test_a_repaired_model_passes_with_a_warning(run):
         ("fit data.csv -o m.json --columns date", "neither numbers nor labels"),
         ("fit data.csv -o m.json --support wind=0", "a name and two bounds"),
         ("fit data.csv -o m.json --support wnd=0,9", "Did you mean 'wind'"),
+        ("fit data.csv -o m.json --df 0", "neither a number, from 1, nor fit"),
         ("fit data.csv -o m.json --header 0", "neither a line number"),
         ("fit data.csv -o m.json --columns ,", "one or more"),
     ],

@@ -91,7 +91,7 @@ class ScaleMixture(eqx.Module):
         def of_group(scales: Scales) -> Reals:
             def of_table(_: None, table: Table) -> tuple[None, Reals]:
                 def of_scale(_: None, one: Scales) -> tuple[None, Reals]:
-                    edges = xp.concatenate([self._edges(table, one.logs), _PANELS])
+                    edges = xp.concatenate([self._edges(table, one.logs), self._panels()])
                     root = lambda g: self._damped(table, one, g)  # noqa: E731
                     return None, blur.cell_averages(root, edges, self.step, count)
 
@@ -123,11 +123,14 @@ class ScaleMixture(eqx.Module):
             t.held * xp.exp(xp.minimum(t.excess - log_scale, 9)), -self.reach, self.reach
         )
 
-    def _damped(self, table: Table, scales: Scales, g: Reals) -> Reals:
-        """The standardised marginal, times the root of the density of the scale and of G."""
+    def _scores(self, scales: Scales, g: Reals) -> tuple[Reals, Reals]:
+        """Each G's score z, and the root of the density of the scale and of G, over that of z."""
         z = self.law.score(stretched(g, scales.logs))
-        log_root = (scales.log_weights + (z - g) * (z + g) / 2) / 2
-        return self.gaussian.standardised(table, z) * namespace(z).exp(log_root)
+        return z, namespace(z).exp((scales.log_weights + (z - g) * (z + g) / 2) / 2)
+
+    def _damped(self, table: Table, scales: Scales, g: Reals) -> Reals:
+        z, root = self._scores(scales, g)
+        return self.gaussian.standardised(table, z) * root
 
     def _panels(self) -> np.ndarray:
         return np.unique(_PANELS.clip(-self.reach, self.reach))
@@ -136,13 +139,17 @@ class ScaleMixture(eqx.Module):
 @compiled_if_traced
 def _reach(gaussian: Blur, table: Table) -> Scalar:
     """The score beyond which a marginal has no variance to speak of."""
-    xp = namespace(table)
-    matters = abs(gaussian.standardised(frozen(table), xp.asarray(_PROBES))) > 1e-5
-    return xp.max(xp.where(matters, abs(_PROBES) + 0.5, 7))
+    xp, probes = namespace(table), _PROBES.astype(table.pieces.dtype)
+    matters = abs(gaussian.standardised(frozen(table), xp.asarray(probes))) > 1e-5
+    return xp.max(xp.where(matters, abs(probes) + 0.5, 7))
 
 
-def _basis(g: Reals, weights: Reals) -> Reals:
-    return hermite_basis(g, TERMS, weights * namespace(g).exp(normal.log_density(g) / 2))
+def _basis(z: Float[AnyArray, "... nodes"]) -> Float[AnyArray, "... degrees nodes"]:
+    """Hermite functions; 0 where they underflow, since a backward pass would overflow there."""
+    xp = namespace(z)
+    inside = z**2 < 3.2 * math.log(np.finfo(z.dtype).max)
+    z = xp.where(inside, z, 0)
+    return xp.moveaxis(hermite_basis(z, TERMS, inside * xp.exp(normal.log_density(z) / 2)), 0, -2)
 
 
 def _joined(groups: Float[AnyArray, "groups group degrees ..."]) -> Features:
@@ -154,12 +161,11 @@ def _of_series(mixture: ScaleMixture, hermite: Float[AnyArray, "tables terms"]) 
     """For marginals that their Hermite series describe, one linear map serves all."""
     xp, panels = namespace(mixture, hermite), mixture._panels()
     g, weights = (xp.asarray(part.ravel()) for part in panel_rule(panels[:-1], panels[1:]))
-    basis = _basis(g, weights)
+    basis = _basis(g) * weights
 
     def of_group(scales: Scales) -> Reals:
-        z = mixture.law.score(stretched(g, scales.logs[:, None]))
-        root = xp.exp((scales.log_weights[:, None] + normal.log_density(g)) / 2)
-        return dot(dot(basis, xp.moveaxis(hermite_basis(z, TERMS, root)[1:], 0, -1)), hermite.T)
+        z, root = mixture._scores(Scales(*(field[:, None] for field in scales)), g)
+        return dot(dot(basis * root[:, None], _basis(z)[:, 1:].mT), hermite.T)
 
     return _joined(mixture._over_groups(of_group))
 
@@ -176,7 +182,7 @@ def _of_pieces(mixture: ScaleMixture, table: Table) -> Features:
         edges = xp.sort(xp.concatenate([common, mixture._edges(table, scales.logs)], axis=1))
         rule = panel_rule(edges[:, :-1], edges[:, 1:], order)
         g, weights = (part.reshape(_GROUP, -1) for part in rule)
-        return _basis(g, weights * mixture._damped(table, scales, g)).sum(axis=2).T
+        return dot(_basis(g), (weights * mixture._damped(table, scales, g))[..., None])[..., 0]
 
     return _joined(mixture._over_groups(of_group))
 

@@ -18,7 +18,7 @@ from jaxpoly._matching.measure import Measure, Solution
 from jaxpoly._matching.mixture import scales_of
 from jaxpoly._matching.patch import AtNodes, Patch, angles, terms_through
 from jaxpoly._numerics import normal
-from jaxpoly._numerics.arrays import AnyArray, Flag, Indices, Reals, Scalar
+from jaxpoly._numerics.arrays import AnyArray, Flag, Flags, Indices, Reals, Scalar
 from jaxpoly._numerics.loops import branch
 from jaxpoly._numerics.polynomials import dot
 from jaxpoly._numerics.precision import compiled_if_traced, frozen, namespace, stacked
@@ -78,7 +78,7 @@ _implied = compiled_if_traced(_Halves.__call__)
 
 
 @compiled_if_traced
-def _solve(curve: _Halves, varies: Reals, target: Reals) -> Solution:
+def _solve(curve: _Halves, varies: Flags, target: Reals) -> Solution:
     xp, fixed, wanted = namespace(curve, target), frozen(curve), frozen(target)
     guess = Solution(xp.sin(np.pi / 2 * wanted), wanted == 0)
     is_above = wanted >= fixed(0 * wanted)

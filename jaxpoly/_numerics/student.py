@@ -149,7 +149,8 @@ def student_law(df: Scalar) -> StudentLaw:
     # Past this, floats cannot tell it from the normal law.
     df = xp.minimum(df, 1 / np.finfo(xp.asarray(df).dtype).eps)
     both = xp.stack([df, xp.full_like(df, _NORMAL)])[:, None]
-    ratios = _gaps(xp.asarray(_NODES), both, both[::-1]) / _NODES
+    nodes = xp.asarray(_NODES.astype(both.dtype))
+    ratios = _gaps(nodes, both, both[::-1]) / nodes
     near = dot(ratios[:, :_NEAR_TERMS], chebyshev_fit(_NEAR_TERMS).T)
     far = dot(ratios[:, _NEAR_TERMS:], chebyshev_fit(_FAR_TERMS).T)
     return StudentLaw(df, _Ratio(near[0], far[0]), _Ratio(near[1], far[1]))
