@@ -25,6 +25,7 @@ SECTIONS = (
     "repair",
     "completion",
     "factors",
+    "student",
     "tables",
     "fitting",
 )

@@ -27,6 +27,8 @@ STEP, _CELLS = 1 / 512, 2**15
 class Blur(eqx.Module):
     ranks: bool = eqx.field(static=True)  # then a table's series must be that of its ranks
 
+    __getattribute__ = object.__getattribute__  # as in `Measure`
+
     def bound(self, first: Table, second: Table, side: Scalar) -> Scalar:
         z, weights = rule(edges_of(first.pieces), side * edges_of(second.pieces), steps=self.ranks)
         product = self.standardised(first, z) * self.standardised(second, side * z)

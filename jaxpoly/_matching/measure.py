@@ -36,6 +36,9 @@ class Measure(eqx.Module):
 
     varies: Bool[AnyArray, " d"]  # False for a constant, which correlates with nothing
 
+    # Equinox would walk through every table to wrap each bound method in a pytree.
+    __getattribute__ = object.__getattribute__
+
     @abc.abstractmethod
     def curve(self, first: Indices, second: Indices, near: Reals) -> Curve:
         """The correlation as a differentiable function of ρz, exact at least around `near`."""
