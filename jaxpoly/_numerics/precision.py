@@ -22,7 +22,8 @@ _T = TypeVar("_T")
 
 
 def is_traced(*trees: Any) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+    leaves = jax.tree.leaves(trees)  # mostly NumPy's, for which `isinstance` is slow to say no
+    return any(type(x) is not np.ndarray and isinstance(x, jax.core.Tracer) for x in leaves)
 
 
 def runs_now(*trees: Any) -> bool:
