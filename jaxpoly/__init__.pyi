@@ -25,6 +25,7 @@ from ._native.library import native_kernel as native_kernel
 from ._processes.field import RandomField as RandomField
 from ._processes.fit import fit_series as fit_series
 from ._processes.series import RandomSeries as RandomSeries
+from ._reliability.result import FailureProbability as FailureProbability
 from ._sampling.estimate.expectation import Estimate as Estimate
 from ._vector.fit import fit as fit
 from ._vector.pairs import corr_bounds as corr_bounds

@@ -21,6 +21,7 @@ from jaxpoly._matrices import target
 from jaxpoly._numerics.arrays import Scalar
 from jaxpoly._numerics.checks import show, whole_number
 from jaxpoly._numerics.precision import as_result, if_concrete, standard_promotion
+from jaxpoly._reliability.result import FailureProbability
 from jaxpoly._sampling import engine
 from jaxpoly._sampling.devices import placed
 from jaxpoly._sampling.estimate import expectation
@@ -217,6 +218,33 @@ class RandomVector(eqx.Module):
         if batch_size is not None:
             batch_size = whole_number(batch_size, "batch_size", least=1)
         return expectation.expect(self._sampler, f, key, n, batch_size, method, sharding)
+
+    def failure_probability(
+        self, g: Callable[[Float[Array, " d"]], Any], key: Key, n: int = 10_000
+    ) -> FailureProbability:
+        """P(g(x) ≤ 0), however small, with its standard error and its design points.
+
+        `jax.grad` of the result's `mean` or `beta` reaches the marginals' parameters, the
+        correlation, and whatever `g` closes over. It cannot run under `jit` or `vmap`.
+
+        Args:
+            g: A JAX function from one (d,) vector to a margin, such as capacity less demand. It
+                may call a simulator through `jax.pure_callback`.
+            key: A JAX key or an integer seed.
+            n: About how many times to evaluate `g`. A hard problem may take twice as many.
+
+        Example:
+            >>> import jaxpoly as jp
+            >>> from scipy import stats
+            >>> rv = jp.RandomVector({"strength": stats.norm(50, 3), "load": stats.norm(25, 4)})
+            >>> found = rv.failure_probability(lambda x: x[0] - x[1], 0)
+            >>> print(f"{found.mean:.0e} at β = {found.beta:.2f}, by {found.method}")
+            3e-07 at β = 5.00, by importance sampling
+        """
+        from jaxpoly._reliability import failure  # few scripts need its imports
+
+        n = whole_number(n, "n", least=failure.LEAST_DRAWS)
+        return failure.failure_probability(self._sampler, self.names, g, key, n)
 
     @standard_promotion
     def from_normal(self, u: Any) -> Vectors:

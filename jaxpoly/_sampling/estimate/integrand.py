@@ -32,9 +32,12 @@ class Integrand:
         chosen = zip(variables, [*constants, vector], strict=True)
         return responses(self._program, {name: Response.SMOOTH for name, on in chosen if on})
 
+    def of_one(self, constants: Sequence[Any], vector: Array) -> list[Any]:
+        return jax.core.eval_jaxpr(self._program, constants, vector)
+
     def __call__(self, constants: Sequence[Any], block: Block) -> list[Float[Array, "..."]]:
         """The leaves of the result, each with the rows on a new last axis."""
-        of_one = functools.partial(jax.core.eval_jaxpr, self._program, constants)
+        of_one = functools.partial(self.of_one, constants)
         return [leaf.astype(float) for leaf in jax.vmap(of_one, in_axes=1, out_axes=-1)(block)]
 
     @functools.cached_property

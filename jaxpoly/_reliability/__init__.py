@@ -1,0 +1,1 @@
+"""Failure probabilities, worked out in the space of the independent normals."""

@@ -1,0 +1,186 @@
+"""`failure_probability`: its checks, its warnings, and its place in JAX's transformations."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.custom_derivatives import SymbolicZero
+from jaxtyping import Array
+
+from jaxpoly._errors import listed, warn
+from jaxpoly._labels import Names
+from jaxpoly._numerics.precision import as_result, is_traced, runs_now, standard_promotion
+from jaxpoly._reliability import strategy, surface
+from jaxpoly._reliability.importance import importances
+from jaxpoly._reliability.limit_state import LimitState, Model, traced_margin
+from jaxpoly._reliability.result import FailureProbability
+from jaxpoly._sampling.engine import Sampler
+from jaxpoly._sampling.estimate.integrand import Integrand
+from jaxpoly._sampling.estimate.program import Response
+from jaxpoly._sampling.keys import Key, checked_key, key_words
+
+LEAST_DRAWS = 200
+_MATTERS = 1.5  # design points are reported up to so much further than the nearest
+_ROUGH = 0.5  # a relative standard error
+_NOT_TRACED = (
+    "`failure_probability` chooses its method from the numbers that it sees, so it cannot run under "
+    "`jit`, `vmap` or `scan`, or be differentiated twice. Call it in a Python loop: it compiles its "
+    "own work, once. `jax.grad` works outside `jit`."
+)
+
+
+def failure_probability(
+    sampler: Sampler, names: Names, g: Callable[[Array], Any], key: Key, n: int
+) -> FailureProbability:
+    # `g` is traced here alone, under the user's own promotion settings.
+    function, constants = traced_margin(g, len(names))
+    key = checked_key(key)
+    if not runs_now(key):
+        raise TypeError(_NOT_TRACED)
+    with jax.transfer_guard("allow"):
+        return _differentiable(function, Model(sampler, constants), names, key, n)
+
+
+@standard_promotion
+def _differentiable(
+    function: Integrand, model: Model, names: Names, key: Any, n: int
+) -> FailureProbability:
+    leaves, structure = jax.tree.flatten(model)
+    traced = [i for i, leaf in enumerate(leaves) if is_traced(leaf)]
+    rng = np.random.Generator(np.random.SFC64(np.asarray(key_words(key)).tolist()))
+
+    def model_of(values: Sequence[Array]) -> Model:
+        given = dict(zip(traced, values, strict=True))
+        return structure.unflatten([given.get(i, leaf) for i, leaf in enumerate(leaves)])
+
+    def limit_state(values: Sequence[Array]) -> LimitState:
+        if is_traced(values):
+            raise TypeError(_NOT_TRACED)
+        return LimitState(function, model_of(values), n)
+
+    def run(values: Sequence[Array]) -> FailureProbability:
+        state = limit_state(values)
+        return _result(state, strategy.estimate(state, rng, n), names)
+
+    if not traced:
+        return run([])
+    with_rule = jax.custom_jvp(run)
+
+    @functools.partial(with_rule.defjvp, symbolic_zeros=True)
+    @standard_promotion
+    def _(primals: Any, tangents: Any) -> tuple[FailureProbability, FailureProbability]:
+        (values,), (moves,) = primals, tangents
+        state = limit_state(values)
+        moving = [i for i, move in enumerate(moves) if _moves(move)]
+        _require_derivative(state, [is_traced(constant) for constant in model.constants])
+        outcome = strategy.estimate(state, rng, n)
+
+        def model_with(moved: Sequence[Array]) -> Model:
+            given = dict(zip(moving, moved, strict=True))
+            return model_of([given.get(i, value) for i, value in enumerate(values)])
+
+        gradient = surface.gradient_of_sum(state, model_with, [values[i] for i in moving])
+        mean, beta = (
+            sum((as_result(part) * moves[i]).sum() for part, i in zip(parts, moving, strict=True))
+            for parts in _gradients(state, outcome, rng, n, gradient)
+        )
+        found = _result(state, outcome, names)
+        # A zero would pass for the derivative of the other fields.
+        unknown = jax.tree.map(lambda leaf: jnp.full_like(leaf, jnp.nan) * mean, found)
+        return found, dataclasses.replace(unknown, mean=mean, beta=beta)
+
+    return with_rule([leaves[i] for i in traced])
+
+
+def _moves(tangent: Any) -> bool:
+    return not isinstance(tangent, SymbolicZero) and jnp.issubdtype(tangent.dtype, jnp.floating)
+
+
+def _require_derivative(state: LimitState, constants: list[bool]) -> None:
+    if not state.has_gradient or state.model.sampler.tables.has_jumps:
+        raise TypeError(
+            "The derivative of a failure probability needs variables without point masses or gaps, "
+            "and a `g` that `jax.grad` can differentiate. Take a difference of two runs instead."
+        )
+    if Response.JUMP in state.function.responses_to(constants, vector=True):
+        warn(
+            "`g` compares or rounds a number. If it jumps across 0 there, the derivative of the "
+            "probability leaves out that part of the failure surface. If there is only a kink, "
+            "write it with `jnp.minimum`, `jnp.maximum` or `abs`."
+        )
+
+
+def _gradients(
+    state: LimitState,
+    outcome: strategy.Outcome,
+    rng: np.random.Generator,
+    n: int,
+    gradient: Callable[[np.ndarray, np.ndarray], list[np.ndarray]],
+) -> tuple[list[np.ndarray], list[np.ndarray]]:
+    """Of the probability, and of β."""
+    if outcome.mixture is None:
+        raise ValueError(
+            "The derivative of a failure probability needs importance sampling, which could not "
+            "cover this event. Raise n, or take a difference of two runs."
+        )
+    of_mean = gradient(*surface.surface_points(state, rng, outcome.mixture, n))
+    if outcome.points:
+        nearest = outcome.points[0]
+        outward = (-1 if state.reversed else 1) * nearest.by_normal @ nearest.u / nearest.beta
+        # At a corner the slope of one face does not tell how the point moves.
+        if abs(outward) > 0.999 * np.linalg.norm(nearest.by_normal):
+            return of_mean, gradient(nearest.u[None], np.array([-1 / outward]))
+    return of_mean, [np.full_like(part, np.nan) for part in of_mean]
+
+
+def _result(state: LimitState, outcome: strategy.Outcome, names: Names) -> FailureProbability:
+    _warn_of(state, outcome, names)
+    points = [one for one in outcome.points if one.beta <= outcome.points[0].beta + _MATTERS]
+    u = np.array([point.u for point in points]).reshape(-1, state.width)
+    mean = as_result(1 - outcome.mean if state.reversed else outcome.mean)
+    rounding = abs((1 - float(mean) if state.reversed else float(mean)) - outcome.mean)
+    if rounding > outcome.stderr:
+        way_out = "Ask for the probability of `-g`" if state.reversed else "Turn on `jax_enable_x64`"
+        warn(
+            f"The probability is {'1 - ' * state.reversed}{outcome.mean:.3g}, which {mean.dtype} "
+            f"rounds to {float(mean):.9g}. {way_out}."
+        )
+    return FailureProbability(
+        mean=mean,
+        stderr=as_result(max(np.hypot(outcome.stderr, rounding), np.finfo(mean.dtype).tiny)),
+        beta=as_result(points[0].beta if points else np.nan),
+        design_points=as_result(state.scores_and_values(u)[1]),
+        betas=as_result([point.beta for point in points]),
+        importances=as_result(importances(state, outcome)),
+        names=names,
+        method=outcome.method,
+        calls=state.calls,
+    )
+
+
+def _warn_of(state: LimitState, outcome: strategy.Outcome, names: Names) -> None:
+    if state.nearest_undefined is not None:
+        x = state.scores_and_values(state.nearest_undefined[None])[1][0]
+        place = listed(zip(names, x, strict=True), show=lambda pair: f"{pair[0]} = {pair[1]:.6g}")
+        warn(
+            f"`g` returned NaN for {state.undefined:,} of {state.calls:,} vectors, for example at "
+            f"{place}. They count as failures, so the probability may be too high. Make `g` return "
+            "a number there: a positive one, if that is safe."
+        )
+    event = "g(x) > 0" if state.reversed else "g(x) ≤ 0"
+    if not outcome.mean:
+        warn(
+            f"No vector with {event} was found in {state.calls:,} calls of `g`. That event is "
+            f"impossible, or rarer than about {outcome.stderr:.1g}, or the values of `g` do not "
+            "lead to it. Check the sign and the units of `g`, give it a slope where it is flat, or "
+            "raise n."
+        )
+    elif outcome.stderr > _ROUGH * outcome.mean:
+        warn(
+            f"The probability of {event} is known only roughly, as {outcome.mean:.1g}, and may be "
+            "several times larger or smaller. Raise n."
+        )

@@ -1,0 +1,91 @@
+"""What `failure_probability` returns, and how it prints."""
+
+from collections.abc import Hashable
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxpoly._labels import Names
+from jaxpoly._numerics.precision import if_concrete
+
+_PRINTED_VARIABLES, _PRINTED_POINTS = 12, 4
+
+
+class FailureProbability(eqx.Module):
+    """What `RandomVector.failure_probability` returns. It prints as a short table.
+
+    Attributes:
+        mean: The estimate of P(g(x) ≤ 0).
+        stderr: Its standard error. If no failure was found, a rough bound on the probability.
+        beta: The distance of the nearest design point from the origin of the independent normals;
+            NaN if there is none, as when `g` has no gradient.
+        design_points: The most likely points of the surface g(x) = 0, one to a row, nearest first.
+        betas: The distance of each.
+        importances: Each variable's share in the failure, in column order. They sum to 1.
+        names: The variables' names.
+        method: `"importance sampling"`, `"subset simulation, then importance sampling"`,
+            `"subset simulation"` or `"Monte Carlo"`.
+        calls: How many vectors `g` was evaluated at, with or without its gradient.
+
+    Example:
+        >>> import jaxpoly as jp
+        >>> from scipy import stats
+        >>> rv = jp.RandomVector({"strength": stats.norm(50, 3), "load": stats.norm(25, 4)})
+        >>> found = rv.failure_probability(lambda x: x[0] - x[1], 0)
+        >>> print(f"{found.design_point()['load']:.1f} {found.importance['load']:.2f}")
+        41.0 0.64
+    """
+
+    mean: Float[Array, ""]
+    stderr: Float[Array, ""]
+    beta: Float[Array, ""]
+    design_points: Float[Array, "points d"]
+    betas: Float[Array, " points"]
+    importances: Float[Array, " d"]
+    names: Names = eqx.field(static=True)
+    method: str = eqx.field(static=True)
+    calls: int = eqx.field(static=True)
+
+    @property
+    def importance(self) -> dict[Hashable, float]:
+        """`importances`, by name."""
+        return dict(zip(self.names, self.importances.tolist(), strict=True))
+
+    def design_point(self, index: int = 0) -> dict[Hashable, float]:
+        """A row of `design_points`, by name; by default the nearest."""
+        if not -len(self.betas) <= index < len(self.betas):
+            raise IndexError(
+                f"There is no design point {index}: {len(self.betas)} were found. The search for "
+                "them needs continuous variables and a `g` that JAX can differentiate."
+            )
+        return dict(zip(self.names, self.design_points[index].tolist(), strict=True))
+
+    def __repr__(self) -> str:
+        return if_concrete(_table, self, otherwise="FailureProbability(…)")
+
+
+def _table(found: FailureProbability) -> str:
+    mean, shares = float(found.mean), np.asarray(found.importances)
+    digits = 4 + int(-np.log10(max(1 - mean, 1e-12)))  # near 1, the last ones are what matters
+    lines = [
+        f"P(g ≤ 0) = {mean:.{digits}g} ± {float(found.stderr):.2g}",
+        f"by {found.method}, from {found.calls:,} calls of g",
+    ]
+    if np.isnan(shares).all():
+        return "\n".join(lines)
+    points, betas = (np.asarray(x)[:_PRINTED_POINTS] for x in (found.design_points, found.betas))
+    shown = np.sort(np.argsort(-shares, kind="stable")[:_PRINTED_VARIABLES])
+    rows = [["variable", "importance", *(f"design point {k}" for k in range(len(points)))]]
+    rows += [
+        [str(found.names[i]), f"{shares[i]:.1%}", *(f"{x:.5g}" for x in points[:, i])]
+        for i in shown
+    ]
+    if len(points):
+        rows.append(["β", "", *(f"{beta:.3f}" for beta in betas)])
+    first, *widths = (max(map(len, column)) for column in zip(*rows, strict=True))
+    lines += ["", *("  ".join([name.ljust(first), *map(str.rjust, row, widths)]) for name, *row in rows)]
+    hidden = {"variables": len(shares) - len(shown), "design points": len(found.betas) - len(betas)}
+    if more := " and ".join(f"{count:,} more {what}" for what, count in hidden.items() if count):
+        lines.append(f"… and {more}")
+    return "\n".join(lines)

@@ -1,0 +1,164 @@
+"""Which methods to use on a problem, and how to share the evaluations between them.
+
+Importance sampling is exact on average and has a trustworthy standard error, but only if its
+mixture covers the whole event. So a mixture is tried on failures that an independent subset
+simulation finds, and is used only if it would have drawn those too.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from jaxpoly._reliability import subset, weighted
+from jaxpoly._reliability.design_points import DesignPoint, Search, failures_on_rays
+from jaxpoly._reliability.limit_state import LimitState, PerPoint, Points
+from jaxpoly._reliability.mixture import Mixture
+
+PLAIN = "Monte Carlo"
+AROUND_DESIGN_POINTS = "importance sampling"
+GUIDED = "subset simulation, then importance sampling"
+SUBSET = "subset simulation"
+
+# Shares of n.
+_SEARCH, _ROUND, _SCOUTING, _PREPARATION, _LEAST_FINAL = 0.12, 0.04, 0.35, 0.6, 0.5
+_COMMON = 0.2  # plain draws serve for a probability between this and its complement
+_ROUNDS, _TRIALS = 4, 3
+_EFFICIENT, _USABLE = 0.1, 0.01  # effective failures per draw
+_HEAVY = 0.02  # one draw that would move the estimate by this share is too seldom drawn
+_MOST_MISSED = 0.04  # of the probability
+
+
+class Outcome(NamedTuple):
+    """Of survival, if the limit state has been reversed."""
+
+    mean: float
+    stderr: float
+    method: str
+    points: list[DesignPoint]
+    failures: Points
+    weights: PerPoint
+    mixture: Mixture | None
+
+
+def estimate(state: LimitState, rng: np.random.Generator, n: int) -> Outcome:
+    return _Study(state, rng, n).outcome()
+
+
+class _Study:
+    def __init__(self, state: LimitState, rng: np.random.Generator, n: int):
+        self.state, self.rng, self.n, self.runs = state, rng, n, list[subset.Run]()
+        u = rng.standard_normal((max(2 * state.rows, 32), state.width), np.float32)
+        u[0] = 0
+        failed = state.margins(u) <= 0
+        if state.undefined >= len(u):
+            raise ValueError(
+                "`g` returned NaN for every vector tried. Apply it to `sample(key, 1)[0]` to see "
+                "why."
+            )
+        share = failed[1:].mean()
+        state.reversed = bool(share > 1 - _COMMON)
+        self.common = _COMMON <= share <= 1 - _COMMON
+        self.origin_fails = bool(failed[0]) != state.reversed
+        self.search = Search(state, self.origin_fails)
+        if state.has_gradient:
+            self.search.explore(rng, _SEARCH * n)
+
+    def outcome(self) -> Outcome:
+        if self.common:
+            return self._sampled(PLAIN, Mixture.standard(self.state.width), 0.0)
+        if self.search.points and not self.origin_fails:
+            method, mixture = AROUND_DESIGN_POINTS, self._at_design_points(self.search.points)
+        else:
+            method, mixture = GUIDED, self._scouted()
+        for _ in range(_TRIALS):
+            if mixture is None:
+                break
+            mixture, trial = self._tuned(mixture)
+            if trial.effective < max(_USABLE * trial.draws, 3):
+                if method == GUIDED:
+                    break
+                method, mixture = GUIDED, self._scouted()
+                continue
+            missed, strays = self._missed(mixture, trial.mean)
+            if missed <= _MOST_MISSED * trial.mean:
+                found = self._sampled(method, mixture, missed)
+                if found.stderr < 0.2 * found.mean:
+                    return found
+                break
+            if self.state.calls > _PREPARATION * self.n:
+                break
+            share = float(np.clip(missed / (missed + trial.mean), 0.2, 0.8))
+            mixture = mixture.joined(self._covering(strays, missed), share)
+        return self._by_subsets()
+
+    @property
+    def _left(self) -> float:
+        return max(self.n - self.state.calls, _LEAST_FINAL * self.n)
+
+    def _at_design_points(self, points: list[DesignPoint]) -> Mixture:
+        return Mixture.at_design_points(np.array([point.u for point in points]))
+
+    def _run(self) -> subset.Run:
+        chains = max(self.state.rows, 16)
+        self.runs.append(subset.simulate(self.state, self.rng, chains, _SCOUTING * self.n))
+        return self.runs[-1]
+
+    def _scouted(self) -> Mixture | None:
+        """From failures that chains find, and those that lie where the slope does not lead."""
+        run = self._run()
+        reach = -special.ndtri(min(run.probability, 0.1)) if run.probability else 4.0
+        far = failures_on_rays(self.state, self.rng, _ROUND * self.n / 2, reach)
+        if not run.probability:
+            return Mixture.at_design_points(far) if len(far) else None
+        mixture = Mixture.over(run.failures, run.probability)
+        far = far[np.linalg.norm(far, axis=1) < reach + 1.5]
+        far = far[mixture.log_weights(far) > np.log(10 * run.probability)]
+        return mixture.joined(Mixture.at_design_points(far), 0.3) if len(far) else mixture
+
+    def _tuned(self, mixture: Mixture) -> tuple[Mixture, weighted.Weighted]:
+        for left in reversed(range(_ROUNDS)):
+            trial = weighted.sample(self.state, self.rng, mixture, max(_ROUND * self.n, 64))
+            if not trial.mean:
+                return mixture, trial
+            mixture = mixture.improved(trial.failures)
+            if trial.effective > _EFFICIENT * trial.draws or not left:
+                return mixture, trial
+        raise AssertionError("The last round returns.")
+
+    def _missed(self, mixture: Mixture, probability: float) -> tuple[float, Points]:
+        """The probability of failures that the mixture would hardly draw, and some of them."""
+        run = self._run()
+        if not run.probability:
+            return 0.0, run.failures
+        heaviest = max(_HEAVY * self._left, 30) * probability
+        stray = mixture.log_weights(run.failures) > np.log(heaviest)
+        return run.probability * stray.mean(), run.failures[stray]
+
+    def _covering(self, strays: Points, probability: float) -> Mixture:
+        mixture = Mixture.over(strays, probability)
+        if not self.search.points or self.origin_fails:
+            return mixture
+        known = {point.u.tobytes() for point in self.search.points}
+        self.search.start_from(strays, np.zeros(len(strays)), _SEARCH * self.n / 2)
+        new = [point for point in self.search.points if point.u.tobytes() not in known]
+        return mixture.joined(self._at_design_points(new), 0.7) if new else mixture
+
+    def _sampled(self, method: str, mixture: Mixture, missed: float) -> Outcome:
+        found = weighted.sample(self.state, self.rng, mixture, self._left)
+        stderr, points = float(np.hypot(found.stderr, missed)), self.search.points
+        return Outcome(found.mean, stderr, method, points, found.failures, found.weights, mixture)
+
+    def _by_subsets(self) -> Outcome:
+        state, end = self.state, self.state.calls + self._left
+        # The runs so far chose this method by their luck, so they serve only to size the next.
+        guess, runs = subset.pooled(self.runs)[0] if self.runs else 0.0, list[subset.Run]()
+        levels = max(np.log(guess) / -np.log(subset.STEPS), 0) + 0.5 if guess else 16
+        chains = max(state.batch((end - state.calls) / levels / subset.STEPS), 16)
+        while not runs or state.calls + runs[-1].calls / 2 < end:
+            runs.append(subset.simulate(state, self.rng, chains, self.n * (2 if guess else 0.65)))
+        if not any(run.probability for run in runs):
+            runs += self.runs
+        failures = max(runs, key=lambda run: len(run.failures)).failures
+        weights = np.ones(len(failures))
+        return Outcome(*subset.pooled(runs), SUBSET, self.search.points, failures, weights, None)
