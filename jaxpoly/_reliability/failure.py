@@ -144,7 +144,9 @@ def _result(state: LimitState, outcome: strategy.Outcome, names: Names) -> Failu
     mean = as_result(1 - outcome.mean if state.reversed else outcome.mean)
     rounding = abs((1 - float(mean) if state.reversed else float(mean)) - outcome.mean)
     if rounding > outcome.stderr:
-        way_out = "Ask for the probability of `-g`" if state.reversed else "Turn on `jax_enable_x64`"
+        way_out = (
+            "Ask for the probability of `-g`" if state.reversed else "Turn on `jax_enable_x64`"
+        )
         warn(
             f"The probability is {'1 - ' * state.reversed}{outcome.mean:.3g}, which {mean.dtype} "
             f"rounds to {float(mean):.9g}. {way_out}."

@@ -76,7 +76,9 @@ class Mixture(NamedTuple):
         place = (np.arange(count) % group + rng.random(count)) / group
         edges = np.append(0, self.shares.cumsum())
         chosen = np.searchsorted(edges[1:-1], place, side="right")
-        along = special.ndtri(((place - edges[chosen]) / self.shares[chosen]).clip(1e-16, 1 - 1e-16))
+        along = special.ndtri(
+            ((place - edges[chosen]) / self.shares[chosen]).clip(1e-16, 1 - 1e-16)
+        )
         u = rng.standard_normal((count, self.centres.shape[1]), np.float32)
         for k, (axis, length) in enumerate(zip(*_polar(self.centres), strict=True)):
             rows = chosen == k
@@ -94,7 +96,11 @@ class Mixture(NamedTuple):
         parts = self._log_parts(failures)
         weights = special.softmax(-np.logaddexp.reduce(parts, axis=1))
         claims = special.softmax(parts[:, 1:], axis=1) * weights[:, None]
-        centres, scales, totals = self.centres[1:].copy(), self.scales[1:].copy(), claims.sum(axis=0)
+        centres, scales, totals = (
+            self.centres[1:].copy(),
+            self.scales[1:].copy(),
+            claims.sum(axis=0),
+        )
         for k in np.flatnonzero(totals > 1e-6):
             own = claims[:, k] / totals[k]
             draws = 1 / (own @ own)

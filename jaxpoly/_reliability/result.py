@@ -84,7 +84,10 @@ def _table(found: FailureProbability) -> str:
     if len(points):
         rows.append(["β", "", *(f"{beta:.3f}" for beta in betas)])
     first, *widths = (max(map(len, column)) for column in zip(*rows, strict=True))
-    lines += ["", *("  ".join([name.ljust(first), *map(str.rjust, row, widths)]) for name, *row in rows)]
+    lines += [
+        "",
+        *("  ".join([name.ljust(first), *map(str.rjust, row, widths)]) for name, *row in rows),
+    ]
     hidden = {"variables": len(shares) - len(shown), "design points": len(found.betas) - len(betas)}
     if more := " and ".join(f"{count:,} more {what}" for what, count in hidden.items() if count):
         lines.append(f"… and {more}")
