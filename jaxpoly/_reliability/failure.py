@@ -27,9 +27,9 @@ LEAST_DRAWS = 200
 _MATTERS = 1.5  # design points are reported up to so much further than the nearest
 _ROUGH = 0.5  # a relative standard error
 _NOT_TRACED = (
-    "`failure_probability` chooses its method from the numbers that it sees, so it cannot run under "
-    "`jit`, `vmap` or `scan`, or be differentiated twice. Call it in a Python loop: it compiles its "
-    "own work, once. `jax.grad` works outside `jit`."
+    "`failure_probability` chooses its method from the numbers that it sees, so it cannot run "
+    "under `jit`, `vmap` or `scan`, or be differentiated twice. Call it in a Python loop: it "
+    "compiles its own work, once. `jax.grad` works outside `jit`."
 )
 
 
