@@ -31,6 +31,6 @@ def _mix_jvp(primals: tuple[Array, Block], tangents: tuple) -> tuple[Block, Bloc
 
 
 def _term_by_term(factor: Float[Array, "d k"], independent: Float[Array, "k rows"]) -> Block:
-    terms = [factor[:, k, None] * independent[k] for k in range(len(independent))]
+    terms = [factor[:, k, None] * independent[None, k] for k in range(len(independent))]
     chains = [sum(terms[k + _CHAINS :: _CHAINS], terms[k]) for k in range(min(_CHAINS, len(terms)))]
     return sum(chains[1:], chains[0])

@@ -15,6 +15,7 @@ from scipy import special, stats
 import jaxpoly as jp
 from jaxpoly._marginals.base import table_of
 from jaxpoly._native.library import fill, loaded
+from jaxpoly._numerics.precision import standard_promotion
 from jaxpoly._sampling import designs
 from jaxpoly._sampling.keys import words
 from jaxpoly._sampling.normals import normal_of
@@ -48,6 +49,7 @@ def tables():
 
 
 @jax.jit(static_argnums=(0, 3, 4))
+@standard_promotion
 def plain_normals(*where):
     return normal_of(designs._tails(*where))
 
@@ -223,6 +225,16 @@ def test_a_damaged_table_is_never_read_out_of_bounds(damage, seed):
     pieces[:, 1:], lattice[:] = [0, 7, 0, 0, 0, 0, 0], 0
     switches[:] = support[:] = -np.inf, np.inf
     assert_array_equal(fill("scores", (z,), z.shape, tables=tuple(arrays)), 7)
+
+
+@pytest.mark.parametrize("weight", [1, 1e30, np.inf])
+def test_the_t_copula_keeps_to_its_table_for_any_score(weight):
+    student = jp.RandomVector([stats.norm()] * 2, df=1)._copula
+    *log_scale, scores = map(np.array, student.for_kernel())
+    scores[:, 0], scores[:, 1:] = 7, 0
+    factor = np.diag([weight, weight]).astype(scores.dtype)
+    z = fill("random", (KEY, words(0)), (2, 300), mixing=(factor,), student=(*log_scale, scores))
+    assert np.all((np.abs(z) == 7) | (np.isnan(z) & (weight > 1)))
 
 
 def test_arrays_of_the_wrong_shape_or_type_are_refused():
