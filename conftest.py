@@ -49,9 +49,6 @@ def pytest_configure(config):
         runpy.run_path(str(ROOT / "tests" / "shape_checks.py"))["install"]("jaxpoly")
     if folder := config.getoption("--kernel"):
         importlib.import_module("jaxpoly._native.library").FOLDER = folder.resolve()
-    if config.getoption("--strict-promotion"):
-        jax.config.update("jax_numpy_rank_promotion", "raise")
-        jax.config.update("jax_numpy_dtype_promotion", "strict")
     if config.getoption("--quick-compile"):
         flags = ["--xla_backend_optimization_level=0"]
         if jaxlib.version.__version__.startswith("0.10."):  # later versions abort on this flag
@@ -70,6 +67,14 @@ def _precision(request):
     """Tests run in float64; docstring examples, and tests marked so, in JAX's default float32."""
     single = isinstance(request.node, pytest.DoctestItem) or "float32" in request.keywords
     jax.config.update("jax_enable_x64", not single)
+
+
+@pytest.fixture(autouse=True)
+def _promotion(request):
+    lenient = {"standard_promotion", "manual"} & set(request.keywords)
+    strict = request.config.getoption("--strict-promotion") and not lenient
+    jax.config.update("jax_numpy_rank_promotion", "raise" if strict else "allow")
+    jax.config.update("jax_numpy_dtype_promotion", "strict" if strict else "standard")
 
 
 @pytest.fixture(scope="session")

@@ -279,6 +279,7 @@ def test_ctrl_c_is_quiet_and_keeps_the_old_file(run, monkeypatch):
 def test_ctrl_c_while_jax_loads_ends_at_once():
     code = """
 import signal, sys
+signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job inherits SIG_IGN
 class Interrupt:
     def find_spec(self, name, *_):
         if name == "jax":

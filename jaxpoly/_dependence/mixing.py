@@ -8,6 +8,7 @@ from jaxtyping import Array, Float
 
 from jaxpoly._numerics.fusion import on_cpu, own_loop
 from jaxpoly._numerics.polynomials import dot
+from jaxpoly._numerics.precision import standard_promotion
 from jaxpoly._tables.stack import Block
 
 # Below this size XLA's CPU product picks a kernel, and so an order of summation, by the shape.
@@ -23,6 +24,7 @@ def mix(factor: Float[Array, "d k"], independent: Float[Array, "k rows"]) -> Blo
 
 
 @functools.partial(mix.defjvp, symbolic_zeros=True)
+@standard_promotion
 def _mix_jvp(primals: tuple[Array, Block], tangents: tuple) -> tuple[Block, Block]:
     factor, normals = primals
     moved = [(tangents[0], normals), (factor, tangents[1])]

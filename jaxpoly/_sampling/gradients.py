@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 
 from jaxpoly._dependence.base import Dependence
 from jaxpoly._numerics.checks import refuse_gradient
-from jaxpoly._numerics.precision import is_traced
+from jaxpoly._numerics.precision import is_traced, standard_promotion
 from jaxpoly._tables.stack import Stack
 
 _T = TypeVar("_T")
@@ -29,6 +29,7 @@ def log_weights(dependence: Dependence, scores: Float[Array, "d rows"]) -> Float
 
 
 @log_weights.defjvp
+@standard_promotion
 def _log_weights_jvp(
     primals: tuple[Any, Array], tangents: tuple[Any, Array]
 ) -> tuple[Array, Array]:

@@ -17,7 +17,7 @@ from jaxpoly._numerics import normal
 from jaxpoly._numerics.arrays import AnyArray, Flag, Flags, Indices, Reals, Same, Scalar
 from jaxpoly._numerics.exponential import exp
 from jaxpoly._numerics.polynomials import estrin
-from jaxpoly._numerics.precision import namespace
+from jaxpoly._numerics.precision import namespace, standard_promotion
 
 REACH = 1024.0  # tables span |z| ≤ REACH
 BODY = 8.0  # draws span |z| ≤ BODY; a normal lies beyond it once in 8e14 times
@@ -114,6 +114,7 @@ def _entries(pieces: Pieces, index: Indices) -> list[Reals]:
 
 
 @_entries.defjvp
+@standard_promotion
 def _entries_jvp(primals: Any, tangents: Any) -> Any:
     """By whole rows, so that a gradient scatters once, and not for each column."""
     rows = (take(pieces, primals[1]) for pieces in (primals[0], tangents[0]))

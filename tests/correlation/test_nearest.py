@@ -190,7 +190,7 @@ def test_frames_are_aligned_by_label():
     weights = pd.DataFrame(TRUST_FIRST_ROW, index=[*"abc"], columns=[*"abc"])
     result = nearest_corr(matrix, weights=weights.loc[[*"bac"], [*"cba"]])
     assert_close(result, FIRST_ROW_KEPT, 1e-10)
-    with pytest.raises(ValueError, match=r"labels \['x', 'b', 'c'\]"):
+    with pytest.raises(ValueError, match="unknown label 'x' and lacks 'a'"):
         nearest_corr(matrix, weights=weights.rename(index={"a": "x"}, columns={"a": "x"}))
     with pytest.raises(ValueError, match="'x' is not"):
         nearest_corr(matrix.rename(index={"a": "x"}))

@@ -115,6 +115,7 @@ def test_a_latin_hypercube_has_one_row_in_each_stratum(tolerance, n):
     ("method", "n", "first"),
     [("sobol", 2**32, 2**32 - 300), ("lhs", 2**31 - 1, 2**31 - 301)],
 )
+@pytest.mark.standard_promotion
 def test_spread_points_match_plain_jax_to_the_last_row(tolerance, method, n, first):
     where = designs.design(method, n), KEY, words(first), 300, 5
     assert_allclose(

@@ -52,6 +52,7 @@ def covariance_of_scores(field):
         ((1, 3, 1), (1.0, 1.0, 1.0), slanted),
     ],
 )
+@pytest.mark.standard_promotion
 def test_every_pair_of_points_has_its_target(shape, spacing, corr):
     field = jp.RandomField(LOGNORMAL, corr, shape, spacing=spacing)
     points = np.indices(shape).reshape(len(shape), -1) * np.array(spacing)[:, None]
@@ -140,6 +141,7 @@ def test_each_cause_of_failure_is_told_apart(corr, shape, cause, least):
     ("corr", "distance", "largest"),
     [(moving_average, 0.0215804003, 0.012896), (gaussian, 0.0186981065, 0.008542)],
 )
+@pytest.mark.standard_promotion
 def test_a_repair_is_as_close_as_descent_on_the_spectrum(corr, distance, largest):
     with pytest.warns(jp.JaxpolyWarning, match="largest change is"):
         field = jp.RandomField(LOGNORMAL, corr, 128, repair=True)

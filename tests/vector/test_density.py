@@ -135,6 +135,7 @@ def run_nuts(model, draws):
     return mcmc.get_samples()
 
 
+@pytest.mark.standard_promotion
 def test_as_a_prior_under_nuts():
     prior = jp.RandomVector([stats.lognorm(1, scale=100), stats.uniform()], 0.6, kind="normal")
 
@@ -149,6 +150,7 @@ def test_as_a_prior_under_nuts():
     assert prior.to_numpyro().sample(jax.random.key(0), (4, 5)).shape == (4, 5, 2)
 
 
+@pytest.mark.standard_promotion
 def test_as_a_likelihood_under_nuts():
     marginals, n = [jp.marginal(stats.gamma(2)), jp.marginal(L)], 300
     data = jp.RandomVector(marginals, 0.6, kind="normal").sample(1, n)

@@ -141,7 +141,7 @@ def test_a_nearby_input_gives_nearby_draws():
     plus, minus = (jp.RandomVector([N, N], rho).sample(0, 1000) for rho in (1e-9, -1e-9))
     assert abs(plus - minus).max() < 1e-7
     assert_array_equal(
-        jp.RandomVector([N, stats.norm(0, 2)], 1e-9).sample(0, 1000), plus * np.array([1, 2])
+        jp.RandomVector([N, stats.norm(0, 2)], 1e-9).sample(0, 1000), np.asarray(plus) * [1, 2]
     )
 
 

@@ -84,6 +84,7 @@ def nearest_corr(matrix: Any, *, weights: Any = None) -> Float[Array, "d d"]:
     return as_result(nearest(target, weights))
 
 
+@standard_promotion
 def nearest(matrix: Matrix, weights: Matrix | None = None) -> Matrix:
     """`nearest_corr` of symmetric arrays, unchecked. NaN gives NaN, without a warning."""
     xp = namespace(matrix, weights)
