@@ -194,10 +194,10 @@ def log_scale_density(df: Scalar, y: Reals) -> Reals:
 def log_gamma_ratio(a: Scalar, step: float) -> Scalar:
     """log(Γ(a + step) / (Γ(a) · a^step)), which keeps its digits where `a` is large."""
     xp = namespace(a)
-    return (a + step - 0.5) * xp.log1p(step / a) - step + _stirling(a + step) - _stirling(a)
+    return (a + step - 0.5) * xp.log1p(step / a) - step + stirling(a + step) - stirling(a)
 
 
-def _stirling(x: Any) -> Scalar:
+def stirling(x: Any) -> Scalar:
     """What Stirling's formula leaves of log Γ(x)."""
     xp = namespace(x)
     special = scipy.special if xp is np else jax.scipy.special

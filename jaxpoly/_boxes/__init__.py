@@ -1,0 +1,1 @@
+"""Boxes of variables: their probabilities, and exact draws inside them."""

@@ -1,0 +1,191 @@
+"""The probability of a box: the mean weight over shifted lattices, doubled until it settles."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float, UInt32
+
+from jaxpoly._boxes.interval import NOTHING
+from jaxpoly._boxes.proposal import Proposal, Shares
+from jaxpoly._boxes.steps import Box
+from jaxpoly._errors import warn
+from jaxpoly._numerics.arrays import AnyArray, Flag, Reals, Scalar
+from jaxpoly._numerics.checks import notify, refuse_gradient
+from jaxpoly._numerics.loops import branch, in_any_batch, scan
+from jaxpoly._numerics.meshes import on_any_mesh
+from jaxpoly._numerics.precision import frozen, namespace, setup
+
+# A result is within the smaller of these two, or there is a warning. It aims at the second pair.
+_ABSOLUTE, _RELATIVE = 1e-4, 1e-2
+_AIM = 5e-5, 2e-3
+_SHIFTS, _STANDARD_ERRORS = 8, 3.5
+_ROUNDS = 256
+_MULTIPLIER = 17797  # of Korobov's lattice (Hickernell, Hong, L'Ecuyer and Lemieux, 2000)
+_FEW = 4  # uniforms, up to which it pays to flatten the integrand at the cube's faces
+_IN_NUMPY, _BLOCK = 400, 16  # boxes: those done sooner than JAX compiles, and those done together
+
+_NO_GRADIENT = (
+    "A probability has no derivative in a correlation matrix that is singular. Weaken the "
+    "correlations, or hold them fixed."
+)
+
+
+class _Found(NamedTuple):
+    log_probability: Reals
+    error: Reals  # relative
+    singular: AnyArray
+
+
+class _Sums(NamedTuple):
+    """For each shift of the lattice."""
+
+    weights: Float[AnyArray, " shifts"]  # in units of exp(peak)
+    volume: Float[AnyArray, " shifts"]
+    peak: Scalar
+    done: Flag
+
+    def estimate(self) -> tuple[Reals, Reals]:
+        """The log probability, and a bound on its error."""
+        xp, means = namespace(self), self.weights / self.volume
+        error = _STANDARD_ERRORS * frozen(means).std(ddof=1) / math.sqrt(_SHIFTS)
+        found = self.peak > NOTHING / 2
+        log_mean = xp.where(found, self.peak + xp.log(means.mean()), -np.inf)
+        return log_mean, xp.where(found, error / frozen(means).mean(), np.inf)
+
+
+def log_probability(boxes: Box, what: str, throw: bool) -> Float[AnyArray, " rows"]:
+    """Of boxes whose ends are (rows, b). `what` names the caller in a warning."""
+    found = _concrete(boxes) if namespace(boxes) is np else _compiled(boxes)
+    logs, error = frozen((found.log_probability, found.error))
+    missed = ~_within(logs, error, _ABSOLUTE, _RELATIVE) & (logs == logs)
+    notify(functools.partial(_warn_of_miss, what), missed.any(), missed, logs, error)
+    return refuse_gradient(
+        found.log_probability, boxes.covariance, found.singular, _NO_GRADIENT, throw=throw
+    )
+
+
+def _within(logs: Reals, error: Reals, absolute: float, relative: float) -> Any:
+    xp = namespace(logs, error)
+    return (error <= relative) & (xp.minimum(error, 1) * xp.exp(logs) <= absolute)
+
+
+def _warn_of_miss(what: str, missed: np.ndarray, logs: np.ndarray, errors: np.ndarray) -> None:
+    worst = np.argmax(np.where(missed, errors, -1))
+    p, error = math.exp(logs[worst]), errors[worst]
+    detail = f"A probability of {p:.6g} may be off by {p * error:.1e}."
+    if np.isinf(error):
+        detail = "A probability is given as 0, but may only be very small."
+    warn(
+        f"`{what}` is not sure to be within {_ABSOLUTE:g} and {_RELATIVE:.0%} at {missed.sum():,} "
+        f"of {missed.size:,} points. {detail} It is more accurate with fewer variables, and with "
+        "a correlation matrix that is further from singular."
+    )
+
+
+def _concrete(boxes: Box) -> _Found:
+    """In float64, and once for each distinct box."""
+    ends, which = np.unique(np.hstack([boxes.low, boxes.high]), axis=0, return_inverse=True)
+
+    def with_ends(ends: np.ndarray) -> Box:
+        low, high = np.split(ends, 2, axis=-1)
+        return boxes._replace(low=low, high=high)
+
+    if len(ends) <= _IN_NUMPY:
+        with np.errstate(all="ignore"):
+            parts = [_integrated(with_ends(row)) for row in ends]
+    else:  # in parts of one shape, so that another number of boxes compiles nothing
+        parts = [setup(_compiled)(with_ends(part)) for part in _in_blocks(ends, 8 * _BLOCK)]
+    return jax.tree.map(lambda *columns: np.hstack(columns)[which.ravel()], *parts)
+
+
+def _in_blocks(rows: Reals, size: int) -> Reals:
+    padded = namespace(rows).pad(rows, ((0, -len(rows) % size), (0, 0)), mode="edge")
+    return padded.reshape(-1, size, rows.shape[1])
+
+
+@jax.jit
+@on_any_mesh
+def _compiled(boxes: Box) -> _Found:
+    def one(low: Reals, high: Reals) -> _Found:
+        return _integrated(boxes._replace(low=low, high=high))
+
+    count = len(boxes.low)
+    blocks = [_in_blocks(end, min(count, _BLOCK)) for end in (boxes.low, boxes.high)]
+    found = scan(lambda _, ends: (None, jax.vmap(one)(*ends)), None, blocks)[1]
+    return jax.tree.map(lambda field: field.ravel()[:count], found)
+
+
+def _integrated(box: Box) -> _Found:
+    xp, proposal = namespace(box), Proposal.of(box)
+    steps, count = proposal.steps, 64 if proposal.width <= _FEW else 256
+    # If no weight is found, these tell an empty box from a small one.
+    empty = ~steps.possible | (steps.draws.sum() <= 1) | (proposal.tilt.log_bound < -750)
+    empty &= ~steps.draws.all()
+
+    def add(sums: _Sums, number: Any, start: Any) -> _Sums:
+        below, above, volume = _points(proposal.width, count, start)
+        logs = proposal.at(below, above).log_weight.reshape(volume.shape)
+        logs = xp.maximum(logs, NOTHING)
+        peak = xp.maximum(sums.peak, frozen(logs).max())
+        weights = sums.weights * xp.exp(sums.peak - peak) + (volume * xp.exp(logs - peak)).sum(1)
+        sums = _Sums(weights, sums.volume + volume.sum(axis=1), peak, sums.done)
+        whole = number & (number + 1) == 0  # a lattice has a power of two of points
+        settled = _within(*frozen(sums).estimate(), *_AIM) | (empty & (peak < NOTHING / 2))
+        return sums._replace(done=(whole & settled) | xp.isnan(peak))
+
+    zeros = xp.zeros(_SHIFTS)
+    sums = _Sums(zeros, zeros, xp.asarray(NOTHING), xp.asarray(False))
+    sums = _until_done(add, sums, _reversed_bits(count * np.arange(_ROUNDS)))
+    logs, error = sums.estimate()
+    logs = xp.where(xp.isnan(sums.peak + box.covariance.sum()), np.nan, logs)
+    return _Found(logs, xp.where(empty & (logs == -np.inf), 0, error), ~steps.draws.all())
+
+
+def _until_done(add: Callable[..., _Sums], sums: _Sums, starts: np.ndarray) -> _Sums:
+    """JAX's `while_loop` has no backward pass, so there the rounds left over are skipped."""
+    if namespace(sums) is np:
+        for number, start in enumerate(starts):
+            if (sums := add(sums, number, start)).done:
+                break
+        return sums
+
+    def round_(sums: _Sums, item: tuple[Any, Any]) -> tuple[_Sums, None]:
+        def further() -> _Sums:
+            return jax.tree.map(functools.partial(jnp.where, sums.done), sums, add(sums, *item))
+
+        return branch(in_any_batch(~sums.done), further, lambda: sums), None
+
+    return scan(round_, sums, (np.arange(len(starts)), starts))[0]
+
+
+def _reversed_bits(numbers: np.ndarray) -> UInt32[np.ndarray, " n"]:
+    bits = np.arange(32)
+    return ((numbers[:, None] >> bits & 1) << bits[::-1]).sum(axis=1).astype(np.uint32)
+
+
+@functools.lru_cache(maxsize=16)
+def _lattice(width: int, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """The generator, and the first points under each shift, as fractions of 2^32."""
+    generator = np.array([pow(_MULTIPLIER, k, 2**32) for k in range(width)], np.uint32)
+    shifts = np.random.PCG64(0).random_raw((width, _SHIFTS, 1)).astype(np.uint32)
+    generator = generator[:, None, None]
+    return generator, generator * _reversed_bits(np.arange(count)) + shifts
+
+
+def _points(width: int, count: int, start: Any) -> tuple[Shares, Shares, Reals]:
+    """One round's uniforms, 1 less those, and the volume for which each point stands."""
+    xp, (generator, first) = namespace(start), _lattice(width, count)
+    bits = (generator * start + first).reshape(width, -1)
+    # A lattice suits periodic integrands. Either fold the cube, or slow down near its faces.
+    # Weights seldom depend on the last uniform, so that one is always folded.
+    slowed = (np.arange(width) < (width - 1 if width <= _FEW else 0))[:, None]
+    bits = xp.where(slowed, bits, xp.where(bits >> 31 == 0, bits, ~bits) << 1)
+    u, v = ((part.astype(float) + 0.5) * 2.0**-32 for part in (bits, ~bits))
+    below, above = (xp.where(slowed, x**3 * (10 - 15 * x + 6 * x**2), x) for x in (u, v))
+    volume = xp.where(slowed, 30 * (u * v) ** 2, 1).prod(axis=0)
+    return below, above, volume.reshape(_SHIFTS, count)

@@ -1,0 +1,122 @@
+"""Minimax tilting (Botev, 2017): the shift of each normal that makes the largest weight least.
+
+The log mass g of a step's interval is concave in the interval's offset t and in the scale s. Take
+its tangent anywhere, with slope m in t, and shift the normals by Cᵀm, where C holds the rows'
+coefficients on other normals. Then the draws cancel out of the tangents' sum, which therefore
+bounds every log weight. So draws are exact wherever the search stops. The bound is least where
+t = (C + Cᵀ + CCᵀ) m.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxpoly._boxes import scale
+from jaxpoly._boxes.interval import Interval, finite, moved
+from jaxpoly._boxes.steps import Steps
+from jaxpoly._numerics.arrays import AnyArray, Reals, Scalar
+from jaxpoly._numerics.loops import while_loop
+from jaxpoly._numerics.polynomials import dot
+from jaxpoly._numerics.precision import frozen, namespace
+
+_MOST_ITERATIONS = 100
+_LENGTHS = 0.4 ** np.arange(16)  # of a Newton step, all tried at once
+
+
+class Tilt(NamedTuple):
+    shift: Float[AnyArray, " b"]
+    centre: Scalar  # of the scale
+    log_bound: Scalar  # on every weight, and so on the probability
+
+
+class _Tangent(NamedTuple):
+    """g for each row, and its derivatives in t and in y = log s."""
+
+    g: Reals
+    t: Reals
+    y: Reals
+    tt: Reals
+    ty: Reals
+    yy: Reals
+
+
+def _tangent(low: Reals, high: Reals, point: Reals) -> _Tangent:
+    """At each `point`, which holds the offsets and then y."""
+    xp = namespace(low, point)
+    low, high = (moved(end, xp.exp(point[..., -1:])) for end in (low, high))
+    inside = Interval(low - point[..., :-1], high - point[..., :-1])
+    at_low, at_high = inside.end_densities()
+    low, high = finite(low), finite(high)
+    t, y = at_low - at_high, high * at_high - low * at_low
+    fall_low, fall_high = inside.low * at_low, inside.high * at_high
+    return _Tangent(
+        inside.log_mass,
+        t,
+        y,
+        tt=xp.clip(fall_low - fall_high - t**2, -1, 0),
+        ty=high * fall_high - low * fall_low - t * y,
+        yy=y - y**2 + low * (low * fall_low) - high * (high * fall_high),
+    )
+
+
+def tilt_of(steps: Steps, likely_scale: Scalar) -> Tilt:
+    steps, likely_scale = frozen((steps, likely_scale))
+    xp, df, eye = namespace(steps), steps.df, np.eye(len(steps.low))
+    # A row with no normal of its own is lent a little noise, so that it has a slope too.
+    noise = max(float(np.finfo(steps.low.dtype).eps) ** 0.25, 1e-3)
+    units = xp.where(steps.draws, 1, abs(steps.unit) / noise)
+    others = steps.matrix * units[:, None] - eye * steps.draws
+    low, high = steps.low * units, steps.high * units
+    coupling = others + others.T + dot(others, others.T)
+
+    point = _saddle(low, high, coupling, df, xp.log(likely_scale))
+    g, s = _tangent(low, high, point), xp.exp(point[-1])
+    shift = dot(g.t, others)
+    own = shift**2 / 2 + g.g + g.t * (shift - point[:-1])
+    # For a row that does not draw, the tangent gives way to a line through the end that binds.
+    end = s * finite(xp.where(g.t > 0, low, high))
+    log_bound = xp.where(steps.draws, own, -g.t * end).sum()
+    if df is None:
+        return Tilt(shift, s, log_bound)
+    # This centre makes the tangent level in s too.
+    rate = df * s - xp.where(steps.draws, g.y, -g.t * end).sum() / s
+    centre = xp.where(rate > 0, scale.power(df) / rate, s)
+    rise = (s - centre) * (rate - df * (s + centre) / 2)
+    log_bound += scale.proposed(df, centre, xp.zeros(()))[1] + rise
+    return Tilt(shift, centre, xp.where(rate > 0, log_bound, np.inf))
+
+
+def _saddle(low: Reals, high: Reals, coupling: Reals, df: Scalar | None, y: Scalar) -> Reals:
+    """The offsets and y, by Newton's method with a line search."""
+    xp, size, eps = namespace(low, coupling), len(low), float(np.finfo(low.dtype).eps)
+    # Each equation is measured against the size of its terms.
+    sizes = xp.append(xp.sqrt(1 + xp.diagonal(coupling)), 1 if df is None else xp.sqrt(df))
+
+    def misses(point: Reals, g: _Tangent) -> Reals:
+        last = point[..., -1:]
+        if df is not None:
+            last = df * xp.expm1(2 * last) + (df - scale.power(df)) - g.y.sum(-1, keepdims=True)
+        return xp.concatenate([point[..., :-1] - dot(g.t, coupling), last], axis=-1) / sizes
+
+    def jacobian(point: Reals, g: _Tangent) -> Reals:
+        upper = -xp.column_stack([coupling * g.tt, dot(coupling, g.ty)])
+        last = xp.zeros(size + 1)
+        if df is not None:
+            last = xp.append(-g.ty, 2 * df * xp.exp(2 * point[-1]) - g.yy.sum() - 1)
+        matrix = xp.vstack([upper, last]) + np.eye(size + 1)
+        return matrix * (1 + 4 * eps * np.eye(size + 1)) / sizes[:, None]
+
+    def advance(state: tuple[Any, ...]) -> tuple[Any, ...]:
+        point, _, count = state
+        g = _tangent(low, high, point)
+        miss = misses(point, g)
+        step = xp.linalg.solve(jacobian(point, g), miss)
+        trials = point - _LENGTHS[:, None] * step / xp.maximum(abs(step[-1]), 1)
+        squares = (misses(trials, _tangent(low, high, trials)) ** 2).sum(axis=1)
+        best = xp.argmin(xp.where(squares == squares, squares, np.inf))
+        better = squares[best] < (miss**2).sum()
+        return xp.where(better, trials[best], point), better & (squares[best] > 1e-10), count + 1
+
+    start = xp.append(xp.zeros(size), y), xp.asarray(True), xp.asarray(0)
+    return while_loop(lambda state: state[1] & (state[2] < _MOST_ITERATIONS), advance, start)[0]
