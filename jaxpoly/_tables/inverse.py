@@ -130,7 +130,7 @@ def _crossing(coefficients: list[Reals], target: Reals, taken: Flags) -> tuple[R
     return t, xp.log(xp.maximum(horner(slope_of(excess), t), info.tiny)) + xp.log(abs(rise))
 
 
-def _cell(table: Table, x: Reals) -> Preimage:
+def cell(table: Table, x: Reals) -> Preimage:
     """As `preimage`, but a lattice value stands for all that is rounded to it."""
     if not table.has_atoms:
         return preimage(table, x)
@@ -149,7 +149,7 @@ def _cell(table: Table, x: Reals) -> Preimage:
 
 
 def _as_drawn(table: Table, x: Reals) -> Preimage:
-    """As `_cell`, but a bound that draws are rounded to stands for the float next to it.
+    """As `cell`, but a bound that draws are rounded to stands for the float next to it.
 
     A bound that no draw reaches has an infinite score, and the limit of the density.
     """
@@ -161,7 +161,7 @@ def _as_drawn(table: Table, x: Reals) -> Preimage:
     on_low, on_high = (open_ended[side] & (x == bounds[side]) for side in range(2))
     underflow = info.tiny * xp.maximum(2, abs(frozen(table.ends.scale)))
     step = xp.maximum(info.eps * abs(bounds), underflow)
-    found = _cell(table, x + xp.where(on_low, step[0], xp.where(on_high, -step[1], 0)))
+    found = cell(table, x + xp.where(on_low, step[0], xp.where(on_high, -step[1], 0)))
     unreached = (on_low | on_high) & ~(abs(found.high) < BODY)
     z, limits = xp.where(on_low, -np.inf, np.inf).astype(x.dtype), _log_density_limits(table)
     return Preimage(
@@ -191,7 +191,7 @@ def _is_sole_value(table: Table, x: Reals) -> Flags:
 
 def on_atom(table: Table, x: Reals) -> Flags:
     """Whether x is a point mass."""
-    return _cell(table, x).on_atom | _is_sole_value(table, x)
+    return cell(table, x).on_atom | _is_sole_value(table, x)
 
 
 def score_and_density(table: Table, x: Reals) -> tuple[Reals, Reals]:
@@ -211,22 +211,27 @@ def to_normal(table: Table, x: Reals) -> Reals:
 
 
 def cdf(table: Table, x: Reals) -> Reals:
-    return normal.ndtr(_cell(table, x).high)
+    return normal.ndtr(cell(table, x).high)
 
 
 def sf(table: Table, x: Reals) -> Reals:
-    return normal.ndtr(-_cell(table, x).high)
+    return normal.ndtr(-cell(table, x).high)
 
 
 def log_prob(table: Table, x: Reals) -> Reals:
     """The log density, or the log probability where x is a point mass."""
-    xp, (low, high, log_density, on_atom) = namespace(table, x), _as_drawn(table, x)
+    return cell_and_log_prob(table, x)[1]
+
+
+def cell_and_log_prob(table: Table, x: Reals) -> tuple[Preimage, Reals]:
+    xp, found = namespace(table, x), _as_drawn(table, x)
+    low, high, log_density, on_atom = found
     if not table.has_atoms:
-        return xp.where(_is_sole_value(table, x), 0, log_density)
+        return found, xp.where(_is_sole_value(table, x), 0, log_density)
     # A difference of two probabilities this close would be mostly rounding.
     narrow = (high - low < np.finfo(x.dtype).eps ** 0.33) & xp.isfinite(log_density)
     wide = on_atom & ~narrow & (high > low)
     a, b = xp.where(wide, low, 0), xp.where(wide, high, 1)
     a, b = xp.where(a > 0, -b, a), xp.where(a > 0, -a, b)
     outer, inner = normal.log_ndtr(xp.maximum(a, -REACH)), normal.log_ndtr(xp.minimum(b, REACH))
-    return xp.where(wide, inner + xp.log(-xp.expm1(outer - inner)), log_density)
+    return found, xp.where(wide, inner + xp.log(-xp.expm1(outer - inner)), log_density)

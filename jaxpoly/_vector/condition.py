@@ -21,6 +21,7 @@ from jaxpoly._tables.table import BODY, Table, is_increasing
 
 _MOST_TABLES = 2000  # that one call makes: each takes milliseconds, and 50 kB
 _REACH = 4.8  # deviations; one draw in a million lies further out
+_GIVEN = "For discrete values, labels and ranges, draw with `sample(key, n, given={...})`."
 
 _preimage = compiled_if_traced(inverse.preimage)
 
@@ -39,6 +40,9 @@ def conditioned(
         raise TypeError("`condition` takes a dict from name to value, like {'load': 120.0}.")
     fixed = np.array(columns_of(values, names, "`condition`"), int)
     require_distinct([names[i] for i in fixed], "`given`")
+    for i, value in zip(fixed, values.values(), strict=True):
+        if isinstance(value, tuple) or marginals[i].levels is not None:
+            raise ValueError(f"Cannot condition on {names[i]!r} = {value!r}. {_GIVEN}")
     free = np.setdiff1d(np.arange(len(names)), fixed)
     if not len(free):
         raise ValueError("`condition` was given every variable. Leave at least one out.")
@@ -81,7 +85,7 @@ def _score(table: Table, name: Hashable, value: Scalar, throw: bool) -> Scalar:
     support = if_concrete(lambda ends: f" {show(ends)}", table.support, otherwise="")
     messages = [
         f"Cannot condition on {name!r}{shown}: it is discrete, has a point mass there, or is a "
-        "polynomial that turns. Only a continuous value fixes a variable's normal score.",
+        "polynomial that turns. Only a continuous value fixes a variable's normal score. " + _GIVEN,
         f"Cannot condition on {name!r}{shown}: it must be strictly inside the support{support}.",
     ]
     xp = namespace(found)

@@ -1,7 +1,7 @@
 """A user's marginals and values, with their labels, in the order of the variables."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import equinox as eqx
@@ -105,18 +105,26 @@ def normals(value: Any, names: Names, width: int) -> AnyArray:
     return array
 
 
-def vectors(value: Any, names: Names, what: str) -> AnyArray:
-    """(..., d) values in the order of `names`. Labels decide, unless the variables have none."""
+def vectors(
+    value: Any, names: Names, what: str, read: Callable[[int, Any], Any] | None = None
+) -> AnyArray:
+    """(..., d) values in the order of `names`. Labels decide, unless the variables have none.
+
+    `read(i, column)` makes numbers of variable i's labelled column.
+    """
     labels = axis_labels(value, -1)
     if labels is not None:
         unnamed = names == default_names(len(names)) and not set(names) & set(labels)
         order = None if unnamed else positions(labels, names, f"`{what}`", extra=True)
         wanted = range(len(labels)) if order is None else order
         if hasattr(value, "iloc"):
-            value = value.take(list(wanted), axis=-1 % value.ndim)
-        else:
+            value, wanted = value.take(list(wanted), axis=-1 % value.ndim), range(len(wanted))
+        if read is not None or not hasattr(value, "iloc"):
             entries = list((labelled_entries(value, f"`{what}`") or {}).values())
-            columns = [as_numbers(entries[i]) for i in wanted]
+            columns = [entries[at] for at in wanted]
+            if read is not None and len(columns) == len(names):
+                columns = [read(i, column) for i, column in enumerate(columns)]
+            columns = [as_numbers(column) for column in columns]
             value = namespace(columns).stack(namespace(columns).broadcast_arrays(*columns), -1)
     array = value if isinstance(value, jax.Array) else as_numbers(value)
     if array.shape[-1:] != (len(names),):

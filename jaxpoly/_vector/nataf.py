@@ -59,7 +59,8 @@ def require_continuous(value: _T, variables: Variables, throw: bool) -> _T:
     smooth = stacked([is_increasing(table) & (not table.has_atoms) for table in tables])
     messages = [
         f"The vector has no joint density, because {name!r} is discrete, has point masses, or is "
-        "a polynomial that turns. Leave that variable out, or use each marginal's own `log_prob`."
+        "a polynomial that turns. Leave that variable out with `select`. Unless it turns, the "
+        "vector's own `log_prob` serves as a likelihood, by `numpyro.factor`."
         for name in names
     ]
     return require_each(value, smooth[which], messages, throw=throw)

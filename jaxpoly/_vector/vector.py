@@ -27,7 +27,7 @@ from jaxpoly._sampling.devices import placed
 from jaxpoly._sampling.estimate import expectation
 from jaxpoly._sampling.keys import Key
 from jaxpoly._tables.stack import Stack
-from jaxpoly._vector import nataf
+from jaxpoly._vector import boxes, nataf
 from jaxpoly._vector.building import Parts, built
 from jaxpoly._vector.condition import conditioned
 from jaxpoly._vector.finished import SEAL, require_intact
@@ -163,7 +163,13 @@ class RandomVector(eqx.Module):
         return f"RandomVector({listed(self.names, 12)}, kind={self.kind!r}{shown})"
 
     def sample(
-        self, key: Key, n: int, *, method: str = "random", sharding: Sharding | None = None
+        self,
+        key: Key,
+        n: int,
+        *,
+        method: str = "random",
+        sharding: Sharding | None = None,
+        given: Mapping[Hashable, Any] | None = None,
     ) -> Float[Array, "n d"]:
         """Draw `n` vectors. A longer run starts with the shorter one, except in a hypercube.
 
@@ -176,8 +182,22 @@ class RandomVector(eqx.Module):
                 Latin hypercube of its own marginal, and the sample's own correlation is `corr`.
                 It cannot be traced.
             sharding: A `NamedSharding` that splits the rows over devices. The numbers are the same.
+            given: Conditions by name: a value, a label, or a closed range `(low, high)` with None
+                for an open end. The draws are exact however rare these are, and have all d
+                columns. Only with `method="random"`.
+
+        Example:
+            >>> import jaxpoly as jp
+            >>> from scipy import stats
+            >>> laws = {"flag": stats.bernoulli(0.5), "size": stats.norm()}
+            >>> rv = jp.RandomVector(laws, 0.6, kind="normal")
+            >>> flag, size = rv.sample(0, 100_000, given={"flag": 1}).mean(axis=0)
+            >>> print(f"{flag:.2f} {size:.2f}")
+            1.00 0.48
         """
         n = whole_number(n, "n")
+        if given is not None and (entries := boxes.entries_of(given, self.names)):
+            return boxes.sample(self, entries, key, n, method, sharding)
         if method == "matched":
             return placed(self._matched(key, n), sharding)
         return engine.sample(self._sampler, key, n, method, sharding)
@@ -270,12 +290,35 @@ class RandomVector(eqx.Module):
     def log_prob(self, x: Any) -> Float[Array, "*batch"]:
         """The joint log density at x, (..., d); -inf outside the support.
 
+        A value with a point mass counts with its probability, so for discrete variables this is
+        the log of the joint probability. It is then as accurate as `cdf`, and has the same limit.
+
         Raises:
-            ValueError: If there is no density: a marginal has point masses or is not monotone, or
-                R_Z is singular.
+            ValueError: If there is no density: a marginal is not monotone, or some continuous
+                variables are functions of others.
         """
+        if self._tables.has_atoms:
+            return boxes.log_prob(self, x)
         x = self._require_density(self._vectors(x, "x"))
         return nataf.log_prob(self._sampler, x)
+
+    @standard_promotion
+    def cdf(self, x: Any) -> Float[Array, "*batch"]:
+        """The probability that every variable is at most its entry of x, (..., d).
+
+        It is within 1e-4 and within 1%, or there is a warning. The same call gives the same number.
+
+        Raises:
+            ValueError: If x bounds more than 100 variables that depend on others. An entry of
+                `inf` leaves its variable free.
+
+        Example:
+            >>> import jaxpoly as jp
+            >>> from scipy import stats
+            >>> print(f"{jp.RandomVector([stats.norm()] * 2, 0.5).cdf([0, 0]):.6f}")
+            0.333333
+        """
+        return boxes.cdf(self, x)
 
     @standard_promotion
     def condition(self, given: Mapping[Hashable, Any]) -> "RandomVector":

@@ -1,0 +1,139 @@
+"""From a copula, exact scores for some variables and intervals for others, to a `Box`."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import numpy as np
+from jaxtyping import Bool, Float
+
+from jaxpoly._boxes.interval import finite, moved
+from jaxpoly._boxes.steps import Box
+from jaxpoly._dependence.base import Chosen, Copula
+from jaxpoly._dependence.student import Student
+from jaxpoly._numerics.arrays import AnyArray, Matrix, Reals
+from jaxpoly._numerics.checks import require
+from jaxpoly._numerics.meshes import on_any_mesh
+from jaxpoly._numerics.polynomials import dot
+from jaxpoly._numerics.precision import (
+    as_numbers,
+    as_result,
+    compiled_if_traced,
+    if_concrete,
+    namespace,
+)
+from jaxpoly._numerics.student import StudentLaw, log_limit
+from jaxpoly._sampling.engine import in_default_type
+from jaxpoly._tables.stack import Stack, each_variable
+from jaxpoly._tables.table import Table
+
+_T = TypeVar("_T")
+
+MOST_INTERVALS, MOST_EXACT = 100, 2000  # among variables that depend on others
+
+Block = Float[AnyArray, "_ rows"]
+
+
+class Reduced(NamedTuple):
+    """A variable in the box is `centre + unit · G / s`."""
+
+    box: Box
+    centre: Block
+    unit: Float[AnyArray, " rows"]
+
+
+def linked(copula: Copula) -> Bool[np.ndarray, " d"]:
+    """A traced correlation links its variables even where it is 0."""
+    return if_concrete(np.asarray, copula.linked, otherwise=np.ones(copula.size, bool))
+
+
+def require_few(what: str, exact: Chosen, ranged: Chosen) -> None:
+    advice = "Take fewer with `select`. Variables that are independent of all others do not count."
+    if len(ranged) > MOST_INTERVALS:
+        raise ValueError(
+            f"`{what}` holds {len(ranged):,} dependent variables to ranges or discrete values, and "
+            f"the limit is {MOST_INTERVALS}. {advice}"
+        )
+    if len(exact) > MOST_EXACT:
+        raise ValueError(
+            f"`{what}` holds {len(exact):,} dependent continuous variables to values, and the "
+            f"limit is {MOST_EXACT:,}. {advice}"
+        )
+
+
+def read_tables(
+    function: Callable[[Table, Any], _T], tables: Stack, chosen: Chosen, x: Block
+) -> _T:
+    """`each_variable` for the chosen ones, in the type of the draws, whose atoms it must hit."""
+    dtype = jax.dtypes.canonicalize_dtype(float)
+
+    def in_numpy(*arguments: Any) -> Any:
+        with np.errstate(all="ignore"):
+            found = _read(function, *jax.tree.map(lambda a: np.asarray(a, dtype), arguments))
+        return jax.tree.map(lambda a: a if a.dtype == bool else as_numbers(a), found)
+
+    which = if_concrete(np.asarray, tables.which, otherwise=tables.which)[chosen]
+    tables = dataclasses.replace(tables, which=which)
+    found = if_concrete(in_numpy, tables, x, otherwise=None)
+    return _compiled_read(function, tables, as_result(x)) if found is None else found
+
+
+def _read(function: Callable[[Table, Any], _T], tables: Stack, x: Block) -> _T:
+    return each_variable(tables, function, x)
+
+
+@jax.jit(static_argnums=0)
+def _compiled_read(function: Callable[[Table, Any], _T], tables: Stack, x: Block) -> _T:
+    return on_any_mesh(lambda *args: _read(function, *args))(in_default_type(tables), x)
+
+
+def law_of(copula: Copula) -> StudentLaw | None:
+    return jax.tree.map(as_numbers, copula.law) if isinstance(copula, Student) else None
+
+
+def correlations(copula: Copula, first: Chosen, second: Chosen) -> Float[AnyArray, "_ _"]:
+    return as_numbers(copula.correlations(first[:, None], second[None]).normal)
+
+
+def pseudo_inverse(corr: Matrix) -> Matrix:
+    xp, eps = namespace(corr), float(np.finfo(corr.dtype).eps)
+    return xp.linalg.pinv(xp.nan_to_num(corr), rtol=eps**0.7) if len(corr) else corr
+
+
+@compiled_if_traced
+def variates(law: StudentLaw | None, z: Reals) -> Reals:
+    """What the copula's matrix correlates: the scores themselves, or their t variables."""
+    if law is None or not z.size:
+        return z
+    xp = namespace(law, z)
+    return xp.where(xp.isinf(z), z, law.variate(finite(z)).held)
+
+
+def within_reach(law: StudentLaw | None, low: Reals, high: Reals, throw: bool) -> Reals:
+    """`low`, unless the nearer end of an interval of t is so large that its square may overflow."""
+    if law is None:
+        return low
+    message = (
+        "The values lie too far out in the tails for a t copula with this `df`. Float64, or a call "
+        "outside `jit`, `grad` and `vmap`, reaches further."
+    )
+    limit = np.exp(log_limit(low) - 6)
+    return require(low, ~((low > limit) | (high < -limit)), message, throw=throw)
+
+
+@compiled_if_traced
+def reduced(corr: Matrix, law: StudentLaw | None, exact: Block, low: Block, high: Block) -> Reduced:
+    """The box of the variables in intervals, given the exact ones, which `corr` lists first."""
+    xp, count = namespace(corr, law, exact, low, high), len(exact)
+    inverse, across = pseudo_inverse(corr[:count, :count]), corr[count:, :count]
+    weights = dot(across, inverse)
+    covariance, centre = corr[count:, count:] - dot(weights, across.T), dot(weights, exact)
+    df, unit = None, xp.ones(low.shape[1])
+    if law is not None:  # each exact value adds a degree of freedom, and tells of the scale
+        # Past this, floats cannot tell the scale from 1.
+        prior = xp.minimum(law.df, 1 / np.finfo(jax.dtypes.canonicalize_dtype(float)).eps)
+        df = prior + count
+        unit = xp.sqrt((prior + (exact * dot(inverse, exact)).sum(axis=0)) / df)
+    low, high = (moved(end, 1 / unit, centre / unit).T for end in (low, high))
+    return Reduced(Box(covariance, low, high, df), centre, unit)
