@@ -12,7 +12,7 @@ from jaxtyping import Float, UInt32
 
 from jaxpoly._boxes.interval import NOTHING
 from jaxpoly._boxes.proposal import Proposal, Shares
-from jaxpoly._boxes.steps import Box
+from jaxpoly._boxes.steps import Box, has_room
 from jaxpoly._errors import warn
 from jaxpoly._numerics.arrays import AnyArray, Flag, Reals, Scalar
 from jaxpoly._numerics.checks import notify, refuse_gradient
@@ -63,7 +63,14 @@ def log_probability(boxes: Box, what: str, throw: bool) -> Float[AnyArray, " row
     found = _concrete(boxes) if namespace(boxes) is np else _compiled(boxes)
     logs, error = frozen((found.log_probability, found.error))
     missed = ~_within(logs, error, _ABSOLUTE, _RELATIVE) & (logs == logs)
-    notify(functools.partial(_warn_of_miss, what), missed.any(), missed, logs, error)
+    notify(
+        functools.partial(_warn_of_miss, what),
+        missed.any(),
+        missed,
+        logs,
+        error,
+        *frozen(boxes[:3]),
+    )
     return refuse_gradient(
         found.log_probability, boxes.covariance, found.singular, _NO_GRADIENT, throw=throw
     )
@@ -74,7 +81,14 @@ def _within(logs: Reals, error: Reals, absolute: float, relative: float) -> Any:
     return (error <= relative) & (xp.minimum(error, 1) * xp.exp(logs) <= absolute)
 
 
-def _warn_of_miss(what: str, missed: np.ndarray, logs: np.ndarray, errors: np.ndarray) -> None:
+def _warn_of_miss(
+    what: str, missed: np.ndarray, logs: np.ndarray, errors: np.ndarray, *box: np.ndarray
+) -> None:
+    covariance, low, high = box
+    missed, none_found = missed.copy(), logs == -np.inf
+    missed[none_found] = has_room(covariance, low[none_found], high[none_found])
+    if not missed.any():
+        return
     worst = np.argmax(np.where(missed, errors, -1))
     p, error = math.exp(logs[worst]), errors[worst]
     detail = f"A probability of {p:.6g} may be off by {p * error:.1e}."
@@ -123,9 +137,6 @@ def _compiled(boxes: Box) -> _Found:
 def _integrated(box: Box) -> _Found:
     xp, proposal = namespace(box), Proposal.of(box)
     steps, count = proposal.steps, 64 if proposal.width <= _FEW else 256
-    # If no weight is found, these tell an empty box from a small one.
-    empty = ~steps.possible | (steps.draws.sum() <= 1) | (proposal.tilt.log_bound < -750)
-    empty &= ~steps.draws.all()
 
     def add(sums: _Sums, number: Any, start: Any) -> _Sums:
         below, above, volume = _points(proposal.width, count, start)
@@ -135,7 +146,8 @@ def _integrated(box: Box) -> _Found:
         weights = sums.weights * xp.exp(sums.peak - peak) + (volume * xp.exp(logs - peak)).sum(1)
         sums = _Sums(weights, sums.volume + volume.sum(axis=1), peak, sums.done)
         whole = number & (number + 1) == 0  # a lattice has a power of two of points
-        settled = _within(*frozen(sums).estimate(), *_AIM) | (empty & (peak < NOTHING / 2))
+        hopeless = peak < NOTHING / 2
+        settled = _within(*frozen(sums).estimate(), *_AIM) | (hopeless & (number > 2))
         return sums._replace(done=(whole & settled) | xp.isnan(peak))
 
     zeros = xp.zeros(_SHIFTS)
@@ -143,7 +155,7 @@ def _integrated(box: Box) -> _Found:
     sums = _until_done(add, sums, _reversed_bits(count * np.arange(_ROUNDS)))
     logs, error = sums.estimate()
     logs = xp.where(xp.isnan(sums.peak + box.covariance.sum()), np.nan, logs)
-    return _Found(logs, xp.where(empty & (logs == -np.inf), 0, error), ~steps.draws.all())
+    return _Found(logs, error, ~steps.draws.all())
 
 
 def _until_done(add: Callable[..., _Sums], sums: _Sums, starts: np.ndarray) -> _Sums:

@@ -89,3 +89,26 @@ def steps_of(box: Box) -> Steps:
         xp.all(varies | ((box.low <= 0) & (box.high >= 0))),
         box.df,
     )
+
+
+def has_room(
+    covariance: np.ndarray, low: np.ndarray, high: np.ndarray
+) -> Bool[np.ndarray, " rows"]:
+    """Whether each of these concrete boxes has any probability at all, by a linear program."""
+    from scipy.optimize import linprog
+
+    variances, axes = np.linalg.eigh(covariance)
+    kept = variances > _least_variance(covariance)
+    factor = axes[:, kept] * np.sqrt(variances[kept])
+    # The unknowns are the normals, and last the distance to the nearest side.
+    sides = np.column_stack([np.vstack([-factor, factor]), np.ones(2 * len(factor))])
+    cost = np.r_[np.zeros(kept.sum()), -1]
+
+    def margin(ends: np.ndarray) -> float:
+        closed = np.isfinite(ends)
+        best = linprog(cost, sides[closed], ends[closed], bounds=(None, None))
+        return -best.fun if best.success else np.inf
+
+    distinct, which = np.unique(np.hstack([-low, high]), axis=0, return_inverse=True)
+    least = 8 * np.finfo(covariance.dtype).eps
+    return np.array([margin(ends) > least for ends in distinct], bool)[which.ravel()]

@@ -16,12 +16,13 @@ from jaxpoly._boxes import scale
 from jaxpoly._boxes.interval import Interval, finite, moved
 from jaxpoly._boxes.steps import Steps
 from jaxpoly._numerics.arrays import AnyArray, Reals, Scalar
-from jaxpoly._numerics.loops import while_loop
+from jaxpoly._numerics.loops import scan, while_loop
 from jaxpoly._numerics.polynomials import dot
 from jaxpoly._numerics.precision import frozen, namespace
 
-_MOST_ITERATIONS = 100
-_LENGTHS = 0.4 ** np.arange(16)  # of a Newton step, all tried at once
+_MOST_ITERATIONS = 30
+_NOISES = 0.4 ** np.arange(1, 8)
+_LENGTHS = 0.4 ** np.arange(12)  # of a Newton step, all tried at once
 
 
 class Tilt(NamedTuple):
@@ -62,15 +63,25 @@ def _tangent(low: Reals, high: Reals, point: Reals) -> _Tangent:
 
 def tilt_of(steps: Steps, likely_scale: Scalar) -> Tilt:
     steps, likely_scale = frozen((steps, likely_scale))
-    xp, df, eye = namespace(steps), steps.df, np.eye(len(steps.low))
-    # A row with no normal of its own is lent a little noise, so that it has a slope too.
-    noise = max(float(np.finfo(steps.low.dtype).eps) ** 0.25, 1e-3)
-    units = xp.where(steps.draws, 1, abs(steps.unit) / noise)
-    others = steps.matrix * units[:, None] - eye * steps.draws
-    low, high = steps.low * units, steps.high * units
-    coupling = others + others.T + dot(others, others.T)
+    xp, df, spread = namespace(steps), steps.df, abs(steps.unit)
+    among = steps.matrix - np.eye(len(spread)) * steps.draws
 
-    point = _saddle(low, high, coupling, df, xp.log(likely_scale))
+    def solved(point: Reals, units: Reals) -> tuple[Reals, None]:
+        others, both = among * units[:, None], xp.append(units, 1)
+        coupling = others + others.T + dot(others, others.T)
+        return _saddle(
+            steps.low * units, steps.high * units, coupling, df, point * both
+        ) / both, None
+
+    # A row with little or no noise of its own is a wall, at which Newton's method stalls. So it is
+    # lent some, and then less and less. One that does not draw keeps a little, to have a slope.
+    noises = np.maximum(_NOISES, float(np.finfo(spread.dtype).eps) ** 0.25)[:, None]
+    stages = xp.where(steps.draws, xp.minimum(spread / noises, 1), spread / noises)
+    units = xp.where(steps.draws, 1, stages[-1])
+    start = xp.append(xp.zeros_like(spread), xp.log(likely_scale))
+    point = scan(solved, start, xp.vstack([stages, units]))[0] * xp.append(units, 1)
+    low, high, others = steps.low * units, steps.high * units, among * units[:, None]
+
     g, s = _tangent(low, high, point), xp.exp(point[-1])
     shift = dot(g.t, others)
     own = shift**2 / 2 + g.g + g.t * (shift - point[:-1])
@@ -87,7 +98,7 @@ def tilt_of(steps: Steps, likely_scale: Scalar) -> Tilt:
     return Tilt(shift, centre, xp.where(rate > 0, log_bound, np.inf))
 
 
-def _saddle(low: Reals, high: Reals, coupling: Reals, df: Scalar | None, y: Scalar) -> Reals:
+def _saddle(low: Reals, high: Reals, coupling: Reals, df: Scalar | None, start: Reals) -> Reals:
     """The offsets and y, by Newton's method with a line search."""
     xp, size, eps = namespace(low, coupling), len(low), float(np.finfo(low.dtype).eps)
     # Each equation is measured against the size of its terms.
@@ -118,5 +129,5 @@ def _saddle(low: Reals, high: Reals, coupling: Reals, df: Scalar | None, y: Scal
         better = squares[best] < (miss**2).sum()
         return xp.where(better, trials[best], point), better & (squares[best] > 1e-10), count + 1
 
-    start = xp.append(xp.zeros(size), y), xp.asarray(True), xp.asarray(0)
-    return while_loop(lambda state: state[1] & (state[2] < _MOST_ITERATIONS), advance, start)[0]
+    first = start, xp.asarray(True), xp.asarray(0)
+    return while_loop(lambda state: state[1] & (state[2] < _MOST_ITERATIONS), advance, first)[0]
