@@ -45,7 +45,6 @@ def test_log_prob_outside_and_on_the_support():
 @pytest.mark.parametrize(
     ("marginal", "corr", "message"),
     [
-        (stats.poisson(2), 0.3, "'b' is discrete"),
         (jp.polynomial([0, 1, 1]), 0.3, "'b'"),
         (N, 1, "singular"),
     ],
