@@ -1,6 +1,7 @@
 """Student's t copula: Gaussian scores times one random scale, so that extremes come together."""
 
 import dataclasses
+from typing import cast
 
 import jax
 import numpy as np
@@ -60,7 +61,7 @@ class Student(Copula):
 
     @property
     def df(self) -> Scalar:
-        return self.law.df
+        return self.law.stated_df
 
     @property
     def size(self) -> int:
@@ -80,7 +81,7 @@ class Student(Copula):
 
     def mix(self, normals: Float[Array, "width rows"]) -> Float[Array, "d rows"]:
         t = stretched(self.gaussian.mix(normals[1:]), map_anywhere(self.log_scale, normals[:1]))
-        return own_loop(StudentLaw.score, self.law, t)
+        return cast(Array, own_loop(StudentLaw.score, self.law, t))
 
     def for_kernel(self) -> tuple[Array, ...]:
         terms = _TERMS if self.octaves.dtype == np.float64 else 4

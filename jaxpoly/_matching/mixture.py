@@ -75,7 +75,7 @@ class ScaleMixture(eqx.Module):
     def __init__(self, law: StudentLaw, gaussian: Blur, tables: Sequence[Table]):
         reach = stacked([_reach(gaussian, table) for table in tables]).max()
         scales = scales_of(law.df)
-        needed = (frozen(scales.log_weights) > -(reach**2) / 2).any(axis=1)
+        needed = ~(frozen(scales.log_weights) < -(reach**2) / 2).all(axis=1)  # NaN must pass
         count = if_concrete(np.count_nonzero, needed, otherwise=_GROUPS)
         self.law, self.gaussian, self.needed = law, gaussian, needed[:count]
         self.scales = Scales(*(field[:count] for field in scales))

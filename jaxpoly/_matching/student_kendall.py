@@ -81,11 +81,11 @@ _implied = compiled_if_traced(_Halves.__call__)
 def _solve(curve: _Halves, varies: Flags, target: Reals) -> Solution:
     xp, fixed, wanted = namespace(curve, target), frozen(curve), frozen(target)
     guess = Solution(xp.sin(np.pi / 2 * wanted), wanted == 0)
-    is_above = wanted >= fixed(0 * wanted)
+    excess = wanted - fixed(0 * wanted)
     below, above = (half.solve(wanted, guess) for half in fixed)
-    rho, met = jax.tree.map(lambda *both: xp.where(is_above, *both), above, below)
+    rho, met = jax.tree.map(lambda *both: xp.where(excess >= 0, *both), above, below)
     rho = implicit(lambda rho: xp.where(varies, curve(rho), rho) - target, xp.where(varies, rho, 0))
-    return Solution(rho, met)
+    return Solution(rho, met & xp.isfinite(excess))
 
 
 class _Ranks(NamedTuple):

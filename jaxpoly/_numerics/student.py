@@ -102,7 +102,8 @@ def _within(ends: tuple[float, float], x: Reals) -> Reals:
 
 
 class StudentLaw(NamedTuple):
-    df: Scalar
+    stated_df: Scalar
+    df: Scalar  # no more than floats can tell from infinity
     to_score: _Ratio
     to_wallace: _Ratio
 
@@ -144,16 +145,15 @@ def read_df(df: Any, *, throw: bool = True) -> Scalar:
 
 
 @compiled_if_traced
-def student_law(df: Scalar) -> StudentLaw:
-    xp = namespace(df)
-    # Past this, floats cannot tell it from the normal law.
-    df = xp.minimum(df, 1 / np.finfo(xp.asarray(df).dtype).eps)
+def student_law(stated: Scalar) -> StudentLaw:
+    xp = namespace(stated)
+    df = xp.minimum(stated, 1 / np.finfo(xp.asarray(stated).dtype).eps)
     both = xp.stack([df, xp.full_like(df, _NORMAL)])[:, None]
     nodes = xp.asarray(_NODES.astype(both.dtype))
     ratios = _gaps(nodes, both, both[::-1]) / nodes
     near = dot(ratios[:, :_NEAR_TERMS], chebyshev_fit(_NEAR_TERMS).T)
     far = dot(ratios[:, _NEAR_TERMS:], chebyshev_fit(_FAR_TERMS).T)
-    return StudentLaw(df, _Ratio(near[0], far[0]), _Ratio(near[1], far[1]))
+    return StudentLaw(stated, df, _Ratio(near[0], far[0]), _Ratio(near[1], far[1]))
 
 
 def _gaps(w: Reals, source: Reals, target: Reals) -> Reals:

@@ -103,6 +103,11 @@ def test_a_bad_df_is_refused(df):
         jp.RandomVector([NORMAL] * 2, 0.5, df=df)
 
 
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_bad_df_gives_nan_without_throw(kind):
+    assert np.isnan(jp.normal_corr([NORMAL, FLAG], 0.3, df=0.5, kind=kind, throw=False)[0, 1])
+
+
 @pytest.mark.float32
 def test_the_gradient_reaches_the_target_a_marginal_and_df():
     def rho(target, sigma, df):

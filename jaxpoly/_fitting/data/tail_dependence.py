@@ -1,6 +1,7 @@
 """The degrees of freedom of a t copula, by the likelihood of the data's ranks."""
 
 from collections.abc import Callable
+from typing import Any, cast
 
 import numpy as np
 import scipy.linalg
@@ -37,8 +38,8 @@ def estimate_df(columns: list[Column]) -> float | None:
     def loss(log_df: float) -> float:
         return -likelihood(student_law(np.exp(np.asarray(log_df))))
 
-    best = minimize_scalar(loss, bounds=(0, np.log(_MOST)), options={"xatol": 2e-3})
-    gain = loss(np.log(_GAUSSIAN)) - best.fun  # pyright: ignore[reportAttributeAccessIssue]
+    best: Any = minimize_scalar(loss, bounds=(0, np.log(_MOST)), options={"xatol": 2e-3})
+    gain = loss(np.log(_GAUSSIAN)) - best.fun
     if not gain > _SIGNIFICANT:
         warn(
             "The data cannot tell a t copula from the Gaussian: it raises the log likelihood by "
@@ -46,7 +47,7 @@ def estimate_df(columns: list[Column]) -> float | None:
             "is Gaussian. To have tail dependence anyway, give `df` a number."
         )
         return None
-    df = float(f"{np.exp(best.x):.3g}")  # pyright: ignore[reportAttributeAccessIssue]
+    df = float(f"{np.exp(best.x):.3g}")
     if df < 1.01:
         warn(
             "The likelihood is greatest at df = 1, the least that a t copula may have here. The "
@@ -81,7 +82,7 @@ def _untied_scores(columns: list[Column]) -> Scores:
     every = -(-shared.sum() * len(chosen) // _MOST_VALUES)
     scores = np.column_stack([_scores(column[shared])[::every] for column in chosen])
     # A column that the others determine would make the likelihood infinite.
-    triangle, order = scipy.linalg.qr(scores, mode="r", pivoting=True)
+    triangle, order = cast(Any, scipy.linalg.qr(scores, mode="r", pivoting=True))
     return scores[:, order[abs(triangle.diagonal()) > 0.03 * len(scores) ** 0.5]]
 
 
@@ -123,8 +124,8 @@ def _of_pairs(columns: list[Column]) -> LogLikelihood:
 
     def likelihood(law: StudentLaw) -> float:
         losses = (_cross_table_loss(law, *table) for table in tables)
-        found = (minimize_scalar(loss, bounds=(-0.995, 0.995)) for loss in losses)
-        return -sum(best.fun for best in found)  # pyright: ignore[reportAttributeAccessIssue]
+        found: Any = (minimize_scalar(loss, bounds=(-0.995, 0.995)) for loss in losses)
+        return -sum(best.fun for best in found)
 
     return likelihood
 
