@@ -119,29 +119,31 @@ def _draw(sampler: PathSampler, key: AnyArray, n: int, steps: int) -> Float[Arra
     if n * steps == 0:
         return jnp.zeros((n, steps, d))
     tile = _tile(n, steps, d)
-    kept, along = min(tile.steps, steps), -(-steps // tile.steps)
+    along = -(-steps // tile.steps)
+    last = (along - 1) * tile.steps
     # A backward pass draws each tile again, which is quicker than storing all that went into it.
     drawn = jax.checkpoint(functools.partial(_drawn, sampler, key, tile=tile), prevent_cse=False)
 
-    def write(index: Array, state: tuple[Past, Array]) -> tuple[Past, Array]:
-        # The last tile of either axis overlaps the one before, so the output is never padded.
-        path = jnp.minimum(index // along * tile.paths, n - tile.paths)
-        step = index % along * tile.steps
-        past = jnp.where(step == 0, _opening(sampler, key, path, tile.paths), state[0])
-        past, values = drawn(path, step, past)
-        corner = path, jnp.minimum(step, steps - kept), jnp.zeros_like(step)
-        if steps % kept:
-            old, overlap = jax.lax.dynamic_slice(state[1], corner, values.shape), step - corner[1]
-            values = jax.lax.cond(overlap > 0, _after, lambda *both: both[1], old, values, overlap)
-        return past, jax.lax.dynamic_update_slice(state[1], values[:, :kept], corner)
+    def written(output: Array, values: Array, path: Array, step: Array | int) -> Array:
+        corner = (jnp.asarray(place, jnp.int32) for place in (path, step, 0))
+        return jax.lax.dynamic_update_slice(output, values, tuple(corner))
 
-    start = jnp.zeros((len(sampler.dependence.opening), tile.paths)), jnp.zeros((n, steps, d))
-    return jax.lax.fori_loop(0, -(-n // tile.paths) * along, write, start)[1]
+    def some_paths(group: Array, output: Array) -> Array:
+        # The last group overlaps the one before it, so the output is never padded or copied.
+        path = jnp.minimum(group * tile.paths, n - tile.paths)
 
+        def advance(index: Array, state: tuple[Past, Array, Array]) -> tuple[Past, Array, Array]:
+            # Each tile is written one turn late, which leaves the last to be cut to length.
+            past, values, output = state
+            if along > 1:
+                output = written(output, values, path, jnp.maximum(index - 1, 0) * tile.steps)
+            return *drawn(path, index * tile.steps, past), output
 
-def _after(old: Array, new: Array, overlap: Array) -> Array:
-    """The first `overlap` steps of `old`, and then `new` for as long as it fits."""
-    return jnp.where(jnp.arange(old.shape[1])[:, None] < overlap, old, jnp.roll(new, overlap, 1))
+        start = _opening(sampler, key, path, tile.paths), jnp.zeros((*tile, d)), output
+        _, values, output = jax.lax.fori_loop(0, along, advance, start)
+        return written(output, values[:, : steps - last], path, last)
+
+    return jax.lax.fori_loop(0, -(-n // tile.paths), some_paths, jnp.zeros((n, steps, d)))
 
 
 def sample(sampler: PathSampler, key: Key, n: int, steps: int) -> Float[Array, "n steps d"]:
