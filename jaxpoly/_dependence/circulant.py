@@ -5,6 +5,7 @@ eigenvalues are both even, and are held for the lags 0 … m // 2 of the last ax
 """
 
 import math
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -32,7 +33,7 @@ def half_of(torus: Shape) -> Shape:
 
 
 def to_lags(spectrum: Reals, torus: Shape) -> Reals:
-    fft = scipy.fft if namespace(spectrum) is np else jnp.fft
+    fft: Any = scipy.fft if namespace(spectrum) is np else jnp.fft
     return fft.irfftn(spectrum, torus)[..., : spectrum.shape[-1]]
 
 

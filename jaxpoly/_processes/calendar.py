@@ -44,7 +44,7 @@ class Links(NamedTuple):
     now: Int[np.ndarray, " links"]
     lag: Int[np.ndarray, " links"]
     then: Int[np.ndarray, " links"]
-    count: Int[np.ndarray, " links"]  # how often it occurs in a cycle
+    times: Int[np.ndarray, " links"]  # how often it occurs in a cycle
     usual: Int[np.ndarray, "seasons lags"]  # the most frequent link of each season and lag
     cycle: Int[np.ndarray, " cycle"]  # each step's window
     latest: Int[np.ndarray, " windows"]  # the season of each window's last step
@@ -89,9 +89,9 @@ def links_of(calendar: Calendar, order: int, d: int) -> Links:
     def code(now: np.ndarray, lag: np.ndarray, then: np.ndarray) -> np.ndarray:
         return (now * len(lags) + lag) * seasons + then
 
-    codes, count = np.unique(code(history[:, :1], lags, history), return_counts=True)
+    codes, times = np.unique(code(history[:, :1], lags, history), return_counts=True)
     now, lag, then = np.unravel_index(codes, (seasons, len(lags), seasons))
-    by_frequency = np.lexsort((then != now, -count, codes // seasons))
+    by_frequency = np.lexsort((then != now, -times, codes // seasons))
     usual = by_frequency[np.unique(codes // seasons, return_index=True)[1]].reshape(seasons, -1)
 
     distinct, cycle = np.unique(history, axis=0, return_inverse=True)
@@ -101,7 +101,7 @@ def links_of(calendar: Calendar, order: int, d: int) -> Links:
     near, far = order - later // d, order - earlier // d  # steps before the window's last
     link = np.searchsorted(codes, code(distinct[:, near], far - near, distinct[:, far]))
     entries = (link * d + later % d) * d + earlier % d
-    return Links(now, lag, then, count, usual, cycle.ravel(), distinct[:, 0], entries, d)
+    return Links(now, lag, then, times, usual, cycle.ravel(), distinct[:, 0], entries, d)
 
 
 def _require_room(entries: int, order: int, d: int) -> None:

@@ -139,7 +139,7 @@ def _roomy(least: Grid, largest: Grid) -> Grid:
 def _rims(grid: Grid, corr: Reals) -> np.ndarray:
     """For each axis, the most correlation that is left where the torus folds it back."""
     folds = ((axis, [m // 2 - 1, m // 2]) for axis, m in enumerate(grid.torus))
-    return np.array([abs(corr.take(at, axis)).max() * (at[1] > 0) for axis, at in folds])
+    return np.array([abs(np.take(corr, at, axis)).max() * (at[1] > 0) for axis, at in folds])
 
 
 def _fault(grid: Grid, corr: Reals) -> float | None:

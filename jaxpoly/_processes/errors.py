@@ -38,7 +38,7 @@ def lag_error(
     first, second = (np.broadcast_to(side, target.shape).flat[places] for side in pairs)
     wanted, (lower, upper) = target.flat[places], measure.bounds(first, second)
     found = tuple(
-        UnattainablePair(names_at(places[k]), *(float(a[k]) for a in (wanted, lower, upper)))
+        UnattainablePair(names_at(int(places[k])), *(float(a[k]) for a in (wanted, lower, upper)))
         for k in np.argsort(-np.maximum(lower - wanted, wanted - upper), kind="stable")
     )
     lines = [

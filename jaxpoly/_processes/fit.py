@@ -135,10 +135,10 @@ def _target(
     """The data's correlations. Steps are compared within a link, so no seasonal mean enters."""
     links, d = plan.links, len(plan.names)
     sums, counts = np.zeros((2, *links.usual.shape, d, d))
-    for now, lag, then, count in zip(links.now, links.lag, links.then, links.count, strict=True):
+    for now, lag, then, times in zip(links.now, links.lag, links.then, links.times, strict=True):
         rows = lag + np.flatnonzero((season[lag:] == now) & (season[: len(season) - lag] == then))
         # The few steps after a change of season would add only noise.
-        rare = 5 * count < links.count[links.usual[now, lag]]
+        rare = 5 * times < links.times[links.usual[now, lag]]
         if len(rows) >= correlation.FEWEST_ROWS and not rare:
             blocks = [values[rows], values[rows - lag]][: 2 if lag else 1]
             found = _correlation(np.hstack(blocks), kind)[:d, -d:]

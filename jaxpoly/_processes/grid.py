@@ -1,5 +1,6 @@
 """A field's grid, the torus around it, and the user's correlation function on that torus."""
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -67,7 +68,8 @@ def read_grid(shape: Any, spacing: Any, embedding: Any, *, throw: bool) -> Grid:
     problem = "`spacing` must be positive and finite."
     spacing = tuple(require(s, (s > 0) & (s < np.inf), problem, throw=throw) for s in steps)
     if embedding is None:
-        torus = tuple(n if n == 1 else 2 * scipy.fft.next_fast_len(n, real=True) for n in shape)
+        quick: Any = functools.partial(scipy.fft.next_fast_len, real=True)
+        torus = tuple(n if n == 1 else 2 * quick(n) for n in shape)
     else:
         sides = zip(_for_each(embedding, axes, "embedding"), shape, strict=True)
         torus = tuple(whole_number(m, "embedding", least=2 * n - 1) for m, n in sides)
@@ -145,7 +147,7 @@ _UNEVEN = (
 )
 
 
-def _called(corr: Callable[..., Any], distances: list[Reals]) -> Reals:
+def _called(corr: Callable[..., Any], distances: Sequence[Reals]) -> Reals:
     try:
         with np.errstate(all="ignore"):
             values = as_numbers(corr(*distances))
@@ -166,6 +168,6 @@ def _but(value: Scalar) -> str:
     return f", but is {show(value)}"
 
 
-def _first_fault(holds: Flags, distances: list[Reals], values: Reals) -> str:
+def _first_fault(holds: Flags, distances: list[np.ndarray], values: np.ndarray) -> str:
     at = np.argmin(holds)
     return f", but at {show([x.flat[at] for x in distances])} it is {show(values.flat[at])}"

@@ -77,9 +77,9 @@ def _as_dates(cells: np.ndarray) -> np.ndarray:
     if len(found) < len(cells):
         return cells
     parts, readings = [match.groups() for match in found if match], []
-    for order in [(0, 1, 2)] if len(parts[0][0]) == 4 else [(2, 0, 1), (2, 1, 0)]:
+    for year, month, day in [(0, 1, 2)] if len(parts[0][0]) == 4 else [(2, 0, 1), (2, 1, 0)]:
         with contextlib.suppress(ValueError):
-            readings.append(np.array([_iso(*(x[i] for i in order), x[3]) for x in parts], "M8"))
+            readings.append(np.array([_iso(x[year], x[month], x[day], x[3]) for x in parts], "M8"))
 
     def faults(dates: np.ndarray) -> tuple[int, int]:
         steps = np.diff(dates).astype(float)

@@ -88,7 +88,7 @@ def _error(
     if _is_valid(windows):
         cause, windows = "normal", links.windows(solution.normal)
     worst = np.linalg.eigvalsh(windows)[:, 0].argmin()
-    least, involved = worst_direction(windows[worst], plan.names * (plan.order + 1))
+    least, involved = worst_direction(np.asarray(windows[worst]), plan.names * (plan.order + 1))
     involved = tuple(dict.fromkeys(involved))
     advice = f"Weaken the correlations of {listed(involved)}{plan.within(links.latest[worst])}"
     return errors.invalid_error(cause, "series", least, advice, involved)
@@ -132,7 +132,7 @@ def _closest(links: Links, measure: Measure, target: Reals, pairwise: Reals) -> 
     strong = (abs(pairwise) > _MAY_REACH_BOUND) & ~links.own
     curve = measure.curve(*links.pairs, xp.where(strong, xp.sign(pairwise), 0))
     copies = np.maximum(links.copies, links.copies.swapaxes(1, 2))
-    weight = links.count[:, None, None] / copies
+    weight = links.times[:, None, None] / copies
     weight = np.where(links.own, np.inf, weight / np.exp(np.log(weight).mean()))
 
     def project(windows: Windows) -> Windows:
