@@ -26,11 +26,12 @@ SECTIONS = (
     "completion",
     "factors",
     "student",
+    "processes",
     "tables",
     "fitting",
 )
 PAGES = (ROOT / "README.md", ROOT / "docs" / "performance.md")
-_LIBRARIES = ("jax", "numpy", "scipy", "openturns", "pystra", "statsmodels")
+_LIBRARIES = ("jax", "numpy", "scipy", "openturns", "pystra", "statsmodels", "gstools")
 
 
 def machine() -> str:

@@ -51,8 +51,8 @@ _DENSITIES = {
 }
 
 
-def with_pinv(dists: list[Any], normal_corr: np.ndarray) -> Sampler:
-    inverses = [
+def pinv_inverses(dists: list[Any]) -> list[Any]:
+    return [
         NumericalInversePolynomial(
             SimpleNamespace(pdf=_DENSITIES[dist.dist.name](*dist.args)),
             center=dist.median(),
@@ -61,7 +61,10 @@ def with_pinv(dists: list[Any], normal_corr: np.ndarray) -> Sampler:
         )
         for dist in dists
     ]
-    return with_ppf(inverses, normal_corr)
+
+
+def with_pinv(dists: list[Any], normal_corr: np.ndarray) -> Sampler:
+    return with_ppf(pinv_inverses(dists), normal_corr)
 
 
 def with_openturns(dists: list[Any], normal_corr: np.ndarray) -> Sampler:

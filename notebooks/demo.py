@@ -1,6 +1,7 @@
-"""The paper's example, then a million days of Seattle weather. Run it with `make demo`."""
+"""The paper's example, then Seattle's weather as days and as years. Run it with `make demo`."""
 
 import time
+import warnings
 
 import jax
 import numpy as np
@@ -9,7 +10,7 @@ from vega_datasets import local_data
 
 import jaxpoly as jp
 
-N = 1_000_000
+N, PATHS = 1_000_000, 200
 
 
 def compare(title: str, reference: str, rows: list[tuple[str, float, float]]) -> None:
@@ -54,7 +55,29 @@ def seattle_weather() -> None:
     print(f"  {rate / 1e6:.0f} million float64 vectors a second on {jax.devices()[0].device_kind}")
 
 
+def seattle_years() -> None:
+    data = local_data.seattle_weather().set_index("date")[["precipitation", "temp_max", "wind"]]
+    print(f"\nSeattle as years with seasons: {PATHS} new runs of the same four years")
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", jp.JaxpolyWarning)  # of the repair, which is printed below
+        weather = jp.fit_series(data, period=365.25)
+    both = data.to_numpy()[None], np.asarray(weather.sample(0, PATHS, len(data)))
+    months = [(f"{day:%B}", data.index.month == day.month) for day in data.index[:366:31]]
+    compare(
+        "mean of temp_max", "data", [(m, *(x[:, at, 1].mean() for x in both)) for m, at in months]
+    )
+    dry = [(m, *((x[:, at, 0] == 0).mean() for x in both)) for m, at in months[::3]]
+    compare("share of dry days", "data", dry)
+    carried = [
+        [np.corrcoef(x[:, 1:, i].ravel(), x[:, :-1, i].ravel())[0, 1] for x in both]
+        for i in range(data.shape[1])
+    ]
+    compare("day-to-day correlation", "data", [(n, *r) for n, r in zip(data, carried, strict=True)])
+    print(f"\n  largest repair of a fitted correlation: {weather.report().largest_change:.4f}")
+
+
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     paper_example()
     seattle_weather()
+    seattle_years()

@@ -66,3 +66,5 @@ def test_the_demo_meets_its_correlations(capsys):
     printed = capsys.readouterr().out
     assert "0.907, 0.655, 0.400 (the paper" in printed
     assert float(re.search(r"difference in correlation: (\S+)", printed)[1]) < 0.005
+    data, samples = map(float, re.search(r"July +(\S+) +(\S+)", printed).groups())
+    assert samples == pytest.approx(data, abs=0.3)
