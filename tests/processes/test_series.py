@@ -168,6 +168,12 @@ def test_too_many_paths_are_refused_at_once(sites):
         sites.sample(0, 10**6, 10**7)
 
 
+def test_a_long_memory_is_kept():
+    corr, n = 1 / (1 + np.arange(70) / 5), 4000
+    z = np.asarray(jp.RandomSeries(stats.norm(), corr).sample(0, n, 130))[..., 0]
+    np.testing.assert_allclose(z[:, -1] @ z[:, :-71:-1] / n, corr, atol=4 * (2 / n) ** 0.5)
+
+
 def test_without_lags_steps_are_independent():
     z = np.asarray(jp.RandomSeries(stats.norm(), [1]).sample(0, 4000, 130))
     assert abs(lagged(z, 128, 1)) < 4 / 4000**0.5
