@@ -6,6 +6,7 @@ import pytest
 from scipy import special, stats
 
 import jaxpoly as jp
+from jaxpoly._numerics.precision import standard_promotion
 from jaxpoly._processes import embedding
 
 LOGNORMAL = jp.marginal(stats.lognorm(1))
@@ -39,7 +40,8 @@ def spherical(x, y):
 def covariance_of_scores(field):
     """Of the linear map itself, so with no sampling error."""
     dependence = field._dependence
-    matrix = np.asarray(jax.jit(type(dependence).mix)(dependence, np.eye(dependence.width)))
+    mix = jax.jit(standard_promotion(type(dependence).mix))
+    matrix = np.asarray(mix(dependence, np.eye(dependence.width)))
     return matrix @ matrix.T
 
 
