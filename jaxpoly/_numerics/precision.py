@@ -89,6 +89,14 @@ def eager_float64() -> Iterator[None]:
         yield
 
 
+def fresh(array: _T) -> _T:
+    """A new view of a lasting NumPy array, for handing to JAX.
+
+    JAX 0.10 remembers each array's cast by its identity, even after `jax_enable_x64` has changed.
+    """
+    return array.view() if isinstance(array, np.ndarray) else array
+
+
 def to_host(tree: _T) -> _T:
     return jax.tree.map(lambda x: np.asarray(x) if isinstance(x, jax.Array) else x, tree)
 
@@ -98,7 +106,7 @@ def setup(function: Callable[_P, _T]) -> Callable[_P, _T]:
 
     def widen(leaf: Any) -> Any:
         is_float = isinstance(leaf, jax.Array | np.ndarray) and leaf.dtype.kind == "f"
-        return np.asarray(leaf, dtype=np.float64) if is_float else leaf
+        return fresh(np.asarray(leaf, dtype=np.float64) if is_float else leaf)
 
     @functools.wraps(function)
     def run(*args: _P.args, **kwargs: _P.kwargs) -> _T:

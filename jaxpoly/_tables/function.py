@@ -16,6 +16,7 @@ from jaxpoly._numerics.checks import require
 from jaxpoly._numerics.precision import (
     as_numbers,
     eager_float64,
+    fresh,
     frozen,
     if_concrete,
     namespace,
@@ -78,7 +79,7 @@ def elementwise(function: Any, what: str) -> Callable[[Any], Any]:
 def tabulate(f: Any, what: str, support: Callable[[], Any] | None = None) -> Tabulation:
     """The table of z ↦ f(z). Without a `support` to call, the bounds are f's limits."""
     quantile = InJax(elementwise(f, what))
-    x = quantile(_PROBES)
+    x = quantile(fresh(_PROBES))
     requirements = {
         f"`{what}` must be finite and strictly increasing for |z| ≤ 6, and this one is not. For a "
         "decreasing function, negate z first; for steps, use `marginal`.": _rises(x)
