@@ -172,12 +172,12 @@ def within_unit(loadings: Loadings, names: Names, throw: bool = True) -> Loading
     holds = squares <= 1 + ROUNDING
     advice = "They must sum to at most 1, the variance of its normal score: scale them down."
 
-    def first_fault(squares: np.ndarray) -> str:
+    def first_fault() -> str:
         i = int(np.argmin(holds))
         return f"The squares of the loadings of {names[i]!r} sum to {squares[i]:.7g}. {advice}"
 
     if xp is np:
-        loadings = require(loadings, holds, first_fault(squares), throw=throw)
+        loadings = require(loadings, holds, first_fault(), throw=throw)
     else:
         # Compiled code holds every message that it may give, so many variables share one.
         step = -(-len(names) // _MOST_NAMED)

@@ -29,7 +29,7 @@ def _mix_jvp(primals: tuple[Array, Block], tangents: tuple) -> tuple[Block, Bloc
     factor, normals = primals
     moved = [(tangents[0], normals), (factor, tangents[1])]
     terms = [dot(a, b) for a, b in moved if SymbolicZero not in (type(a), type(b))]
-    return mix(factor, normals), sum(terms[1:], terms[0])
+    return mix(factor, normals), functools.reduce(jax.lax.add, terms)
 
 
 def _term_by_term(factor: Float[Array, "d k"], independent: Float[Array, "k rows"]) -> Block:

@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import numpy as np
@@ -12,7 +12,7 @@ from jaxpoly._labels import Names
 from jaxpoly._numerics.arrays import AnyArray, Flags, Indices, Reals
 from jaxpoly._tables.table import Table
 
-Curve = Callable[[Reals], Reals]  # and a pytree, so that it can be passed to compiled code
+Curve = Callable[[Reals], Any]  # and a pytree, so that it can be passed to compiled code
 
 
 class Variables(NamedTuple):

@@ -38,7 +38,7 @@ def entry_name(row: int, column: int, names: Names | None) -> str:
     return f"[{row}, {column}]" if names is None else f"[{names[row]!r}, {names[column]!r}]"
 
 
-def _mirror(xp: Any, entries: Reals, images: Reals) -> tuple[Reals, Flags]:
+def _mirror(xp: Any, entries: Reals, images: Reals) -> tuple[Any, Flags]:
     """The common value of entries and their mirror images, and where the two are sound."""
     entries, images = (
         xp.where(xp.isnan(entries), images, entries),
@@ -94,7 +94,7 @@ def _fault(
     )
 
 
-def _symmetric_traced(array: Float[Array, "d d"], what: str, throw: bool) -> Float[Array, "d d"]:
+def _symmetric_traced(array: Float[Array, "d d"], what: str, throw: bool) -> Matrix:
     array = jnp.where(jnp.eye(len(array), dtype=bool) & jnp.isnan(array), 1.0, array)
     common, sound = _mirror(jnp, array, array.T)
     message = (

@@ -80,7 +80,7 @@ def _with_table(marginal: Marginal, table: Table) -> Marginal:
 
 
 def _score(table: Table, name: Hashable, value: Scalar, throw: bool) -> Scalar:
-    found = _preimage(table, value)
+    found = _preimage(table, as_numbers(value))
     shown = if_concrete(lambda value: f" = {show(value)}", value, otherwise="")
     support = if_concrete(lambda ends: f" {show(ends)}", table.support, otherwise="")
     messages = [

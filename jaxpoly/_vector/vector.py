@@ -333,8 +333,10 @@ class RandomVector(eqx.Module):
             0.600 0.800
         """
         marginals, kind = self._tabulated("condition"), kind_of(self.kind)
-        *parts, shift = conditioned(self.names, marginals, self._copula, kind, given, self._throw)
-        return RandomVector._of(*parts, self.kind, self._throw, shift)
+        names, marginals, copula, shift = conditioned(
+            self.names, marginals, self._copula, kind, given, self._throw
+        )
+        return RandomVector._of(names, marginals, copula, self.kind, self._throw, shift)
 
     @standard_promotion
     def select(self, names: Iterable[Hashable]) -> "RandomVector":

@@ -47,7 +47,8 @@ def corr_curve(
     """
     figure = new_figure(5.0, 4.8)
     axes = figure.subplots()
-    measure, pair = prepared({"x": x, "y": y}, 1.0, kind, df=df)[1], np.array([[0], [1]])
+    measure = prepared({"x": x, "y": y}, 1.0, kind, df=df)[1]
+    pair = np.array([0]), np.array([1])
     # Closer together near ±1, where rank correlations are steep.
     normal = -np.cos(np.linspace(0, np.pi, 61))
     reached = measure.implied(*pair, normal)

@@ -99,7 +99,7 @@ def nearest(matrix: Matrix, weights: Matrix | None = None) -> Matrix:
     return refuse_gradient(result, (matrix, weights), True, _NO_GRADIENT)
 
 
-def _solve(target: Array, weights: Array | None) -> tuple[Array, Array]:
+def _solve(target: Any, weights: Any) -> tuple[Array, Array]:
     if weights is None:
         return solve_plain(target, _MAX_STEPS)
     return solve_weighted(target, weights, _MAX_STEPS)
