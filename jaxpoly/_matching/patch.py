@@ -18,7 +18,7 @@ from jaxpoly._matching.measure import Solution, is_met
 from jaxpoly._numerics.arrays import AnyArray, Flags, Indices, Reals, Scalar
 from jaxpoly._numerics.loops import binned, branch, in_any_batch, scan
 from jaxpoly._numerics.polynomials import dot
-from jaxpoly._numerics.precision import namespace
+from jaxpoly._numerics.precision import fresh, namespace
 from jaxpoly._numerics.roots import bracketed_newton
 from jaxpoly._tables.assemble import padded
 from jaxpoly._tables.table import Table
@@ -49,7 +49,9 @@ def angles(least: Scalar, widest: float = WIDEST) -> AtNodes:
 
 
 def terms_through(values: Float[AnyArray, "curves nodes"]) -> Float[AnyArray, "nodes 2 curves"]:
-    return namespace(values).stack([dot(_FIT, values.T), dot(_FIT_SLOPE, values.T)], axis=1)
+    return namespace(values).stack(
+        [dot(fresh(_FIT), values.T), dot(fresh(_FIT_SLOPE), values.T)], axis=1
+    )
 
 
 def table_at(tables: Table, position: Indices) -> Table:

@@ -1,4 +1,4 @@
-"""`save` and `load`: the round trip, the permanent file of format 1, and damaged files."""
+"""`save` and `load`: the round trip, the permanent files of each format, and damaged files."""
 
 import datetime
 import json
@@ -127,6 +127,25 @@ def test_format_1_opens_with_the_values_that_it_was_saved_with():
     np.testing.assert_allclose(vector.marginals[0].from_normal(2.0), np.exp(2), rtol=1e-9)
     assert vector.marginals[7].family == "SU"
     assert vector.report().pairs[0][2:] == pytest.approx((-0.6, -1 / np.e, 1, -1, -1 / np.e))
+
+
+# These files, and the draws that they gave when they were written, are permanent too.
+DRAWS_2 = json.loads(FORMAT_1.with_name("format_2_expected.json").read_text())
+
+
+@pytest.mark.parametrize("name", DRAWS_2)
+def test_format_2_keeps_its_draws(name):
+    drawn = jp.load(FORMAT_1.with_name(name)).sample(0, *np.shape(DRAWS_2[name])[:-1])
+    np.testing.assert_allclose(drawn, DRAWS_2[name], rtol=1e-8, atol=1e-9)
+
+
+def test_format_2_opens_whole():
+    vector, book = (jp.load(FORMAT_1.with_name(f"format_2{x}.json")) for x in ("", "_factors"))
+    scenario, soil, share, rate = vector.marginals[:4]
+    assert (scenario.levels, soil.levels) == (("low", "mid", "high"), ("clay", "silt", "sand"))
+    found = [share.mean, share.cdf(0.0), rate.mean, vector.corr[5, 6], book.corr[0, 1], book.df]
+    np.testing.assert_allclose(found, [0.2, 0.6, 0.03, 0.64, 0.09, 4])
+    assert np.isnan(vector.report().pairs[-1].target)
 
 
 @pytest.mark.parametrize(

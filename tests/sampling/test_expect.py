@@ -95,7 +95,7 @@ def test_two_standard_errors_cover_rare_events_and_skewed_functions(method):
     def run(seed):
         return rv.expect(f, seed, n, method=method)
 
-    found = jax.lax.map(run, jnp.arange(runs))
+    found = jax.tree.map(np.asarray, jax.lax.map(run, jnp.arange(runs)))
     for mean, stderr, truth in zip(*found, (chances, np.exp(sigmas**2 / 2)), strict=True):
         covered = np.mean(abs(mean - truth) <= 2 * stderr, axis=0)
         assert covered.min() >= 0.9

@@ -113,5 +113,5 @@ def test_the_gradient_of_joint_defaults_in_the_loadings():
 def test_the_losses_of_a_large_portfolio():
     d, n = 100_000, 1024
     rv = vector(np.full(d, 0.2**0.5), stats.bernoulli(0.01))
-    mean, stderr = rv.expect(lambda x: jnp.array([x.mean(), x.sum() > 5000]), 0, n)
+    mean, stderr = rv.expect(lambda x: jnp.array([x.mean(), (x.sum() > 5000).astype(float)]), 0, n)
     assert np.all(abs(mean - np.array([0.01, 0.027931380])) < 4 * stderr)
