@@ -15,6 +15,7 @@ _FURTHEST = 37.0  # the normal tail underflows here
 _STEPS, _PLANES = 60, 12
 _PATIENCE = 12  # fruitless starts before giving up, and a third as many for each point found
 _MOST_POINTS = 256
+_MOST_FITTED = 1000  # dimensions
 
 
 class DesignPoint(NamedTuple):
@@ -75,6 +76,7 @@ class Search:
         """
         known = np.array([point.u for point in self.points]).reshape(-1, len(u))
         planes, radius, last = list[_Plane](), _LONGEST_STEP, np.zeros_like(u)
+        plain = False  # whether the last step was neither stretched nor cut short
         for left in reversed(range(_STEPS)):
             margin, by_normal, by_score = (part[0] for part in self.state.slopes(u[None]))
             steepness = np.linalg.norm(by_normal)
@@ -104,7 +106,12 @@ class Search:
                 radius = max(radius / 2, _CAUTIOUS_STEP)
             elif step @ last > 0.7 * length * np.linalg.norm(last):
                 radius = min(2 * radius, _LONGEST_STEP)
-            last = step * radius / max(length, radius)
+            # Along a shallow valley the steps shrink by a steady ratio: jump to their limit.
+            ratio = step @ last / max(last @ last, 1e-300) if plain else 0
+            steady = 0.5 < ratio < 1 and np.linalg.norm(step - ratio * last) < 0.1 * length
+            stretch = min(1 / (1 - ratio), 20) if steady and abs(gap) < 0.3 * length else 1
+            last = step * min(stretch, radius / max(length, 1e-300))
+            plain = stretch == 1 and length < radius
             u = u + last
             if np.linalg.norm(u) > _FURTHEST:
                 return
@@ -146,6 +153,26 @@ def failures_on_rays(
         nearer = share - 0.5**halvings
         share = np.where(state.probe(nearer * u)[:, None] <= 0, nearer, share)
     return share * u
+
+
+def fitted_design_point(u: Points, margins: PerPoint) -> Point | None:
+    """That of a plane through these margins, if one fits them well.
+
+    In many dimensions it takes far fewer draws than does the mean of those that fail.
+    """
+    usable, width = np.isfinite(margins), u.shape[1]
+    if width > _MOST_FITTED or usable.sum() < 1.5 * width + 10:
+        return None
+    u, margins = u[usable][: 10 * width + 500], margins[usable][: 10 * width + 500]
+    centred, varying = u - u.mean(axis=0, dtype=float), margins - margins.mean()
+    slope = np.linalg.solve(centred.T @ centred, centred.T @ varying)
+    unexplained = ((varying - centred @ slope) ** 2).sum() / (len(u) - width - 1)
+    at_origin = margins.mean() - u.mean(axis=0) @ slope
+    if not (
+        unexplained < 0.4 * varying.var() and 0 < at_origin < _FURTHEST * np.linalg.norm(slope)
+    ):
+        return None
+    return -at_origin * slope / (slope @ slope)
 
 
 def _directions(rng: np.random.Generator, count: int, width: int) -> Points:

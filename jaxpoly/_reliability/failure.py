@@ -49,18 +49,14 @@ def failure_probability(
 def _differentiable(
     function: Integrand, model: Model, names: Names, key: Any, n: int
 ) -> FailureProbability:
-    leaves, structure = jax.tree.flatten(model)
+    leaves = jax.tree.leaves(model)
     traced = [i for i, leaf in enumerate(leaves) if is_traced(leaf)]
     rng = np.random.Generator(np.random.SFC64(np.asarray(key_words(key)).tolist()))
-
-    def model_of(values: Sequence[Array]) -> Model:
-        given = dict(zip(traced, values, strict=True))
-        return structure.unflatten([given.get(i, leaf) for i, leaf in enumerate(leaves)])
 
     def limit_state(values: Sequence[Array]) -> LimitState:
         if is_traced(values):
             raise TypeError(_NOT_TRACED)
-        return LimitState(function, model_of(values), n)
+        return LimitState(function, model.with_leaves(traced, values), n)
 
     def run(values: Sequence[Array]) -> FailureProbability:
         state = limit_state(values)
@@ -75,18 +71,12 @@ def _differentiable(
     def _(primals: Any, tangents: Any) -> tuple[FailureProbability, FailureProbability]:
         (values,), (moves,) = primals, tangents
         state = limit_state(values)
-        moving = [i for i, move in enumerate(moves) if _moves(move)]
+        moving = {i: move for i, move in zip(traced, moves, strict=True) if _moves(move)}
         _require_derivative(state, [is_traced(constant) for constant in model.constants])
         outcome = strategy.estimate(state, rng, n)
-
-        def model_with(moved: Sequence[Array]) -> Model:
-            given = dict(zip(moving, moved, strict=True))
-            return model_of([given.get(i, value) for i, value in enumerate(values)])
-
-        gradient = surface.gradient_of_sum(state, model_with, [values[i] for i in moving])
         mean, beta = (
-            sum((as_result(part) * moves[i]).sum() for part, i in zip(parts, moving, strict=True))
-            for parts in _gradients(state, outcome, rng, n, gradient)
+            sum((as_result(part) * moving[i]).sum() for part, i in zip(parts, moving, strict=True))
+            for parts in _gradients(state, outcome, rng, n, list(moving))
         )
         found = _result(state, outcome, names)
         # A zero would pass for the derivative of the other fields.
@@ -119,7 +109,7 @@ def _gradients(
     outcome: strategy.Outcome,
     rng: np.random.Generator,
     n: int,
-    gradient: Callable[[np.ndarray, np.ndarray], list[np.ndarray]],
+    moving: list[int],
 ) -> tuple[list[np.ndarray], list[np.ndarray]]:
     """Of the probability, and of β."""
     if outcome.mixture is None:
@@ -127,6 +117,7 @@ def _gradients(
             "The derivative of a failure probability needs importance sampling, which could not "
             "cover this event. Raise n, or take a difference of two runs."
         )
+    gradient = functools.partial(surface.gradient_of_sum, state, moving)
     of_mean = gradient(*surface.surface_points(state, rng, outcome.mixture, n))
     if outcome.points:
         nearest = outcome.points[0]

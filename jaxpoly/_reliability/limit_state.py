@@ -29,6 +29,10 @@ class Model(NamedTuple):
     sampler: Sampler
     constants: Sequence[Any]
 
+    def with_leaves(self, numbers: Sequence[int], values: Sequence[Any]) -> "Model":
+        (leaves, structure), given = jax.tree.flatten(self), dict(zip(numbers, values, strict=True))
+        return structure.unflatten([given.get(i, leaf) for i, leaf in enumerate(leaves)])
+
 
 class Slopes(NamedTuple):
     margin: PerPoint
@@ -65,7 +69,7 @@ class LimitState:
     def __init__(self, function: Integrand, model: Model, n: int):
         self.function, self.model = function, model._replace(sampler=jax.device_put(model.sampler))
         self.width = model.sampler.dependence.width
-        rows = min(max(n // _BLOCKS_IN_A_RUN, 8), 1024, max(_BLOCK // self.width, 2))
+        rows = min(max(n // _BLOCKS_IN_A_RUN, 16), 1024, max(_BLOCK // self.width, 2))
         self.rows = 1 << (rows.bit_length() - 1)
         self.most_points = max(_HELD // self.width // self.rows, 1) * self.rows
         self.reversed = False  # whether the event of interest is survival

@@ -10,6 +10,7 @@ from jaxpoly._reliability.limit_state import PerPoint, Point, Points
 
 _DEFENSIVE = 0.08  # the share of a wide component at the origin, which bounds the weights
 _MOST_CLUSTERS = 32
+_CROWD = 6  # design points
 _MANY = 20  # dimensions, from which a component may be narrower than the normal law
 _NARROWEST = 0.75  # below √½ the weights could have no variance
 _POINTS_PER_DRAW = 8  # a Markov chain's points that are worth one independent draw
@@ -32,18 +33,27 @@ class Mixture(NamedTuple):
     @staticmethod
     def around(centres: Points, shares: PerPoint, scales: PerPoint | None = None) -> "Mixture":
         width, shares = centres.shape[1], shares / shares.sum()
-        wide = np.sqrt(1 + 1.5 * shares @ _squares(centres) / width)
+        scales = np.ones(len(centres)) if scales is None else scales
+        wide = np.sqrt(1 + 1.5 * shares @ (_squares(centres) / width + (scales**2 - 1).clip(0)))
+        # A wide component so near the origin has no direction of its own to be narrow in.
+        centres = centres * ((_squares(centres) > 1) | (scales < 1.2))[:, None]
         return Mixture(
             np.vstack([np.zeros(width), centres]),
-            np.append(wide, np.ones(len(centres)) if scales is None else scales),
+            np.append(wide, scales),
             np.append(_DEFENSIVE, (1 - _DEFENSIVE) * shares),
         )
 
     @staticmethod
     def at_design_points(u: Points) -> "Mixture":
         """Shares follow the first-order probabilities, flattened since those may be far out."""
-        logs = 0.7 * special.log_ndtr(-np.sqrt(_squares(u)))
-        return Mixture.around(u, special.softmax(logs))
+        shares = special.softmax(0.7 * special.log_ndtr(-np.sqrt(_squares(u))))
+        if shares.max() > 1 / _CROWD:
+            return Mixture.around(u, shares)
+        # So many may stand for a whole ridge, or for a region that fills the space between them.
+        middle = shares @ u
+        scale = np.sqrt(1 + shares @ _squares(u - middle) / u.shape[1])
+        scales = np.append(np.ones(len(u)), scale)
+        return Mixture.around(np.vstack([u, middle]), np.append(shares, 0.3), scales)
 
     @staticmethod
     def over(failures: Points, probability: float) -> "Mixture":
@@ -101,14 +111,19 @@ class Mixture(NamedTuple):
             self.scales[1:].copy(),
             claims.sum(axis=0),
         )
+        axes, _ = _polar(centres)
         for k in np.flatnonzero(totals > 1e-6):
             own = claims[:, k] / totals[k]
             draws = 1 / (own @ own)
-            move = _denoised(own.astype(np.float32) @ failures - centres[k], draws, 4)
-            centres[k] += move * draws / (draws + 2)
+            if draws < min(len(totals) / 4, 5):  # among many, the luckiest would be led astray
+                continue
+            move = own.astype(np.float32) @ failures - centres[k]
+            outward = axes[k] * (axes[k] @ move)
+            centres[k] += (outward + _denoised(move - outward, draws, 4)) * draws / (draws + 2)
             scale = _scale(failures, own, centres[k], draws)
             scales[k] += (scale - scales[k]) * draws / (draws + 2)
-        return Mixture.around(centres, 0.8 * totals + 0.2 * self.shares[1:], scales)
+        trust = 0.85 / (1 + len(totals) * weights @ weights)
+        return Mixture.around(centres, trust * totals + (1 - trust) * self.shares[1:], scales)
 
     def _log_parts(self, u: Points) -> Float[np.ndarray, "points components"]:
         """Each component's part of the density, over the normal density."""

@@ -11,7 +11,12 @@ import numpy as np
 from scipy import special
 
 from jaxpoly._reliability import subset, weighted
-from jaxpoly._reliability.design_points import DesignPoint, Search, failures_on_rays
+from jaxpoly._reliability.design_points import (
+    DesignPoint,
+    Search,
+    failures_on_rays,
+    fitted_design_point,
+)
 from jaxpoly._reliability.limit_state import LimitState, PerPoint, Points
 from jaxpoly._reliability.mixture import Mixture
 
@@ -24,9 +29,9 @@ SUBSET = "subset simulation"
 _SEARCH, _ROUND, _SCOUTING, _PREPARATION, _LEAST_FINAL = 0.12, 0.04, 0.35, 0.6, 0.5
 _COMMON = 0.2  # plain draws serve for a probability between this and its complement
 _ROUNDS, _TRIALS = 4, 3
-_EFFICIENT, _USABLE = 0.1, 0.01  # effective failures per draw
-_HEAVY = 0.02  # one draw that would move the estimate by this share is too seldom drawn
-_MOST_MISSED = 0.04  # of the probability
+_EFFICIENT, _USABLE = 0.07, 0.005  # effective failures per draw
+# Relative errors: one too small to be worth more trials, and one that subset simulation could match.
+_FINEST, _AS_BY_SUBSETS = 0.03, 0.3
 
 
 class Outcome(NamedTuple):
@@ -71,22 +76,24 @@ class _Study:
             method, mixture = AROUND_DESIGN_POINTS, self._at_design_points(self.search.points)
         else:
             method, mixture = GUIDED, self._scouted()
-        for _ in range(_TRIALS):
+        for left in reversed(range(_TRIALS)):
             if mixture is None:
                 break
             mixture, trial = self._tuned(mixture)
-            if trial.effective < max(_USABLE * trial.draws, 3):
+            if trial.effective < max(_USABLE * trial.draws, 2):
                 if method == GUIDED:
                     break
                 method, mixture = GUIDED, self._scouted()
                 continue
-            missed, strays = self._missed(mixture, trial.mean)
-            if missed <= _MOST_MISSED * trial.mean:
+            error = max((self._left * trial.effective / trial.draws) ** -0.5, _FINEST)
+            missed, strays = self._missed(mixture, error * trial.mean)
+            is_last = not left or self.state.calls > _PREPARATION * self.n
+            if missed <= (_AS_BY_SUBSETS / 2 if is_last else error) * trial.mean:
                 found = self._sampled(method, mixture, missed)
-                if found.stderr < 0.2 * found.mean:
+                if found.stderr < _AS_BY_SUBSETS * found.mean:
                     return found
                 break
-            if self.state.calls > _PREPARATION * self.n:
+            if is_last:
                 break
             share = float(np.clip(missed / (missed + trial.mean), 0.2, 0.8))
             mixture = mixture.joined(self._covering(strays, missed), share)
@@ -117,22 +124,29 @@ class _Study:
         return mixture.joined(Mixture.at_design_points(far), 0.3) if len(far) else mixture
 
     def _tuned(self, mixture: Mixture) -> tuple[Mixture, weighted.Weighted]:
-        for left in reversed(range(_ROUNDS)):
+        rounds = 0
+        while True:
             trial = weighted.sample(self.state, self.rng, mixture, max(_ROUND * self.n, 64))
-            if not trial.mean:
+            rounds += 1
+            if trial.mean:
+                mixture = mixture.improved(trial.failures)
+            if trial.effective > _EFFICIENT * trial.draws or rounds == _ROUNDS:
                 return mixture, trial
-            mixture = mixture.improved(trial.failures)
-            if trial.effective > _EFFICIENT * trial.draws or not left:
+            fitted = None if self.search.points or rounds > 2 else fitted_design_point(*trial.last)
+            if fitted is not None:
+                mixture = mixture.joined(Mixture.at_design_points(fitted[None]), 0.5)
+            elif not trial.mean:
                 return mixture, trial
-        raise AssertionError("The last round returns.")
 
-    def _missed(self, mixture: Mixture, probability: float) -> tuple[float, Points]:
-        """The probability of failures that the mixture would hardly draw, and some of them."""
+    def _missed(self, mixture: Mixture, error: float) -> tuple[float, Points]:
+        """The probability of failures that the mixture would hardly draw, and some of them.
+
+        They are those of which a single one would move the estimate by more than its `error`.
+        """
         run = self._run()
         if not run.probability:
             return 0.0, run.failures
-        heaviest = max(_HEAVY * self._left, 30) * probability
-        stray = mixture.log_weights(run.failures) > np.log(heaviest)
+        stray = mixture.log_weights(run.failures) > np.log(error * self._left)
         return run.probability * stray.mean(), run.failures[stray]
 
     def _covering(self, strays: Points, probability: float) -> Mixture:
@@ -151,14 +165,12 @@ class _Study:
 
     def _by_subsets(self) -> Outcome:
         state, end = self.state, self.state.calls + self._left
-        # The runs so far chose this method by their luck, so they serve only to size the next.
         guess, runs = subset.pooled(self.runs)[0] if self.runs else 0.0, list[subset.Run]()
         levels = max(np.log(guess) / -np.log(subset.STEPS), 0) + 0.5 if guess else 16
         chains = max(state.batch((end - state.calls) / levels / subset.STEPS), 16)
         while not runs or state.calls + runs[-1].calls / 2 < end:
             runs.append(subset.simulate(state, self.rng, chains, self.n * (2 if guess else 0.65)))
-        if not any(run.probability for run in runs):
-            runs += self.runs
+        runs += self.runs
         failures = max(runs, key=lambda run: len(run.failures)).failures
         weights = np.ones(len(failures))
         return Outcome(*subset.pooled(runs), SUBSET, self.search.points, failures, weights, None)

@@ -4,8 +4,7 @@ dP/dθ = -∫ φ(u) (∂G/∂θ) / |∇G| dS over the surface G = 0. Unlike a sc
 parameter that moves a bound of the support, and one that `g` itself holds.
 """
 
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 import jax
 import numpy as np
@@ -14,6 +13,7 @@ from jaxtyping import Array
 from jaxpoly._errors import warn
 from jaxpoly._reliability.limit_state import LimitState, Model, PerPoint, Points, margins_of
 from jaxpoly._reliability.mixture import Mixture
+from jaxpoly._sampling.estimate.integrand import Integrand
 
 _BAND = 0.3  # draws this near the surface, in standard deviations, stand for their foot on it
 _ON_SURFACE = 3e-3
@@ -69,23 +69,27 @@ def _projected(state: LimitState, u: Points) -> tuple[np.ndarray, Points, PerPoi
 
 
 def gradient_of_sum(
-    state: LimitState, model_of: Callable[[Sequence[Array]], Model], leaves: Sequence[Array]
-) -> Callable[[Points, PerPoint], list[np.ndarray]]:
-    """The gradient of `weights @ g(points)` in the `leaves` from which the model is made."""
+    state: LimitState, moving: Sequence[int], u: Points, weights: PerPoint
+) -> list[np.ndarray]:
+    """Of `weights @ g(u)`, in the leaves of the model that have these numbers."""
+    leaves, moving = jax.tree.leaves(state.model), tuple(moving)
+    unit, rows = abs(weights).max(), state.rows  # so that float32 does not underflow
+    shares = np.pad(weights / unit, (0, -len(u) % rows)).reshape(-1, rows)
+    total = [np.zeros(np.shape(leaves[i])) for i in moving]
+    for block, share in zip(state.blocks(u, rows), shares, strict=True):
+        parts = _of_block(state.function, moving, state.model, block, share)
+        for so_far, part in zip(total, parts, strict=True):
+            so_far += unit * np.asarray(part, float)
+    state.calls += shares.size
+    return total
 
-    @jax.jit
-    @jax.grad
-    def of_block(leaves: Sequence[Array], u: Array, weights: Array) -> Array:
-        return (weights * margins_of(state.function, model_of(leaves), u)).sum()
 
-    def gradient(u: Points, weights: PerPoint) -> list[np.ndarray]:
-        unit, rows = abs(weights).max(), state.rows  # so that float32 does not underflow
-        shares = np.pad(weights / unit, (0, -len(u) % rows)).reshape(-1, rows)
-        total: list[Any] = [np.zeros(leaf.shape) for leaf in leaves]
-        for block, share in zip(state.blocks(u, rows), shares, strict=True):
-            for so_far, part in zip(total, of_block(leaves, block, share), strict=True):
-                so_far += unit * np.asarray(part, float)
-        state.calls += shares.size
-        return total
+@jax.jit(static_argnums=(0, 1))
+def _of_block(
+    function: Integrand, moving: tuple[int, ...], model: Model, u: Array, weights: Array
+) -> list[Array]:
+    def total(moved: list[Array]) -> Array:
+        return (weights * margins_of(function, model.with_leaves(moving, moved), u)).sum()
 
-    return gradient
+    leaves = jax.tree.leaves(model)
+    return jax.grad(total)([leaves[i] for i in moving])

@@ -17,27 +17,31 @@ class Weighted(NamedTuple):
     draws: int
     failures: Points  # as many of them as fit in memory
     weights: PerPoint  # theirs, in proportion
+    last: tuple[Points, PerPoint]  # batch of draws, and their margins
 
 
 def sample(state: LimitState, rng: np.random.Generator, mixture: Mixture, n: float) -> Weighted:
     group, logs, failures, kept = state.rows, [], [], []
     while group > 1 and n < _LEAST_GROUPS * group:
         group //= 2
-    while not logs or n >= state.rows / 2:
+    while True:
         u = mixture.draw(rng, state.batch(n), group)
-        failed, n = state.margins(u) <= 0, n - len(u)
+        last = u, state.margins(u)
+        failed, n = last[1] <= 0, n - len(u)
         logs.append(np.full(len(u), -np.inf))
         u = u[failed]
         logs[-1][failed] = mixture.log_weights(u)
         if sum(map(len, failures)) < state.most_points:
             failures.append(u)
             kept.append(logs[-1][failed])
+        if n <= state.rows / 2:
+            break
     logs, failures, kept = map(np.concatenate, (logs, failures, kept))
     if not len(failures):
-        return Weighted(0.0, np.inf, 0.0, len(logs), failures, kept)
+        return Weighted(0.0, np.inf, 0.0, len(logs), failures, kept, last)
     largest = logs.max()
     weights = np.exp(logs - largest)
     means = weights.reshape(-1, group).mean(axis=1)
     mean, stderr = np.exp(largest) * np.array([means.mean(), means.std(ddof=1) / len(means) ** 0.5])
     effective = weights.sum() ** 2 / (weights @ weights)
-    return Weighted(mean, stderr, effective, len(logs), failures, np.exp(kept - kept.max()))
+    return Weighted(mean, stderr, effective, len(logs), failures, np.exp(kept - kept.max()), last)
