@@ -27,6 +27,7 @@ SECTIONS = (
     "factors",
     "student",
     "processes",
+    "reliability",
     "tables",
     "fitting",
 )

@@ -23,7 +23,7 @@ from jaxpoly._sampling.estimate.integrand import Integrand
 from jaxpoly._sampling.estimate.program import Response
 from jaxpoly._sampling.keys import Key, checked_key, key_words
 
-LEAST_DRAWS = 200
+LEAST_DRAWS = 1000
 _MATTERS = 1.5  # design points are reported up to so much further than the nearest
 _ROUGH = 0.5  # a relative standard error
 _NOT_TRACED = (

@@ -25,8 +25,9 @@ def _at_design_points(outcome: Outcome) -> Shares:
 def _among_failures(state: LimitState, outcome: Outcome) -> Shares:
     """How far the mean and the variance of each score move, given a failure."""
     if not len(outcome.failures):
-        return np.full(state.model.sampler.dependence.size, np.nan)
-    shares, mean, square = outcome.weights / outcome.weights.sum(), 0, 0
+        return np.full(state.size, np.nan)
+    shares = outcome.weights / outcome.weights.sum()
+    mean = square = np.zeros(state.size)
     for start in range(0, len(shares), state.rows):
         rows = slice(start, start + state.rows)
         scores, _ = state.scores_and_values(outcome.failures[rows])

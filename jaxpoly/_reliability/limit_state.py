@@ -68,7 +68,7 @@ class LimitState:
 
     def __init__(self, function: Integrand, model: Model, n: int):
         self.function, self.model = function, model._replace(sampler=jax.device_put(model.sampler))
-        self.width = model.sampler.dependence.width
+        self.width, self.size = model.sampler.dependence.width, model.sampler.dependence.size
         rows = min(max(n // _BLOCKS_IN_A_RUN, 16), 1024, max(_BLOCK // self.width, 2))
         self.rows = 1 << (rows.bit_length() - 1)
         self.most_points = max(_HELD // self.width // self.rows, 1) * self.rows
@@ -106,7 +106,7 @@ class LimitState:
 
     def scores_and_values(self, u: Points) -> tuple[np.ndarray, np.ndarray]:
         if not len(u):
-            return (np.empty((0, self.model.sampler.dependence.size)),) * 2
+            return np.empty((0, self.size)), np.empty((0, self.size))
         parts = [_mapped(self.model.sampler, block) for block in self.blocks(u, self.rows)]
         scores, values = (_joined(part, len(u)) for part in zip(*parts, strict=True))
         return scores, values
@@ -122,7 +122,7 @@ class LimitState:
     def has_gradient(self) -> bool:
         if self.model.sampler.tables.has_atoms:
             return False
-        block = jax.ShapeDtypeStruct((self.model.sampler.dependence.size, 1), self._dtype)
+        block = jax.ShapeDtypeStruct((self.size, 1), self._dtype)
         try:
             _slopes.eval_shape(self.function, self.model.constants, block)
         except (ValueError, TypeError, NotImplementedError):  # a callback, or a `while_loop`

@@ -26,11 +26,13 @@ GUIDED = "subset simulation, then importance sampling"
 SUBSET = "subset simulation"
 
 # Shares of n.
-_SEARCH, _ROUND, _SCOUTING, _PREPARATION, _LEAST_FINAL = 0.12, 0.04, 0.35, 0.6, 0.5
+_SEARCH, _ROUND, _PREPARATION, _LEAST_FINAL = 0.12, 0.04, 0.6, 0.5
 _COMMON = 0.2  # plain draws serve for a probability between this and its complement
 _ROUNDS, _TRIALS = 4, 3
+_LEVELS = 22  # of subset simulation, which reach 1e-17
+_LEAST_SEARCH, _LEAST_CHAINS = 300, 16
 _EFFICIENT, _USABLE = 0.07, 0.005  # effective failures per draw
-# Relative errors: one too small to be worth more trials, and one that subset simulation could match.
+# Relative errors: one too small to be worth more trials, and one that subset simulation matches.
 _FINEST, _AS_BY_SUBSETS = 0.03, 0.3
 
 
@@ -67,7 +69,7 @@ class _Study:
         self.origin_fails = bool(failed[0]) != state.reversed
         self.search = Search(state, self.origin_fails)
         if state.has_gradient:
-            self.search.explore(rng, _SEARCH * n)
+            self.search.explore(rng, max(_SEARCH * n, _LEAST_SEARCH))
 
     def outcome(self) -> Outcome:
         if self.common:
@@ -107,8 +109,8 @@ class _Study:
         return Mixture.at_design_points(np.array([point.u for point in points]))
 
     def _run(self) -> subset.Run:
-        chains = max(self.state.rows, 16)
-        self.runs.append(subset.simulate(self.state, self.rng, chains, _SCOUTING * self.n))
+        chains = max(self.state.rows, _LEAST_CHAINS)
+        self.runs.append(subset.simulate(self.state, self.rng, chains, _LEVELS))
         return self.runs[-1]
 
     def _scouted(self) -> Mixture | None:
@@ -166,10 +168,10 @@ class _Study:
     def _by_subsets(self) -> Outcome:
         state, end = self.state, self.state.calls + self._left
         guess, runs = subset.pooled(self.runs)[0] if self.runs else 0.0, list[subset.Run]()
-        levels = max(np.log(guess) / -np.log(subset.STEPS), 0) + 0.5 if guess else 16
-        chains = max(state.batch((end - state.calls) / levels / subset.STEPS), 16)
+        levels = max(np.log(guess) / -np.log(subset.STEPS), 0) + 0.5 if guess else _LEVELS
+        chains = max(state.batch((end - state.calls) / levels / subset.STEPS), _LEAST_CHAINS)
         while not runs or state.calls + runs[-1].calls / 2 < end:
-            runs.append(subset.simulate(state, self.rng, chains, self.n * (2 if guess else 0.65)))
+            runs.append(subset.simulate(state, self.rng, chains, int(levels) + 4))
         runs += self.runs
         failures = max(runs, key=lambda run: len(run.failures)).failures
         weights = np.ones(len(failures))

@@ -9,6 +9,7 @@ from jaxpoly._reliability.limit_state import LimitState, PerPoint, Points
 
 STEPS = 6  # of each chain on a level, which therefore keeps one point in so many
 _ACCEPTANCE = 0.4
+_CORRELATION = 3  # the least by which chains are taken to raise the variance of independent draws
 _UNSEEN = 3  # events expected, at 95% confidence, where none was seen
 
 
@@ -20,14 +21,14 @@ class Run(NamedTuple):
     calls: int
 
 
-def simulate(state: LimitState, rng: np.random.Generator, chains: int, budget: float) -> Run:
+def simulate(state: LimitState, rng: np.random.Generator, chains: int, levels: int) -> Run:
     start, size = state.calls, STEPS * chains
     u = rng.standard_normal((size, state.width), np.float32)
     margins, roots = state.margins(u), np.arange(size)
-    probability, least_variance, spread, level, tried = 1.0, 0.0, 0.6, np.inf, size
-    while (margins <= 0).sum() < chains and state.calls - start + size <= budget:
+    probability, independent_variance, spread, level, tried = 1.0, 0.0, 0.6, np.inf, size
+    for _ in range(levels):
         lower = _next_level(margins, chains)
-        if lower <= 0:
+        if lower <= 0 or (margins <= 0).sum() >= chains:
             break
         kept = np.flatnonzero(margins <= lower)
         if len(kept) == size and level == np.inf:  # a plateau: all that helps is to look again
@@ -36,7 +37,7 @@ def simulate(state: LimitState, rng: np.random.Generator, chains: int, budget: f
             continue
         if len(kept) < size:
             probability *= len(kept) / tried
-            least_variance += 1 / len(kept) - 1 / tried
+            independent_variance += 1 / len(kept) - 1 / tried
             level, tried = lower, 0
         seeds = np.resize(rng.permutation(kept), chains)
         spread = _walk(state, rng, u, margins, seeds, level, spread)
@@ -49,7 +50,8 @@ def simulate(state: LimitState, rng: np.random.Generator, chains: int, budget: f
     # The descendants of different first draws are nearly independent (Chan and Lai, 2013). This
     # sees the correlation between levels, which the usual formula leaves out.
     shares = np.bincount(roots[failed]) / failed.sum()
-    variance = max(shares @ shares - 1 / size, least_variance + 1 / failed.sum() - 1 / tried)
+    usual = _CORRELATION * (independent_variance + 1 / failed.sum() - 1 / tried)
+    variance = max(shares @ shares - 1 / size, usual)
     return Run(probability * failed.sum() / tried, variance, np.nan, u[failed], calls)
 
 
@@ -85,7 +87,7 @@ def _walk(
         accepted = found <= level
         here[accepted], margin[accepted] = proposed[accepted], found[accepted]
         u[rows], margins[rows] = here, margin
-        spread = float(np.clip(spread * np.exp(0.5 * (accepted.mean() - _ACCEPTANCE)), 1e-3, 1))
+        spread = float(np.clip(spread * np.exp(1.2 * (accepted.mean() - _ACCEPTANCE)), 1e-3, 1))
     return spread
 
 

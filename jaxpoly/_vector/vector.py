@@ -251,7 +251,7 @@ class RandomVector(eqx.Module):
             g: A JAX function from one (d,) vector to a margin, such as capacity less demand. It
                 may call a simulator through `jax.pure_callback`.
             key: A JAX key or an integer seed.
-            n: About how many times to evaluate `g`. A hard problem may take twice as many.
+            n: About how many times to evaluate `g`; at least 1,000. A hard problem takes more.
 
         Example:
             >>> import jaxpoly as jp

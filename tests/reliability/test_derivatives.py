@@ -54,7 +54,7 @@ def test_in_a_bound_of_the_support():
 )
 def test_on_surfaces_that_are_not_planes(plane, margin, exact, within):
     found = jax.grad(lambda c: plane.failure_probability(lambda x: margin(c, x), 0).mean)(3.0)
-    assert found == pytest.approx(jax.grad(exact)(3.0), rel=within)
+    np.testing.assert_allclose(found, jax.grad(exact)(3.0), rtol=within)
 
 
 def test_other_fields_do_not_pass_for_constants(plane):
