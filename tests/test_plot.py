@@ -120,3 +120,14 @@ def test_labels_stand_on_the_axis_in_place_of_codes():
     cloud, last = overview.subfigs[0].axes[1:3]
     for axis in (single.axes[0].xaxis, cloud.yaxis, last.xaxis):
         assert [text.get_text() for text in axis.get_ticklabels()] == list(demand.levels)
+
+
+def test_scatter_matrix_gives_labels_of_samples_and_data_the_same_places():
+    demand = jp.discrete({"low": 0.3, "mid": 0.4, "high": 0.3})
+    rv = jp.RandomVector({"demand": demand, "size": stats.norm()})
+    samples, data = np.array([[0, 1.0], [2, 2.0]]), {"size": [5, 6], "demand": ["high", "mid"]}
+    cloud = render(jp.plot.scatter_matrix(rv.to_frame(samples), data)).axes[1]
+    assert [text.get_text() for text in cloud.xaxis.get_ticklabels()] == list(demand.levels)
+    assert sorted(cloud.lines[0].get_xydata().tolist()) == [[1, 6], [2, 5]]
+    with pytest.raises(ValueError, match=r"'demand' has labels.*to_frame"):
+        jp.plot.scatter_matrix(samples, data, names=rv.names)

@@ -5,20 +5,11 @@ import numpy as np
 from jaxpoly._numerics.precision import standard_promotion
 from jaxpoly._vector.report import Report
 from jaxpoly._vector.vector import RandomVector
-from jaxpoly.plot._canvas import (
-    MODEL,
-    PLAIN,
-    Axes,
-    Figure,
-    corr_name,
-    label,
-    new_figure,
-    show_levels,
-)
+from jaxpoly.plot._canvas import MODEL, PLAIN, Axes, Figure, corr_name, label, new_figure
 from jaxpoly.plot._correlation import draw_achieved, report_of
 from jaxpoly.plot._marginal import draw_profiles
 from jaxpoly.plot._profile import profile_of, window_of
-from jaxpoly.plot._scatter import MOST_POINTS, draw_clouds, triangle
+from jaxpoly.plot._scatter import MOST_POINTS, draw_clouds, show_all_levels, triangle
 
 _MOST_IN_CLOUDS = 6
 _MOST_WITH_NUMBERS = 7
@@ -50,10 +41,7 @@ def overview(vector: RandomVector) -> Figure:
         draw_profiles(panels[k, k], profile_of(vector.marginals[i], windows[k]), labelled=False)
     samples = np.asarray(vector.sample(0, MOST_POINTS), np.float64)
     draw_clouds(panels, samples.T[chosen], MODEL, MOST_POINTS)
-    for (row, column), axes in panels.items():
-        show_levels(axes.xaxis, vector.marginals[chosen[column]].levels)
-        if row != column:
-            show_levels(axes.yaxis, vector.marginals[chosen[row]].levels)
+    show_all_levels(panels, [vector.marginals[i].levels for i in chosen])
     note = f": {len(chosen)} of {d:,} variables" if len(chosen) < d else ""
     left.suptitle(f"Marginals and samples{note}", fontsize="medium")
     above, below = right.subplots(2, 1)

@@ -16,7 +16,17 @@ from jaxpoly._labels import (
     labelled_entries,
     positions,
 )
-from jaxpoly.plot._canvas import MODEL, PLAIN, SOURCE, Axes, Figure, FigureBase, label, new_figure
+from jaxpoly.plot._canvas import (
+    MODEL,
+    PLAIN,
+    SOURCE,
+    Axes,
+    Figure,
+    FigureBase,
+    label,
+    new_figure,
+    show_levels,
+)
 from jaxpoly.plot._profile import Values, Window, bin_edges, window_of
 
 Panels = dict[tuple[int, int], Axes]  # by row and column
@@ -34,7 +44,8 @@ def scatter_matrix(
     A cloud has at most 3000 points, and values of a discrete variable are spread a little.
 
     Args:
-        samples: An (n, d) array, a DataFrame or a dict of columns.
+        samples: An (n, d) array, a DataFrame or a dict of columns. To see labels and not their
+            codes, pass `rv.to_frame(x)`.
         data: The same, to draw underneath. NaN is left out.
         names: The variables. They label an array's columns, and select those of a DataFrame or
             a dict. By default, the labels of `samples`, or else of `data`.
@@ -48,19 +59,24 @@ def scatter_matrix(
         3
     """
     names = (_column_names(samples) or _column_names(data)) if names is None else as_names(names)
-    layers = {"samples": _columns(samples, names, "samples")}
-    d = len(layers["samples"])
+    tables = {"samples": _columns(samples, names, "samples")}
+    d = len(tables["samples"])
     names = default_names(d) if names is None else names
     if not 1 <= d <= _MOST_VARIABLES:
         raise ValueError(
             f"A scatter matrix shows 1 to {_MOST_VARIABLES} variables; got {d}. Select fewer."
         )
     if data is not None:
-        layers = {"data": _columns(data, names, "data"), **layers}
+        tables = {"data": _columns(data, names, "data"), **tables}
+    levels = [
+        _levels(name, [table[i] for table in tables.values()]) for i, name in enumerate(names)
+    ]
+    layers = {what: _numbers(table, levels, names, what) for what, table in tables.items()}
     side = max(4.0, 1.7 * d + 0.6)
     figure = new_figure(side, side)
     finite = [[column[np.isfinite(column)] for column in layer] for layer in layers.values()]
     windows = [window_of(np.concatenate(columns)) for columns in zip(*finite, strict=True)]
+    windows = [(-0.5, len(x) - 0.5) if x else w for x, w in zip(levels, windows, strict=True)]
     panels = triangle(figure, names, windows)
     colours = [SOURCE, MODEL][-len(layers) :]
     # Many more samples than data would hide the data, and seem to reach further.
@@ -69,6 +85,7 @@ def scatter_matrix(
         draw_clouds(panels, layer, colour, points)
     for i, columns in enumerate(zip(*finite, strict=True)):
         _draw_histograms(panels[i, i], columns, colours, windows[i])
+    show_all_levels(panels, levels)
     if data is not None:
         keys = [panels[0, 0].plot([], [], "o", color=colour)[0] for colour in colours]
         figure.legend(keys, list(layers), loc="upper right", frameon=False)
@@ -93,6 +110,13 @@ def triangle(figure: FigureBase, names: Sequence[Hashable], windows: Sequence[Wi
             if column == 0 and d > 1:
                 axes.set_ylabel(label(names[row]), **PLAIN)
     return panels
+
+
+def show_all_levels(panels: Panels, levels: Sequence[Names | None]) -> None:
+    for (row, column), axes in panels.items():
+        show_levels(axes.xaxis, levels[column])
+        if row != column:
+            show_levels(axes.yaxis, levels[row])
 
 
 def draw_clouds(
@@ -134,18 +158,51 @@ def _column_names(table: Any) -> Names | None:
     return None if labels is None or is_numbering(labels) else labels
 
 
-def _columns(table: Any, names: Names | None, what: str) -> Float[np.ndarray, "d n"]:
+def _columns(table: Any, names: Names | None, what: str) -> list[Any]:
     entries = labelled_entries(table, f"`{what}`")
-    if entries is not None:
+    if entries is None:
+        rows = np.asarray(table, dtype=np.float64)
+        shape, chosen = rows.shape, list(rows.T) if rows.ndim == 2 else []
+    else:
         labels, columns = tuple(entries), list(aligned_rows(entries).values())
         order = None if names is None else positions(labels, names, f"`{what}`", extra=True)
         chosen = columns if order is None else [columns[i] for i in order]
-        table = np.stack([np.asarray(column, dtype=np.float64) for column in chosen], axis=1)
-    rows = np.asarray(table, dtype=np.float64)
-    if rows.ndim != 2 or (names is not None and rows.shape[1] != len(names)):
+        shape = np.stack([np.asarray(column, object) for column in chosen], axis=1).shape
+    if len(shape) != 2 or (names is not None and shape[1] != len(names)):
         width = "d" if names is None else len(names)
-        raise ValueError(f"`{what}` must have shape (n, {width}); got {rows.shape}.")
-    if len(empty := np.flatnonzero(~np.isfinite(rows).any(axis=0))):
-        name = int(empty[0]) if names is None else names[empty[0]]
-        raise ValueError(f"Column {name!r} of `{what}` has no finite value. Leave it out.")
-    return rows.T
+        raise ValueError(f"`{what}` must have shape (n, {width}); got {shape}.")
+    return chosen
+
+
+def _levels(name: Hashable, columns: Sequence[Any]) -> Names | None:
+    """A variable's labels, in the samples' order, which come last; None if it has only numbers."""
+    found = [_labels_in(column) for column in reversed(columns)]
+    if not any(isinstance(level, str) for levels in found for level in levels):
+        return None
+    if not all(found):
+        raise ValueError(
+            f"{name!r} has labels in one of `samples` and `data`, and numbers in the other. "
+            "`rv.to_frame(x)` turns the codes of samples into labels."
+        )
+    return tuple(dict.fromkeys(level for levels in found for level in levels))
+
+
+def _labels_in(column: Any) -> list[Hashable]:
+    categories = getattr(getattr(column, "dtype", None), "categories", None)  # pandas
+    if categories is not None:
+        return list(categories)
+    return sorted({value for value in np.asarray(column, object) if isinstance(value, str)})
+
+
+def _numbers(
+    columns: Sequence[Any], levels: Sequence[Names | None], names: Names, what: str
+) -> Float[np.ndarray, "d n"]:
+    coded = []
+    for column, labels, name in zip(columns, levels, names, strict=True):
+        if labels is not None:
+            codes = {level: code for code, level in enumerate(labels)}
+            column = [codes.get(value, np.nan) for value in np.asarray(column, object)]
+        coded.append(np.asarray(column, dtype=np.float64))
+        if not np.isfinite(coded[-1]).any():
+            raise ValueError(f"Column {name!r} of `{what}` has no finite value. Leave it out.")
+    return np.stack(coded)
