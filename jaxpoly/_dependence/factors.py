@@ -68,7 +68,7 @@ class Factors(eqx.Module):
                 "`loadings` must have a row for each variable and a column for each factor; got "
                 f"shape {array.shape}."
             )
-        self.loadings = array.reshape(len(array), -1)
+        self.loadings = array.reshape(len(array), -1).copy()  # the user's array may change
         self._labels = axis_labels(loadings, 0)
 
 

@@ -77,7 +77,9 @@ def of_values(values: Sequence[Any], weights: Any) -> Marginal:
 
 def of_labels(labels: Sequence[Hashable], weights: Any) -> Labelled:
     """Codes for these labels, in this order, even if they are numbers."""
-    levels, masses = as_names(labels), _masses(labels, weights)
+    # NaN, which pandas counts gaps under, equals nothing and could never be looked up.
+    levels = tuple(None if isinstance(x, float) and np.isnan(x) else x for x in as_names(labels))
+    masses = _masses(levels, weights)
     if all(isinstance(level, bool) for level in levels):
         levels, masses = (False, True), np.bincount(np.array(levels, int), masses, minlength=2)
     table = steps.listed(np.arange(float(len(levels))), masses)

@@ -140,7 +140,7 @@ def scalar(value: Any, name: str) -> Float[AnyArray, ""]:
             f"`{name}` must be one number, not an array of shape {number.shape}. "
             "Use `jax.vmap` for a batch."
         )
-    return number
+    return number.copy() if isinstance(number, np.ndarray) else number  # the user's may change
 
 
 def whole_number(value: Any, name: str, *, least: int = 0, most: int | None = None) -> int:

@@ -10,7 +10,7 @@ from jax.sharding import Sharding
 from jaxtyping import Array, Bool, Float
 
 from jaxpoly._boxes import given, joint
-from jaxpoly._boxes.conditions import coded, conditions_of, entries_of
+from jaxpoly._boxes.conditions import conditions_of, entries_of
 from jaxpoly._boxes.reduction import Block
 from jaxpoly._labels import Names
 from jaxpoly._marginals.distinct import variables_of
@@ -20,7 +20,6 @@ from jaxpoly._sampling.designs import METHODS
 from jaxpoly._sampling.devices import check_memory, check_split, layout_of
 from jaxpoly._sampling.keys import Key, checked_key
 from jaxpoly._tables.table import is_increasing
-from jaxpoly._vector.inputs import vectors
 
 if TYPE_CHECKING:
     from jaxpoly._vector.vector import RandomVector
@@ -52,10 +51,7 @@ def log_prob(rv: RandomVector, x: Any) -> Float[Array, "*batch"]:
 
 
 def _at_each(by_row: Callable[[Block], Any], rv: RandomVector, x: Any) -> Float[Array, "*batch"]:
-    def read(i: int, column: Any) -> Any:
-        return coded(column, rv.names[i], _levels(rv, i), "`x`")
-
-    x = as_numbers(vectors(x, rv.names, "x", read))
+    x = as_numbers(rv._vectors(x))
     batch = x.shape[:-1]
     if not math.prod(batch):
         return as_result(np.zeros(batch))

@@ -17,6 +17,7 @@ from jaxpoly._matching.kinds import Kind, kind_of
 from jaxpoly._matching.measure import Variables
 from jaxpoly._matching.unstated import TAKEN_AS_ZERO
 from jaxpoly._matrices import target
+from jaxpoly._numerics.precision import if_concrete
 from jaxpoly._vector.inputs import named_marginals
 
 
@@ -45,9 +46,10 @@ def _gaussian(
     kind = chosen.name
     if isinstance(corr, Factors):
         given = target.Given(np.asarray(0.0), corr._labels, "`loadings`")
+        by_position = given.names is None and if_concrete(_rows_differ, corr, otherwise=True)
     else:
-        given = target.read(corr)
-    names, converted = named_marginals(marginals, given)
+        given, by_position = target.read(corr), False
+    names, converted = named_marginals(marginals, given, by_position=by_position)
     variables = variables_of(converted, names, throw=throw)
     if corr is None:
         return Parts(converted, variables, Independent(len(names)))
@@ -65,3 +67,8 @@ def _gaussian(
             error.args = (f"{error} {TAKEN_AS_ZERO}",)
         raise
     return Parts(converted, variables, copula)
+
+
+def _rows_differ(factors: Factors) -> bool:
+    loadings = np.asarray(factors.loadings)
+    return bool((loadings != loadings[0]).any())

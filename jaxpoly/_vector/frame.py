@@ -8,9 +8,10 @@ from jaxtyping import Float
 
 from jaxpoly._errors import import_extra
 from jaxpoly._labels import Names
-from jaxpoly._marginals.base import Marginal
+from jaxpoly._marginals.base import Marginal, table_of
 from jaxpoly._marginals.discrete import is_count
 from jaxpoly._marginals.distinct import distinct
+from jaxpoly._tables.table import point_masses
 
 Draws = Float[np.ndarray, " rows"]
 
@@ -26,10 +27,20 @@ def as_frame(rows: Float[np.ndarray, "..."], names: Names, marginals: tuple[Marg
         if marginal.levels is not None:
             columns[i] = _labels(pandas, draws, names[i], marginal)
         elif counted[i] and np.all((draws == draws.round()) & (abs(draws) < 2.0**63)):
-            columns[i] = draws.astype(np.int64)
+            columns[i] = _unrounded(draws, marginal).astype(np.int64)
         else:
             columns[i] = draws
     return pandas.DataFrame(columns).set_axis(list(names), axis=1)
+
+
+def _unrounded(draws: Draws, marginal: Marginal) -> Draws:
+    """Whole numbers as they were stated, where float32 has rounded one and no other alike."""
+    if not (abs(draws) >= 2**24).any():
+        return draws
+    values = np.unique(point_masses(table_of(marginal))[0])
+    rounded = values.astype(np.float32)
+    first, after = (np.searchsorted(rounded, draws, side) for side in ("left", "right"))
+    return np.where(after - first == 1, np.r_[values, 0][first], draws)
 
 
 def _labels(pandas: Any, draws: Draws, name: Hashable, marginal: Marginal) -> Any:

@@ -62,8 +62,8 @@ def named_marginals(
         warn(
             f"`jit`, `grad` and `vmap` sort the keys of a dict that is passed through them. These "
             f"marginals come in sorted order ({listed(names)}), and {corr.what} has no labels, so "
-            "its entries may land on the wrong pairs. Give it as a dict of pairs or a labelled "
-            "DataFrame, or give the marginals as a list or a `collections.OrderedDict`."
+            "its entries may land on the wrong pairs. Give it labels, as a DataFrame has, or give "
+            "the marginals as a list or a `collections.OrderedDict`."
         )
     return names, converted
 

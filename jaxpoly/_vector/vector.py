@@ -9,6 +9,7 @@ import numpy as np
 from jax.sharding import Sharding
 from jaxtyping import Array, Float
 
+from jaxpoly._boxes.conditions import coded
 from jaxpoly._dependence.base import Copula, Correlations
 from jaxpoly._dependence.gaussian import Shift, Shifted
 from jaxpoly._errors import import_extra, listed
@@ -18,7 +19,7 @@ from jaxpoly._marginals.distinct import ready_to_sample, variables_of
 from jaxpoly._marginals.shifted import ShiftedMarginal
 from jaxpoly._matching.kinds import kind_of
 from jaxpoly._matrices import target
-from jaxpoly._numerics.arrays import Scalar
+from jaxpoly._numerics.arrays import AnyArray, Scalar
 from jaxpoly._numerics.checks import show, whole_number
 from jaxpoly._numerics.precision import as_result, if_concrete, standard_promotion
 from jaxpoly._reliability.result import FailureProbability
@@ -284,7 +285,7 @@ class RandomVector(eqx.Module):
         With `df`, X does not fix the first normal. It gets the value at which the copula's χ² has
         its mean given X. `from_normal` gives X back, but these normals are not independent.
         """
-        return nataf.to_normal(self._sampler, self._vectors(x, "x"))
+        return nataf.to_normal(self._sampler, as_result(self._vectors(x)))
 
     @standard_promotion
     def log_prob(self, x: Any) -> Float[Array, "*batch"]:
@@ -299,7 +300,7 @@ class RandomVector(eqx.Module):
         """
         if self._tables.has_atoms:
             return boxes.log_prob(self, x)
-        x = self._require_density(self._vectors(x, "x"))
+        x = self._require_density(as_result(self._vectors(x)))
         return nataf.log_prob(self._sampler, x)
 
     @standard_promotion
@@ -378,8 +379,8 @@ class RandomVector(eqx.Module):
 
         Labels come back as categoricals, truth values as booleans, and counts as integers.
         """
-        rows = np.array(vectors(x, self.names, "x"), ndmin=2)
-        return as_frame(rows, self.names, self.marginals)
+        rows = np.array(self._vectors(x), ndmin=2)
+        return as_frame(rows, self.names, self._unshifted())
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write this vector as JSON, whole or not at all. `load` gives one with the same draws.
@@ -403,8 +404,14 @@ class RandomVector(eqx.Module):
 
         return matched(self.names, self.marginals, self._copula, self.kind, key, n)
 
-    def _vectors(self, value: Any, what: str) -> Vectors:
-        return as_result(vectors(value, self.names, what))
+    def _vectors(self, x: Any) -> Float[AnyArray, "*batch d"]:
+        """Values of X in column order, with any labels as their codes."""
+
+        def read(i: int, column: Any) -> Any:
+            return coded(column, self.names[i], self._stored[self._roster.which[i]].levels, "`x`")
+
+        has_labels = any(marginal.levels is not None for marginal in self._stored)
+        return vectors(x, self.names, "x", read if has_labels else None)
 
     def _marginals_at(self, chosen: Sequence[int]) -> tuple[Marginal, ...]:
         require_intact(self._seal)
@@ -413,6 +420,11 @@ class RandomVector(eqx.Module):
             return stored
         centre, spread = self._shift
         return tuple(map(ShiftedMarginal, stored, *(x[np.array(chosen)] for x in (centre, spread))))
+
+    def _unshifted(self) -> tuple[Marginal, ...]:
+        """Marginals that take the same values as `marginals`, and whose tables are made already."""
+        require_intact(self._seal)
+        return tuple(self._stored[i] for i in self._roster.which)
 
     def _tabulated(self, method: str) -> tuple[Marginal, ...]:
         """The marginals, for a method that needs the table of each."""
@@ -433,8 +445,7 @@ class RandomVector(eqx.Module):
 
     def _require_density(self, value: _T) -> _T:
         if self._tables.has_atoms or self._tables.may_turn:
-            stored = [self._stored[i] for i in self._roster.which]
-            variables = variables_of(stored, self.names, throw=self._throw)
+            variables = variables_of(self._unshifted(), self.names, throw=self._throw)
             value = nataf.require_continuous(value, variables, self._throw)
         return nataf.require_regular(value, self._copula, self._throw)
 

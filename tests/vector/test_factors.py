@@ -56,10 +56,20 @@ def test_a_wide_vector_is_conditioned_without_a_table_for_each_variable():
     x = rest.from_normal(np.zeros(30_001))
     assert_allclose(x, 2 * pull, atol=1e-8)
     assert_allclose(rest.log_prob(x), rv.log_prob(np.r_[2, x]) - N.logpdf(2), rtol=1e-9)
+    assert_allclose(rest.to_frame(x).iloc[0], x)
     assert len(rv.report().pairs) > 900
     for call in (rest.report, lambda: rv.corr):
         with pytest.raises(ValueError, match="select"):
             call()
+
+
+def test_changing_the_users_arrays_later_changes_nothing():
+    loadings, df = np.array([0.5, 0.5]), np.array(4.0)
+    factors = jp.Factors(loadings)
+    loadings[0] = 0
+    rv = jp.RandomVector([N, N], factors, kind="normal", df=df)
+    df += 1
+    assert (rv.corr[0, 1], rv.df) == (0.25, 4)
 
 
 def test_variables_with_no_noise_of_their_own():

@@ -90,3 +90,28 @@ def test_a_dict_that_jit_has_sorted_draws_a_warning():
         trace(marginals, R)
     trace(collections.OrderedDict(marginals), R)
     trace(marginals, {("wind", "load"): 0.9})
+    with pytest.warns(jp.JaxpolyWarning, match="sort the keys.*`loadings` has no labels"):
+        trace(marginals, jp.Factors([0.9, 0.9, 0.0]))
+    trace(marginals, jp.Factors([0.5] * 3))
+    trace(marginals, jp.Factors(pd.Series({"wind": 0.9, "load": 0.9, "price": 0.0})))
+
+
+@pytest.mark.float32
+def test_a_frame_has_the_stated_whole_numbers_that_float32_rounds():
+    rv = jp.RandomVector([123_456_789, jp.discrete({0: 0.5, 450_000_000_000: 0.5})])
+    frame = rv.to_frame(np.array([[123_456_789, 0], [123_456_789, 4.5e11]], np.float32))
+    assert frame.to_numpy().tolist() == [[123_456_789, 0], [123_456_789, 450_000_000_000]]
+
+
+def test_gaps_that_pandas_counted_come_back_as_gaps():
+    shares = pd.Series(["a", "a", "a", np.nan]).value_counts(normalize=True, dropna=False)
+    rv = jp.RandomVector([jp.discrete(shares)])
+    assert rv.marginals[0].levels == ("a", None)
+    assert rv.to_frame([[0], [1]])["x0"].isna().tolist() == [False, True]
+
+
+def test_labels_that_look_like_numbers_are_read_as_labels():
+    rv = jp.RandomVector({"grade": jp.discrete({"1": 0.2, "0": 0.8})})
+    frame = rv.to_frame([[0], [1]])
+    assert rv.to_frame(frame)["grade"].tolist() == ["1", "0"]
+    assert rv.from_normal(rv.to_normal(frame)).tolist() == [[0], [1]]
