@@ -13,7 +13,14 @@ from jaxtyping import Array
 
 from jaxpoly._errors import listed, warn
 from jaxpoly._labels import Names
-from jaxpoly._numerics.precision import as_result, is_traced, runs_now, standard_promotion
+from jaxpoly._marginals.base import Marginal, tables_of
+from jaxpoly._numerics.precision import (
+    as_result,
+    if_concrete,
+    is_traced,
+    runs_now,
+    standard_promotion,
+)
 from jaxpoly._reliability import strategy, surface
 from jaxpoly._reliability.importance import importances
 from jaxpoly._reliability.limit_state import LimitState, Model, traced_margin
@@ -22,6 +29,8 @@ from jaxpoly._sampling.engine import Sampler
 from jaxpoly._sampling.estimate.integrand import Integrand
 from jaxpoly._sampling.estimate.program import Response
 from jaxpoly._sampling.keys import Key, checked_key, key_words
+from jaxpoly._tables.stack import has_gap
+from jaxpoly._tables.table import Table
 
 LEAST_DRAWS = 1000
 _MATTERS = 1.5  # design points are reported up to so much further than the nearest
@@ -34,21 +43,34 @@ _NOT_TRACED = (
 
 
 def failure_probability(
-    sampler: Sampler, names: Names, g: Callable[[Array], Any], key: Key, n: int
+    sampler: Sampler,
+    names: Names,
+    marginals: Sequence[Marginal],
+    g: Callable[[Array], Any],
+    key: Key,
+    n: int,
 ) -> FailureProbability:
+    """`marginals` need hold only the distinct ones."""
     # `g` is traced here alone, under the user's own promotion settings.
     function, constants = traced_margin(g, len(names))
     key = checked_key(key)
     if not runs_now(key):
         raise TypeError(_NOT_TRACED)
     with jax.transfer_guard("allow"):
-        return _differentiable(function, Model(sampler, constants), names, key, n)
+        return _differentiable(function, Model(sampler, constants), names, marginals, key, n)
+
+
+def _jumps(table: Table) -> bool:
+    """A constant is a point mass too, but it is no obstacle to a gradient."""
+    is_constant = if_concrete(lambda ends: ends[0] == ends[1], table.support, otherwise=False)
+    return has_gap(table) or (table.has_atoms and not is_constant)
 
 
 @standard_promotion
 def _differentiable(
-    function: Integrand, model: Model, names: Names, key: Any, n: int
+    function: Integrand, model: Model, names: Names, marginals: Sequence[Marginal], key: Any, n: int
 ) -> FailureProbability:
+    continuous = not (model.sampler.tables.has_jumps and any(map(_jumps, tables_of(marginals))))
     leaves = jax.tree.leaves(model)
     traced = [i for i, leaf in enumerate(leaves) if is_traced(leaf)]
     rng = np.random.Generator(np.random.SFC64(np.asarray(key_words(key)).tolist()))
@@ -56,7 +78,7 @@ def _differentiable(
     def limit_state(values: Sequence[Array]) -> LimitState:
         if is_traced(values):
             raise TypeError(_NOT_TRACED)
-        return LimitState(function, model.with_leaves(traced, values), n)
+        return LimitState(function, model.with_leaves(traced, values), n, continuous)
 
     def run(values: Sequence[Array]) -> FailureProbability:
         state = limit_state(values)
@@ -91,7 +113,7 @@ def _moves(tangent: Any) -> bool:
 
 
 def _require_derivative(state: LimitState, constants: list[bool]) -> None:
-    if not state.has_gradient or state.model.sampler.tables.has_jumps:
+    if not state.has_gradient:
         raise TypeError(
             "The derivative of a failure probability needs variables without point masses or gaps, "
             "and a `g` that `jax.grad` can differentiate. Take a difference of two runs instead."

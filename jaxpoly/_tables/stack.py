@@ -100,13 +100,13 @@ def stack(tables: Sequence[Table], which: Sequence[int] | np.ndarray | None = No
         lattice=lattice,
         widest=widest,
         has_atoms=any(table.has_atoms for table in tables),
-        has_jumps=any(table.has_atoms or _has_gap(table) for table in tables),
+        has_jumps=any(table.has_atoms or has_gap(table) for table in tables),
         may_turn=any(table.may_turn for table in tables),
         gaps=as_result(sum(gaps)) if gaps else None,
     )
 
 
-def _has_gap(table: Table) -> bool:
+def has_gap(table: Table) -> bool:
     """Whether the map leaps at the edge of a piece. One that is being traced is taken as smooth."""
     if namespace(table) is not np:
         return False

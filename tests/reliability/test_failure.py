@@ -113,6 +113,12 @@ def test_a_simulator_is_called_as_often_as_is_said(plane, options):
     np.testing.assert_allclose(found.importances, [0.36, 0.64], atol=0.06)
 
 
+def test_a_constant_leaves_the_design_point():
+    rv = jp.RandomVector({"load": stats.norm(), "limit": 4.0})
+    found = rv.failure_probability(lambda x: x[1] - x[0], 0)
+    assert found.design_point() == pytest.approx({"load": 4, "limit": 4}, abs=1e-3)
+
+
 def test_a_margin_that_is_only_a_step(plane):
     found = plane.failure_probability(lambda x: jnp.where(x[0] > 4.5, 0, 1), 0)
     agrees(found, TAIL(4.5), 0.08)
