@@ -18,7 +18,7 @@ from jaxpoly._marginals.polynomial import GRID, Polynomial
 from jaxpoly._numerics import normal
 from jaxpoly._numerics.arrays import AnyArray, Flag, Reals, Scalar
 from jaxpoly._numerics.polynomials import horner
-from jaxpoly._numerics.precision import as_result, compiled_if_traced, if_concrete, namespace
+from jaxpoly._numerics.precision import as_result, compiled_if_traced, fresh, if_concrete, namespace
 from jaxpoly._tables import pieces
 from jaxpoly._tables.assemble import assemble
 from jaxpoly._tables.table import BODY, Ends, Table, evaluate, locate, polynomial_at, region_at
@@ -97,7 +97,7 @@ def _safe_table(a: Float[AnyArray, " terms"], source: Source, fitted: Reals) -> 
         slope = (exact[:, 5] - exact[:, 0]) / (right - left)
         backed |= abs(values - exact).max(axis=1) < _CLOSE * slope
     else:
-        support = xp.where(xp.stack([source[0] >= 0, source[-1] <= 0]), 0, _WHOLE_LINE)
+        support = xp.where(xp.stack([source[0] >= 0, source[-1] <= 0]), 0, fresh(_WHOLE_LINE))
     rises = (xp.diff(values) > 0).all(axis=1) & pieces.is_monotone(pieces.interpolate(values))
     sound = rises & (values[:, 0] > support[0]) & (values[:, 5] < support[1])
     # Stopping a piece short of trouble leaves the tail some slope and some room.
