@@ -79,7 +79,10 @@ def tilt_of(steps: Steps, likely_scale: Scalar) -> Tilt:
     stages = xp.where(steps.draws, xp.minimum(spread / noises, 1), spread / noises)
     units = xp.where(steps.draws, 1, stages[-1])
     start = xp.append(xp.zeros_like(spread), xp.log(likely_scale))
-    point = scan(solved, start, xp.vstack([stages, units]))[0] * xp.append(units, 1)
+    stages = xp.vstack([stages, units])
+    if xp is np:  # which can leave out those that change nothing
+        stages = stages[np.diff(stages, axis=0, prepend=0).any(axis=1)]
+    point = scan(solved, start, stages)[0] * xp.append(units, 1)
     low, high, others = steps.low * units, steps.high * units, among * units[:, None]
 
     g, s = _tangent(low, high, point), xp.exp(point[-1])
@@ -119,15 +122,17 @@ def _saddle(low: Reals, high: Reals, coupling: Reals, df: Scalar | None, start: 
         return matrix * (1 + 4 * eps * np.eye(size + 1)) / sizes[:, None]
 
     def advance(state: tuple[Any, ...]) -> tuple[Any, ...]:
-        point, _, count = state
-        g = _tangent(low, high, point)
-        miss = misses(point, g)
-        step = xp.linalg.solve(jacobian(point, g), miss)
-        trials = point - _LENGTHS[:, None] * step / xp.maximum(abs(step[-1]), 1)
-        squares = (misses(trials, _tangent(low, high, trials)) ** 2).sum(axis=1)
-        best = xp.argmin(xp.where(squares == squares, squares, np.inf))
-        better = squares[best] < (miss**2).sum()
-        return xp.where(better, trials[best], point), better & (squares[best] > 1e-10), count + 1
+        point, step, least, _, count = state
+        trials = point - _LENGTHS[:, None] * step
+        tangents = _tangent(low, high, trials)
+        miss = misses(trials, tangents)
+        squares = (miss**2).sum(axis=1)
+        best = xp.argmin(xp.where(squares < least, squares, np.inf))
+        better, g = squares[best] < least, _Tangent(*(field[best] for field in tangents))
+        step = xp.linalg.solve(jacobian(trials[best], g), miss[best])
+        step /= xp.maximum(abs(step[-1]), 1)
+        going = better & (squares[best] > 1e-10) & (count < _MOST_ITERATIONS)
+        return xp.where(better, trials[best], point), step, squares[best], going, count + 1
 
-    first = start, xp.asarray(True), xp.asarray(0)
-    return while_loop(lambda state: state[1] & (state[2] < _MOST_ITERATIONS), advance, first)[0]
+    first = start, xp.zeros_like(start), xp.asarray(np.inf), xp.asarray(True), xp.asarray(0)
+    return while_loop(lambda state: state[3], advance, first)[0]

@@ -76,7 +76,7 @@ class Dense(Gaussian):
 
     @property
     def linked(self) -> Bool[AnyArray, " d"]:
-        return (abs(self.held.normal) > 1e-12).sum(axis=0) > 1
+        return (~(abs(self.held.normal) <= 1e-12)).sum(axis=0) > 1  # NaN links too
 
     @property
     def singular(self) -> Flag:
