@@ -26,6 +26,7 @@ SECTIONS = (
     "completion",
     "factors",
     "student",
+    "boxes",
     "processes",
     "reliability",
     "tables",

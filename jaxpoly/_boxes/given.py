@@ -14,9 +14,9 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxpoly._boxes import reduction, rejection
 from jaxpoly._boxes.conditions import Conditions, Ends
 from jaxpoly._boxes.interval import Interval, finite, moved, widened
-from jaxpoly._boxes.reduction import Block
+from jaxpoly._boxes.reduction import Block, Columns
 from jaxpoly._boxes.steps import Box
-from jaxpoly._dependence.base import Chosen, Copula
+from jaxpoly._dependence.base import Copula
 from jaxpoly._dependence.gaussian import Shift
 from jaxpoly._dependence.student import Student
 from jaxpoly._errors import listed, warn
@@ -106,7 +106,7 @@ def sample(
     return (_filled if now else _compiled_filled)(tables, gaussian, plan, held, key, rows, by_numpy)
 
 
-def _for_all(ends: Ends, columns: Chosen, d: int) -> Float[AnyArray, "d 2"]:
+def _for_all(ends: Ends, columns: Columns, d: int) -> Float[AnyArray, "d 2"]:
     row = np.full(d, len(columns))
     row[columns] = np.arange(len(columns))
     return namespace(ends).vstack([ends, np.array([-np.inf, np.inf])])[row]

@@ -5,14 +5,14 @@ import math
 import numpy as np
 
 from jaxpoly._numerics import normal
-from jaxpoly._numerics.arrays import Reals
+from jaxpoly._numerics.arrays import Reals, Scalar
 from jaxpoly._numerics.precision import namespace
 
 # Finite stand-ins for an open end and for log 0, which keep NaN out of gradients.
 OPEN, NOTHING = 1e9, -1e30
 
 
-def moved(end: Reals, scale: Reals | float = 1.0, offset: Reals | float = 0.0) -> Reals:
+def moved(end: Reals, scale: Reals | Scalar = 1.0, offset: Reals | Scalar = 0.0) -> Reals:
     """`end · scale - offset`, for a positive scale. An infinite end stays infinite."""
     xp = namespace(end, scale, offset)
     is_open = xp.isinf(end)
@@ -40,8 +40,8 @@ class Interval:
         self._mirrored = self.low + self.high > 0
         self._outer = xp.where(self._mirrored, -self.high, self.low)
         self._inner = xp.where(self._mirrored, -self.low, self.high)
-        self._log_top = normal.log_ndtr(self._inner)
-        drop = normal.log_ndtr(self._outer) - self._log_top
+        log_bottom, self._log_top = normal.log_ndtr(xp.stack([self._outer, self._inner]))
+        drop = log_bottom - self._log_top
         self._some = (self.low < self.high) & (drop < 0)
         self._drop = xp.where(self._some, drop, -1)
         self._share = -xp.expm1(self._drop)

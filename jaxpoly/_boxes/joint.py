@@ -8,8 +8,8 @@ from jaxtyping import Bool, Float
 from jaxpoly._boxes import reduction
 from jaxpoly._boxes.interval import Interval, moved, widened
 from jaxpoly._boxes.probability import log_probability
-from jaxpoly._boxes.reduction import Block
-from jaxpoly._dependence.base import Chosen, Copula
+from jaxpoly._boxes.reduction import Block, Columns
+from jaxpoly._dependence.base import Copula
 from jaxpoly._dependence.gaussian import Shift
 from jaxpoly._numerics import normal
 from jaxpoly._numerics.arrays import AnyArray, Reals
@@ -103,9 +103,9 @@ def _cells(found: inverse.Preimage, margins: Block, tied: AnyArray) -> tuple[Any
 def _log_mass(
     what: str,
     copula: Copula,
-    exact: Chosen,
+    exact: Columns,
     scores: Block,
-    ranged: Chosen,
+    ranged: Columns,
     low: Block,
     high: Block,
     throw: bool,

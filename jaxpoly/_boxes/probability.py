@@ -20,14 +20,14 @@ from jaxpoly._numerics.loops import branch, in_any_batch, scan
 from jaxpoly._numerics.meshes import on_any_mesh
 from jaxpoly._numerics.precision import frozen, namespace, setup
 
-# A result is within the smaller of these two, or there is a warning. It aims at the second pair.
+# A result is within both of these, or there is a warning. The early rounds aim at a tighter pair.
 _ABSOLUTE, _RELATIVE = 1e-4, 1e-2
 _AIM = 5e-5, 2e-3
 _SHIFTS, _STANDARD_ERRORS = 8, 3.5
-_ROUNDS = 256
-_MULTIPLIER = 17797  # of Korobov's lattice (Hickernell, Hong, L'Ecuyer and Lemieux, 2000)
+_ROUNDS, _EARLY = 1024, 32
+_MULTIPLIER = 17797  # of Korobov's lattice, which serves every power of two of points
 _FEW = 4  # uniforms, up to which it pays to flatten the integrand at the cube's faces
-_IN_NUMPY, _BLOCK = 400, 16  # boxes: those done sooner than JAX compiles, and those done together
+_IN_NUMPY, _BLOCK = 800, 16  # boxes: those done sooner than JAX compiles, and those done together
 
 _NO_GRADIENT = (
     "A probability has no derivative in a correlation matrix that is singular. Weaken the "
@@ -38,7 +38,7 @@ _NO_GRADIENT = (
 class _Found(NamedTuple):
     log_probability: Reals
     error: Reals  # relative
-    singular: AnyArray
+    singular: Any
 
 
 class _Sums(NamedTuple):
@@ -146,8 +146,11 @@ def _integrated(box: Box) -> _Found:
         weights = sums.weights * xp.exp(sums.peak - peak) + (volume * xp.exp(logs - peak)).sum(1)
         sums = _Sums(weights, sums.volume + volume.sum(axis=1), peak, sums.done)
         whole = number & (number + 1) == 0  # a lattice has a power of two of points
-        hopeless = peak < NOTHING / 2
-        settled = _within(*frozen(sums).estimate(), *_AIM) | (hopeless & (number > 2))
+        found = frozen(sums).estimate()
+        settled = _within(*found, *_AIM) | (
+            _within(*found, _ABSOLUTE, _RELATIVE) & (number > _EARLY)
+        )
+        settled |= (peak < NOTHING / 2) & (number > 2)  # the box seems to be empty
         return sums._replace(done=(whole & settled) | xp.isnan(peak))
 
     zeros = xp.zeros(_SHIFTS)
@@ -170,7 +173,7 @@ def _until_done(add: Callable[..., _Sums], sums: _Sums, starts: np.ndarray) -> _
         def further() -> _Sums:
             return jax.tree.map(functools.partial(jnp.where, sums.done), sums, add(sums, *item))
 
-        return branch(in_any_batch(~sums.done), further, lambda: sums), None
+        return branch(in_any_batch(jnp.logical_not(sums.done)), further, lambda: sums), None
 
     return scan(round_, sums, (np.arange(len(starts)), starts))[0]
 

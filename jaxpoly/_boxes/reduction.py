@@ -6,11 +6,11 @@ from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 from jaxpoly._boxes.interval import finite, moved
 from jaxpoly._boxes.steps import Box
-from jaxpoly._dependence.base import Chosen, Copula
+from jaxpoly._dependence.base import Copula
 from jaxpoly._dependence.student import Student
 from jaxpoly._numerics.arrays import AnyArray, Matrix, Reals
 from jaxpoly._numerics.checks import require
@@ -32,7 +32,8 @@ _T = TypeVar("_T")
 
 MOST_INTERVALS, MOST_EXACT = 100, 2000  # among variables that depend on others
 
-Block = Float[AnyArray, "_ rows"]
+Block = Float[AnyArray, "_ _"]  # variables first
+Columns = Int[np.ndarray, " _"]
 
 
 class Reduced(NamedTuple):
@@ -48,7 +49,7 @@ def linked(copula: Copula) -> Bool[np.ndarray, " d"]:
     return if_concrete(np.asarray, copula.linked, otherwise=np.ones(copula.size, bool))
 
 
-def require_few(what: str, exact: Chosen, ranged: Chosen) -> None:
+def require_few(what: str, exact: Columns, ranged: Columns) -> None:
     advice = "Take fewer with `select`. Variables that are independent of all others do not count."
     if len(ranged) > MOST_INTERVALS:
         raise ValueError(
@@ -63,7 +64,7 @@ def require_few(what: str, exact: Chosen, ranged: Chosen) -> None:
 
 
 def read_tables(
-    function: Callable[[Table, Any], _T], tables: Stack, chosen: Chosen, x: Block
+    function: Callable[[Table, Any], _T], tables: Stack, chosen: Columns, x: Block
 ) -> _T:
     """`each_variable` for the chosen ones, in the type of the draws, whose atoms it must hit."""
     dtype = jax.dtypes.canonicalize_dtype(float)
@@ -92,7 +93,7 @@ def law_of(copula: Copula) -> StudentLaw | None:
     return jax.tree.map(as_numbers, copula.law) if isinstance(copula, Student) else None
 
 
-def correlations(copula: Copula, first: Chosen, second: Chosen) -> Float[AnyArray, "_ _"]:
+def correlations(copula: Copula, first: Columns, second: Columns) -> Float[AnyArray, "_ _"]:
     return as_numbers(copula.correlations(first[:, None], second[None]).normal)
 
 

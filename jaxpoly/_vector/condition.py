@@ -41,7 +41,7 @@ def conditioned(
     fixed = np.array(columns_of(values, names, "`condition`"), int)
     require_distinct([names[i] for i in fixed], "`given`")
     for i, value in zip(fixed, values.values(), strict=True):
-        if isinstance(value, tuple) or marginals[i].levels is not None:
+        if isinstance(value, tuple) or (isinstance(value, str) and marginals[i].levels):
             raise ValueError(f"Cannot condition on {names[i]!r} = {value!r}. {_GIVEN}")
     free = np.setdiff1d(np.arange(len(names)), fixed)
     if not len(free):

@@ -367,7 +367,10 @@ class RandomVector(eqx.Module):
         return report(self.names, self._tabulated("report"), self._copula, kind_of(self.kind))
 
     def to_numpyro(self) -> Any:
-        """This vector as a NumPyro distribution, for use as a prior or as a likelihood."""
+        """This vector as a NumPyro distribution, for use as a prior or as a likelihood.
+
+        Its variables must be continuous. Otherwise pass `log_prob` to `numpyro.factor`.
+        """
         import_extra("numpyro", "numpyro", "`to_numpyro`")
         from jaxpoly._vector.numpyro import NatafDistribution
 

@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import jaxpoly as jp
+from jaxpoly._marginals.discrete import of_labels
 
 N, COIN, ROWS = stats.norm(), stats.bernoulli(0.5), 40_000
 
@@ -107,6 +108,15 @@ def test_labels_stand_for_their_codes():
         rv.sample(0, 9, given={"a": "hihg"})
     with pytest.raises(ValueError, match="given="):
         rv.condition({"a": "high"})
+
+
+def test_labels_that_are_numbers_are_never_taken_for_codes():
+    rv = vector(a=of_labels([1, 2, 3], [0.3, 0.4, 0.3]))
+    assert set(rv.to_frame(rv.sample(0, 9, given={"a": 1}))["a"]) == {1}
+    with pytest.raises(ValueError, match="whose labels are 1, 2, 3"):
+        rv.sample(0, 9, given={"a": 0})
+    with pytest.raises(TypeError, match="could be a code"):
+        jax.jit(lambda a: rv.sample(0, 9, given={"a": a}))(1)
 
 
 @pytest.mark.parametrize(

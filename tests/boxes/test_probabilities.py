@@ -142,6 +142,21 @@ def test_tables_with_labels_are_read_by_name():
         rv.cdf({"flag": 0, "demand": "hihg"})
 
 
+def test_a_vector_that_does_not_exist_gives_nan_without_throw():
+    rv = jp.RandomVector([COIN, N], 0.99, throw=False)
+    assert np.isnan([rv.cdf([0, 0]), rv.log_prob([0, 0])]).all()
+    assert np.isnan(rv.sample(0, 4, given={"x0": 1})).all()
+
+
+def test_many_rows_are_compiled_and_give_the_same_masses(monkeypatch):
+    monkeypatch.setattr(probability, "_IN_NUMPY", 2)
+    z = np.linspace(-3, 3, 130)
+    rv = jp.RandomVector([COIN, N], 0.6, kind="normal")
+    assert_allclose(
+        rv.log_prob(np.c_[np.ones(130), z]), N.logpdf(z) + N.logcdf(0.75 * z), atol=1e-5
+    )
+
+
 def test_numpyro_is_not_offered_a_discrete_vector():
     with pytest.raises(ValueError, match=r"'x0' is discrete.*numpyro\.factor"):
         jp.RandomVector([COIN, N], 0.3).to_numpyro()
