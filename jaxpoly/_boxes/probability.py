@@ -63,17 +63,13 @@ def log_probability(boxes: Box, what: str, throw: bool) -> Float[AnyArray, " row
     found = _concrete(boxes) if namespace(boxes) is np else _compiled(boxes)
     logs, error = frozen((found.log_probability, found.error))
     missed = ~_within(logs, error, _ABSOLUTE, _RELATIVE) & (logs == logs)
-    notify(
-        functools.partial(_warn_of_miss, what),
-        missed.any(),
-        missed,
-        logs,
-        error,
-        *frozen(boxes[:3]),
-    )
-    return refuse_gradient(
-        found.log_probability, boxes.covariance, found.singular, _NO_GRADIENT, throw=throw
-    )
+    result = found.log_probability
+    if throw or namespace(logs) is np:
+        tell = functools.partial(_warn_of_miss, what)
+        notify(tell, missed.any(), missed, logs, error, *frozen(boxes[:3]))
+    else:  # such code never calls the host
+        result = result * jnp.where(missed & (logs > -np.inf), np.nan, 1)
+    return refuse_gradient(result, boxes.covariance, found.singular, _NO_GRADIENT, throw=throw)
 
 
 def _within(logs: Reals, error: Reals, absolute: float, relative: float) -> Any:

@@ -75,7 +75,9 @@ def _by_rejection(proposal: Proposal, key: AnyArray, n: int) -> Inside:
     def more(state: tuple[Any, ...]) -> tuple[Any, ...]:
         held, count, rounds = state
         high, low = xp.divmod(rounds, 2**32 // rows)
-        first = _FIRST_ROW + xp.stack([high, low]).astype(np.uint32) * np.array([1, rows], np.uint32)
+        first = _FIRST_ROW + xp.stack([high, low]).astype(np.uint32) * np.array(
+            [1, rows], np.uint32
+        )
         drawn, accepted = _proposed(proposal, key, first, rows)
         # Column n takes what is not wanted.
         slots = xp.where(accepted, xp.minimum(count + xp.cumsum(accepted) - 1, n), n)

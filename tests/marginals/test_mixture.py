@@ -168,3 +168,10 @@ def test_a_point_mass_with_a_traced_weight():
 def test_bad_input(components, weights, message):
     with pytest.raises((TypeError, ValueError), match=message):
         jp.mixture(components, weights)
+
+
+def test_a_traced_gamma_mixes_with_a_constant():
+    def value(scale):
+        return jp.mixture([0.0, jp.families.Gamma(2.0, scale)], [0.6, 0.4]).from_normal(1.0)
+
+    assert jax.eval_shape(value, 1.5).shape == ()

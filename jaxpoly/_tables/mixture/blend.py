@@ -36,7 +36,12 @@ def _each(function: Callable[..., Any], blend: Blend, *args: Any) -> Any:
     tables = [dataclasses.replace(t, pieces=padded(t.pieces, size)) for t in blend.tables]
     if namespace(blend, args) is np:
         return jax.tree.map(lambda *x: np.stack(x), *(function(t, *args) for t in tables))
-    flags = {"has_atoms": has_atoms(blend), "may_turn": False, "smooth": False}
+    flags = {
+        "has_atoms": has_atoms(blend),
+        "may_turn": False,
+        "smooth": False,
+        "mostly_smooth": False,
+    }
     alike = [dataclasses.replace(table, **flags) for table in tables]
     return jax.vmap(lambda t: function(t, *args))(jax.tree.map(lambda *x: jnp.stack(x), *alike))
 
