@@ -1,5 +1,6 @@
 """Settings that the tests and the docstring examples share."""
 
+import gc
 import importlib
 import os
 import runpy
@@ -49,11 +50,23 @@ def pytest_configure(config):
         runpy.run_path(str(ROOT / "tests" / "shape_checks.py"))["install"]("jaxpoly")
     if folder := config.getoption("--kernel"):
         importlib.import_module("jaxpoly._native.library").FOLDER = folder.resolve()
-    if config.getoption("--quick-compile"):
-        flags = ["--xla_backend_optimization_level=0"]
-        if jaxlib.version.__version__.startswith("0.10."):  # later versions abort on this flag
-            flags.append("--xla_cpu_use_fusion_emitters=false")
-        os.environ["XLA_FLAGS"] = " ".join(flags)
+    quick, flags = config.getoption("--quick-compile"), []
+    if quick:
+        flags += ["--xla_backend_optimization_level=0"]
+    if jaxlib.version.__version__.startswith("0.10."):  # later versions abort on unknown flags
+        flags += ["--xla_cpu_parallel_codegen_split_count=1"]  # each core has a worker already
+        if quick:
+            flags += [
+                "--xla_cpu_use_fusion_emitters=false",
+                "--xla_llvm_disable_expensive_passes=true",
+            ]
+    os.environ["XLA_FLAGS"] = " ".join(flags)
+
+
+def pytest_collection_finish():
+    """Tracing makes many small objects, and each full collection would visit all the imports."""
+    gc.freeze()
+    gc.set_threshold(100_000, 20, 100)
 
 
 def pytest_collection_modifyitems(items):
