@@ -187,7 +187,7 @@ def _levels(name: Hashable, columns: Sequence[Any]) -> Names | None:
     return tuple(dict.fromkeys(level for levels in found for level in levels))
 
 
-def _labels_in(column: Any) -> list[Hashable]:
+def _labels_in(column: Any) -> Sequence[Hashable]:
     categories = getattr(getattr(column, "dtype", None), "categories", None)  # pandas
     if categories is not None:
         return list(categories)
