@@ -100,10 +100,16 @@ def stack(tables: Sequence[Table], which: Sequence[int] | np.ndarray | None = No
         lattice=lattice,
         widest=widest,
         has_atoms=any(table.has_atoms for table in tables),
-        has_jumps=any(table.has_atoms or has_gap(table) for table in tables),
+        has_jumps=any(map(_jumps, tables)),
         may_turn=any(table.may_turn for table in tables),
         gaps=as_result(sum(gaps)) if gaps else None,
     )
+
+
+def _jumps(table: Table) -> bool:
+    """A constant is one point mass, with no other to jump to."""
+    is_constant = namespace(table.support) is np and table.support[0] == table.support[1]
+    return not is_constant and (table.has_atoms or has_gap(table))
 
 
 def has_gap(table: Table) -> bool:

@@ -1,5 +1,7 @@
 """Vectors whose correlation is given by loadings."""
 
+import warnings
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -125,3 +127,14 @@ def test_the_losses_of_a_large_portfolio():
     rv = vector(np.full(d, 0.2**0.5), stats.bernoulli(0.01))
     mean, stderr = rv.expect(lambda x: jnp.array([x.mean(), (x.sum() > 5000).astype(float)]), 0, n)
     assert np.all(abs(mean - np.array([0.01, 0.027931380])) < 4 * stderr)
+
+
+def test_a_constant_is_no_obstacle_to_the_gradient_of_draws():
+    laws = [jp.marginal(4.0), jp.marginal(N)]
+
+    def draw(loading):
+        rv = jp.RandomVector(laws, jp.Factors(loading * np.ones(2)), kind="normal")
+        return rv.sample(0, 8)
+
+    with warnings.catch_warnings(action="error"):
+        jax.eval_shape(jax.jacfwd(draw), 0.5)
