@@ -13,7 +13,7 @@ from jaxtyping import Array
 
 from jaxpoly._errors import listed, warn
 from jaxpoly._labels import Names
-from jaxpoly._marginals.base import Marginal, tables_of
+from jaxpoly._marginals.base import Marginal, table_of
 from jaxpoly._numerics.precision import (
     as_result,
     if_concrete,
@@ -70,7 +70,8 @@ def _jumps(table: Table) -> bool:
 def _differentiable(
     function: Integrand, model: Model, names: Names, marginals: Sequence[Marginal], key: Any, n: int
 ) -> FailureProbability:
-    continuous = not (model.sampler.tables.has_jumps and any(map(_jumps, tables_of(marginals))))
+    tables = map(table_of, marginals)
+    continuous = not (model.sampler.tables.has_jumps and any(map(_jumps, tables)))
     leaves = jax.tree.leaves(model)
     traced = [i for i, leaf in enumerate(leaves) if is_traced(leaf)]
     rng = np.random.Generator(np.random.SFC64(np.asarray(key_words(key)).tolist()))
