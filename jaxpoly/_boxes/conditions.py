@@ -102,6 +102,8 @@ def coded(values: Any, name: Hashable, levels: Names | None, what: str) -> Any:
         refuse_traced(values, f"{message} Give it as a constant.")
 
     def code(value: Any) -> Any:
+        if None in codes and isinstance(value, float) and np.isnan(value):
+            value = None  # as pandas holds it
         if (numbered or isinstance(value, str)) and value not in codes:
             raise ValueError(
                 f"{what} has {value!r} for {name!r}, whose labels are {listed(levels, 12)}."

@@ -115,3 +115,8 @@ def test_labels_that_look_like_numbers_are_read_as_labels():
     frame = rv.to_frame([[0], [1]])
     assert rv.to_frame(frame)["grade"].tolist() == ["1", "0"]
     assert rv.from_normal(rv.to_normal(frame)).tolist() == [[0], [1]]
+
+
+def test_none_as_a_label_comes_back_from_a_frame():
+    rv = jp.RandomVector([jp.discrete({"a": 0.7, None: 0.3})])
+    assert_allclose(rv.log_prob(rv.to_frame([[0], [1]])), np.log([0.7, 0.3]))
