@@ -13,14 +13,7 @@ from jaxtyping import Array
 
 from jaxpoly._errors import listed, warn
 from jaxpoly._labels import Names
-from jaxpoly._marginals.base import Marginal, table_of
-from jaxpoly._numerics.precision import (
-    as_result,
-    if_concrete,
-    is_traced,
-    runs_now,
-    standard_promotion,
-)
+from jaxpoly._numerics.precision import as_result, is_traced, runs_now, standard_promotion
 from jaxpoly._reliability import strategy, surface
 from jaxpoly._reliability.importance import importances
 from jaxpoly._reliability.limit_state import LimitState, Model, traced_margin
@@ -29,8 +22,6 @@ from jaxpoly._sampling.engine import Sampler
 from jaxpoly._sampling.estimate.integrand import Integrand
 from jaxpoly._sampling.estimate.program import Response
 from jaxpoly._sampling.keys import Key, checked_key, key_words
-from jaxpoly._tables.stack import has_gap
-from jaxpoly._tables.table import Table
 
 LEAST_DRAWS = 1000
 _MATTERS = 1.5  # design points are reported up to so much further than the nearest
@@ -43,35 +34,21 @@ _NOT_TRACED = (
 
 
 def failure_probability(
-    sampler: Sampler,
-    names: Names,
-    marginals: Sequence[Marginal],
-    g: Callable[[Array], Any],
-    key: Key,
-    n: int,
+    sampler: Sampler, names: Names, g: Callable[[Array], Any], key: Key, n: int
 ) -> FailureProbability:
-    """`marginals` need hold only the distinct ones."""
     # `g` is traced here alone, under the user's own promotion settings.
     function, constants = traced_margin(g, len(names))
     key = checked_key(key)
     if not runs_now(key):
         raise TypeError(_NOT_TRACED)
     with jax.transfer_guard("allow"):
-        return _differentiable(function, Model(sampler, constants), names, marginals, key, n)
-
-
-def _jumps(table: Table) -> bool:
-    """A constant is a point mass too, but it is no obstacle to a gradient."""
-    is_constant = if_concrete(lambda ends: ends[0] == ends[1], table.support, otherwise=False)
-    return has_gap(table) or (table.has_atoms and not is_constant)
+        return _differentiable(function, Model(sampler, constants), names, key, n)
 
 
 @standard_promotion
 def _differentiable(
-    function: Integrand, model: Model, names: Names, marginals: Sequence[Marginal], key: Any, n: int
+    function: Integrand, model: Model, names: Names, key: Any, n: int
 ) -> FailureProbability:
-    tables = map(table_of, marginals)
-    continuous = not (model.sampler.tables.has_jumps and any(map(_jumps, tables)))
     leaves = jax.tree.leaves(model)
     traced = [i for i, leaf in enumerate(leaves) if is_traced(leaf)]
     rng = np.random.Generator(np.random.SFC64(np.asarray(key_words(key)).tolist()))
@@ -79,7 +56,7 @@ def _differentiable(
     def limit_state(values: Sequence[Array]) -> LimitState:
         if is_traced(values):
             raise TypeError(_NOT_TRACED)
-        return LimitState(function, model.with_leaves(traced, values), n, continuous)
+        return LimitState(function, model.with_leaves(traced, values), n)
 
     def run(values: Sequence[Array]) -> FailureProbability:
         state = limit_state(values)

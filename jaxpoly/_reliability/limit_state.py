@@ -66,7 +66,7 @@ def traced_margin(g: Callable[[Array], Any], d: int) -> tuple[Integrand, list[An
 class LimitState:
     """Evaluates blocks of one size, so that little is compiled. Rows that pad a block count too."""
 
-    def __init__(self, function: Integrand, model: Model, n: int, continuous: bool):
+    def __init__(self, function: Integrand, model: Model, n: int):
         self.function, self.model = function, model._replace(sampler=jax.device_put(model.sampler))
         self.width, self.size = model.sampler.dependence.width, model.sampler.dependence.size
         rows = min(max(n // _BLOCKS_IN_A_RUN, 16), 1024, max(_BLOCK // self.width, 2))
@@ -76,7 +76,6 @@ class LimitState:
         self.calls = 0
         self.undefined = 0  # draws at which `g` was NaN
         self.nearest_undefined: Point | None = None
-        self._continuous = continuous
         self._dtype = jnp.result_type(float)
 
     def batch(self, wanted: float) -> int:
@@ -121,7 +120,8 @@ class LimitState:
 
     @functools.cached_property
     def has_gradient(self) -> bool:
-        if not self._continuous:
+        tables = self.model.sampler.tables
+        if tables.has_jumps or (tables.gaps is not None and tables.gaps > 0):
             return False
         block = jax.ShapeDtypeStruct((self.size, 1), self._dtype)
         try:

@@ -109,10 +109,10 @@ def stack(tables: Sequence[Table], which: Sequence[int] | np.ndarray | None = No
 def _jumps(table: Table) -> bool:
     """A constant is one point mass, with no other to jump to."""
     is_constant = namespace(table.support) is np and table.support[0] == table.support[1]
-    return not is_constant and (table.has_atoms or has_gap(table))
+    return not is_constant and (table.has_atoms or _has_gap(table))
 
 
-def has_gap(table: Table) -> bool:
+def _has_gap(table: Table) -> bool:
     """Whether the map leaps at the edge of a piece. One that is being traced is taken as smooth."""
     if namespace(table) is not np:
         return False

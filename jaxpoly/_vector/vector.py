@@ -265,7 +265,7 @@ class RandomVector(eqx.Module):
         from jaxpoly._reliability import failure  # few scripts need its imports
 
         n = whole_number(n, "n", least=failure.LEAST_DRAWS)
-        return failure.failure_probability(self._sampler, self.names, self._stored, g, key, n)
+        return failure.failure_probability(self._sampler, self.names, g, key, n)
 
     @standard_promotion
     def from_normal(self, u: Any) -> Vectors:
