@@ -13,7 +13,7 @@ import jaxpoly as jp
 from benchmarks.common import duration, once, rounded, size, table, use_float64
 from benchmarks.limit_states import PROBLEMS, Problem
 
-N, KEYS = size(20_000, 2000), size(100, 2)
+N, KEYS = size(20_000, 2000), size(50, 2)
 
 Method = Callable[[int], tuple[float, float, int]]  # from a seed to mean, stderr and calls
 

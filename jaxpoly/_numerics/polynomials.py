@@ -42,6 +42,7 @@ def powers(x: Array, exponents: np.ndarray) -> Array:
     """x to whole powers, which broadcast with it. Every derivative is finite at zero."""
 
     @jax.custom_jvp
+    @standard_promotion
     def by_squaring(x: Array) -> Array:
         result = jnp.ones(np.broadcast_shapes(x.shape, exponents.shape), x.dtype)
         for bit in range(int(exponents.max()).bit_length()):
