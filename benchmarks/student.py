@@ -30,7 +30,10 @@ def statsmodels_seconds(d: int, matrix: np.ndarray) -> float:
 
 def sampling(d: int) -> list[str]:
     marginals, target = [jp.marginal(dist) for dist in mixed_marginals(d)], dense_target(d)
-    student, gaussian = (jp.RandomVector(marginals, target, df=df) for df in (DF, None))
+    # As statsmodels does, take the target for the copula's own matrix.
+    student, gaussian = (
+        jp.RandomVector(marginals, target, kind="normal", df=df) for df in (DF, None)
+    )
     n = VALUES // d
     ours, plain = best_of_each(lambda: student.sample(0, n), lambda: gaussian.sample(0, n))
     peer = "not installed"
