@@ -19,7 +19,7 @@ from jaxpoly._matching import blur
 from jaxpoly._matching.blur import Blur
 from jaxpoly._matching.expansion import Expansion
 from jaxpoly._matching.measure import Measure
-from jaxpoly._matching.patch import OnePair, stacked_tables
+from jaxpoly._matching.patch import OnePair
 from jaxpoly._numerics import normal
 from jaxpoly._numerics.arrays import AnyArray, Indices, Reals, Scalar
 from jaxpoly._numerics.loops import branch, in_any_batch, scan
@@ -27,6 +27,7 @@ from jaxpoly._numerics.polynomials import dot, hermite_basis
 from jaxpoly._numerics.precision import compiled_if_traced, frozen, if_concrete, namespace, stacked
 from jaxpoly._numerics.quadrature import panel_rule
 from jaxpoly._numerics.student import StudentLaw, log_scale_density, stretched
+from jaxpoly._tables.assemble import stacked_tables
 from jaxpoly._tables.series import TERMS
 from jaxpoly._tables.table import Table, edges_of
 

@@ -4,7 +4,6 @@ With ρz = ±cos(angle), the curve is smooth in the logarithm of the angle. So a
 fixed nodes, once for all the targets that it may have, and a Chebyshev series joins them.
 """
 
-import dataclasses
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
@@ -20,7 +19,7 @@ from jaxpoly._numerics.loops import binned, branch, in_any_batch, scan
 from jaxpoly._numerics.polynomials import dot
 from jaxpoly._numerics.precision import fresh, namespace
 from jaxpoly._numerics.roots import bracketed_newton
-from jaxpoly._tables.assemble import padded
+from jaxpoly._tables.assemble import stacked_tables
 from jaxpoly._tables.table import Table
 
 WIDEST = 0.55  # an angle; beyond it, the terms that the series lacks come to under 1.2e-9
@@ -184,12 +183,3 @@ def _integrated(
 def _all_codes(count: int) -> Int[np.ndarray, " curves"]:
     first, second = np.triu_indices(count)
     return ((first * count + second)[:, None] * 2 + np.arange(2)).ravel()
-
-
-def stacked_tables(tables: list[Table]) -> Table:
-    xp, widest = namespace(tables), max(len(table.pieces) for table in tables)
-    flags = {"has_atoms": True, "may_turn": False, "smooth": False, "mostly_smooth": False}
-    alike = (
-        dataclasses.replace(t, pieces=padded(t.pieces, widest), gap=None, **flags) for t in tables
-    )
-    return jax.tree.map(lambda *leaves: xp.stack(leaves), *alike)

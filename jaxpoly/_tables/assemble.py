@@ -1,5 +1,6 @@
 """From rows of pieces to a finished table."""
 
+import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
@@ -30,6 +31,17 @@ def padded(pieces: Pieces, least: int = USUAL_SIZE) -> Pieces:
     padding = np.zeros((size - len(pieces), COLUMNS), dtype=pieces.dtype)
     padding[:, LEFT] = UNUSED
     return namespace(pieces).concatenate([pieces, padding])
+
+
+def stacked_tables(tables: Sequence[Table], *, has_atoms: bool = True) -> Table:
+    """One table with a leading axis, for a loop or a `vmap`. What only some have is cleared."""
+    xp, widest = namespace(tables), max(len(table.pieces) for table in tables)
+    cleared = {"may_turn": False, "smooth": False, "mostly_smooth": False, "gap": None}
+    alike = (
+        dataclasses.replace(t, pieces=padded(t.pieces, widest), has_atoms=has_atoms, **cleared)
+        for t in tables
+    )
+    return jax.tree.map(lambda *leaves: xp.stack(leaves), *alike)
 
 
 def assemble(

@@ -176,3 +176,11 @@ def test_a_traced_gamma_mixes_with_a_constant():
         return jp.mixture([0.0, jp.families.Gamma(2.0, scale)], [0.6, 0.4]).from_normal(1.0)
 
     assert jax.eval_shape(value, 1.5).shape == ()
+
+
+def test_a_traced_mixture_can_be_a_component():
+    def value(weight):
+        inner = jp.mixture([stats.norm(), stats.norm(1)], [weight, 1 - weight])
+        return jp.mixture([inner, 0.0], [0.5, 0.5]).from_normal(1.0)
+
+    assert jax.eval_shape(value, 0.3).shape == ()

@@ -12,7 +12,7 @@ from jaxpoly._numerics import normal
 from jaxpoly._numerics.arrays import Flag, Flags, Reals, Scalar
 from jaxpoly._numerics.precision import frozen, namespace
 from jaxpoly._tables import inverse
-from jaxpoly._tables.assemble import padded
+from jaxpoly._tables.assemble import padded, stacked_tables
 from jaxpoly._tables.table import (
     BODY,
     CONSTANT,
@@ -36,14 +36,8 @@ def _each(function: Callable[..., Any], blend: Blend, *args: Any) -> Any:
     tables = [dataclasses.replace(t, pieces=padded(t.pieces, size)) for t in blend.tables]
     if namespace(blend, args) is np:
         return jax.tree.map(lambda *x: np.stack(x), *(function(t, *args) for t in tables))
-    flags = {
-        "has_atoms": has_atoms(blend),
-        "may_turn": False,
-        "smooth": False,
-        "mostly_smooth": False,
-    }
-    alike = [dataclasses.replace(table, **flags) for table in tables]
-    return jax.vmap(lambda t: function(t, *args))(jax.tree.map(lambda *x: jnp.stack(x), *alike))
+    stacked = jax.tree.map(jnp.asarray, stacked_tables(tables, has_atoms=has_atoms(blend)))
+    return jax.vmap(lambda t: function(t, *args))(stacked)
 
 
 def _against(weights: Reals, parts: Reals) -> Reals:
