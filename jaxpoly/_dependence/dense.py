@@ -11,7 +11,7 @@ from jaxpoly._dependence.mixing import mix
 from jaxpoly._labels import Names
 from jaxpoly._matching.infeasible import require_met, require_valid
 from jaxpoly._matching.kinds import Kind
-from jaxpoly._matching.matrices import implied, matched
+from jaxpoly._matching.matrices import implied, matched, matched_leanly
 from jaxpoly._matching.measure import Measure, Variables
 from jaxpoly._matching.repair import repaired
 from jaxpoly._matching.unstated import filled
@@ -50,9 +50,11 @@ class Dense(Gaussian):
         throw: bool,
     ) -> "Dense":
         """Match each pair, fill any gaps, repair or refuse, then factor."""
-        measure = measure if repair or gaps is not None else measure.lean()
-        solution, achieved = matched(measure, target), target
-        normal = solution.normal
+        if repair or gaps is not None:
+            solution = matched(measure, target)
+        else:
+            solution = matched_leanly(measure, target, names, throw=throw)
+        normal, achieved = solution.normal, target
         if not repair:
             normal = require_met(measure, kind, names, target, solution, throw=throw)
         if gaps is not None:

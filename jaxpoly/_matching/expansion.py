@@ -1,5 +1,6 @@
 """Correlations that depend on the marginals: a power series, patched near ±1 where it must be."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -8,7 +9,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxpoly._matching import series
-from jaxpoly._matching.measure import Measure, Solution, is_met
+from jaxpoly._matching.measure import LeanSolver, Measure, Solution, is_met
 from jaxpoly._matching.patch import WIDEST, Integrator, Known, Patch, patch
 from jaxpoly._matching.series import CHUNK, PowerSeries
 from jaxpoly._numerics.arrays import AnyArray, Flags, Indices, Reals
@@ -22,7 +23,7 @@ from jaxpoly._numerics.precision import (
 from jaxpoly._numerics.roots import implicit
 from jaxpoly._tables.table import Table
 
-_UNPATCHED = 2e-7  # the doubt that a lean measure lets pass; a patch comes no closer
+_UNPATCHED = 2e-7  # the doubt that a lean solver lets pass; a patch comes no closer
 _LENGTHS = (16, 32, 64)  # few, so that tiles share compiled code
 
 
@@ -47,7 +48,7 @@ class Expansion(Measure):
     rough: list[Table]  # those whose unlisted features can matter
     rough_position: Int[AnyArray, " tables"]
     integrator: Integrator
-    doubt: float = eqx.field(static=True)  # the most that the terms which a series lacks may add
+    doubt: float  # the most that the terms which a series lacks may add
     may_turn: bool = eqx.field(static=True)
     known: Known = eqx.field(static=True)
     seldom_patched: bool = eqx.field(static=True)  # only for extreme traced parameters
@@ -90,21 +91,19 @@ class Expansion(Measure):
         return _implied(self, first, second, normal)
 
     def solve(self, first: Indices, second: Indices, target: Reals) -> Solution:
-        return _solve(self, first, second, target)
+        return Solution(*_solve(self, first, second, target)[:2])
 
     def bounds(self, first: Indices, second: Indices) -> tuple[Reals, Reals]:
         lower, upper = _bounds(self, first, second)
         return lower, upper
 
-    def lean(self) -> Measure:
-        spared = self.seldom_patched and self.constants is None
-        return eqx.tree_at(lambda measure: measure.rough, self, []) if spared else self
-
-    def resolves(self, first: Indices, second: Indices, normal: Reals) -> Flags | None:
-        if self.rough or not self.seldom_patched:
+    def lean_solver(self) -> LeanSolver | None:
+        """Differentiating a patch takes half as long again to compile, so a rare one is frozen."""
+        if not self.seldom_patched:
             return None
-        doubt = self._doubt(self.which[first], self.which[second], frozen(normal))
-        return ~(doubt > max(_UNPATCHED, 512 * np.finfo(doubt.dtype).eps))
+        doubt = max(_UNPATCHED, 512 * float(np.finfo(self.features.dtype).eps))
+        lean = eqx.tree_at(lambda m: (m.rough, m.doubt), self, (frozen(self.rough), doubt))
+        return LeanSolver(functools.partial(_solve, lean), self.features)
 
     def _doubt(self, first: Indices, second: Indices, rho: Reals) -> Reals:
         """By Cauchy–Schwarz, the most that the series of two tables can be off at this ρz."""
@@ -190,7 +189,10 @@ def _bounds(measure: Expansion, first: Indices, second: Indices) -> list[Reals]:
 
 
 @compiled_if_traced
-def _solve(measure: Expansion, first: Indices, second: Indices, target: Reals) -> Solution:
+def _solve(
+    measure: Expansion, first: Indices, second: Indices, target: Reals
+) -> tuple[Reals, Flags, Flags]:
+    """The fields of a `Solution`, and which pairs needed no patch."""
     xp, power = namespace(target), measure._series(first, second)
     varies, wanted = measure.varies[first] & measure.varies[second], frozen(target)
     at_zero = measure._at_zero(first, second)
@@ -203,7 +205,8 @@ def _solve(measure: Expansion, first: Indices, second: Indices, target: Reals) -
     curve = PatchedSeries(at_zero, power, measure._patch(first, second, near))
     if curve.patch is not None:
         found = frozen(curve.patch).solve(wanted, found)
+    unpatched = xp.ones_like(found.met) if curve.patch is None else curve.patch.side == 0
     if xp is np:
-        return found
+        return *found, unpatched
     rho = implicit(lambda rho: xp.where(varies, curve(rho), rho) - target, found.normal)
-    return Solution(rho, found.met)
+    return rho, found.met, unpatched

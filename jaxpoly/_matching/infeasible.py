@@ -19,10 +19,6 @@ from jaxpoly._numerics.precision import if_concrete
 _T = TypeVar("_T")
 _LISTED = 5
 REPAIR = "`RandomVector(..., repair=True)` builds the closest vector that exists."
-_UNRESOLVED = (
-    "are too nearly perfectly dependent for families with traced parameters this extreme. "
-    "Give one of them as `from_transform(family.from_normal)`, which takes longer to compile."
-)
 
 
 class UnattainablePair(NamedTuple):
@@ -69,11 +65,7 @@ def require_met(
     measure: Measure, kind: str, names: Names, target: Matrix, solution: Solution, *, throw: bool
 ) -> Matrix:
     """R_Z, if every pair's target is within its range."""
-    (normal, met), index = solution, np.arange(len(names))
-    if (resolved := measure.resolves(index[:, None], index[None], normal)) is not None:
-        normal = require_pairs(
-            normal, resolved | (index[:, None] == index), names, _UNRESOLVED, throw=throw
-        )
+    normal, met = solution
     if throw and if_concrete(lambda met: not met.all(), met, otherwise=False):
         raise _pair_error(measure, kind, names, target, met)
     problem = (

@@ -2,16 +2,33 @@
 
 import numpy as np
 
+from jaxpoly._labels import Names
 from jaxpoly._matching.measure import Measure, Solution
 from jaxpoly._matrices.tiles import over_pairs
 from jaxpoly._numerics.arrays import Matrix
+from jaxpoly._numerics.checks import refuse_gradient
 
 _AT_ONCE = 1024
+_TOO_EXTREME = (
+    "has so extreme a shape, and is so strongly correlated with another such variable, that the "
+    "match has no gradient in the marginals' parameters. Give the marginal as "
+    "`from_transform(family.from_normal)`, which has one and takes longer to compile."
+)
 
 
 def matched(measure: Measure, target: Matrix) -> Solution:
     """R_Z, pair by pair. It need not be a correlation matrix."""
     return Solution(*over_pairs(measure.solve, target, measure))
+
+
+def matched_leanly(measure: Measure, target: Matrix, names: Names, *, throw: bool) -> Solution:
+    """As `matched`, for a caller that has no other use for the measure."""
+    if (lean := measure.lean_solver()) is None:
+        return matched(measure, target)
+    normal, met, differentiable = over_pairs(lean.solve, target, measure)
+    messages = tuple(f"{name!r} {_TOO_EXTREME}" for name in names)
+    stuck = ~differentiable.all(axis=0)
+    return Solution(refuse_gradient(normal, lean.of_marginals, stuck, messages, throw=throw), met)
 
 
 def implied(measure: Measure, normal: Matrix) -> Matrix:

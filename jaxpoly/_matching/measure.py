@@ -28,6 +28,12 @@ class Solution(NamedTuple):
     met: Flags  # where it is not, `normal` comes as close to the target as the pair can
 
 
+class LeanSolver(NamedTuple):
+    # Gives the fields of a `Solution`, then which ρz have their derivative in `of_marginals`.
+    solve: Callable[[Indices, Indices, Reals], tuple[Reals, Flags, Flags]]
+    of_marginals: Reals  # moves whenever their shapes do
+
+
 class Measure(eqx.Module):
     """Methods take pairs as two arrays of variable numbers, which broadcast with the values.
 
@@ -50,12 +56,8 @@ class Measure(eqx.Module):
     def implied(self, first: Indices, second: Indices, normal: Reals) -> Reals:
         return self.curve(first, second, normal)(normal)
 
-    def lean(self) -> "Measure":
-        """Quicker to compile, for a caller that checks its solution with `resolves`."""
-        return self
-
-    def resolves(self, first: Indices, second: Indices, normal: Reals) -> Flags | None:
-        """Whether results at this ρz are accurate; None if they always are."""
+    def lean_solver(self) -> LeanSolver | None:
+        """A `solve` whose gradient is quicker to compile, if there is one."""
 
     def bounds(self, first: Indices, second: Indices) -> tuple[Reals, Reals]:
         """The least and the greatest correlation of each pair."""

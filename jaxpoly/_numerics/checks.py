@@ -78,28 +78,38 @@ def _times(value: _T, factor: Any) -> _T:
     return jax.tree.map(times, value)
 
 
-def refuse_gradient(value: _T, wrt: Any, where: Any, message: str, *, throw: bool = True) -> _T:
-    """Return `value`; where `where` is true, differentiating `wrt` raises, or gives NaN."""
-    return _guard(value, wrt, where, message, throw) if is_traced(wrt) else value
+def refuse_gradient(
+    value: _T, wrt: Any, where: Any, message: str | tuple[str, ...], *, throw: bool = True
+) -> _T:
+    """Return `value`; where `where` is true, differentiating `wrt` raises, or gives NaN.
+
+    There is one message, or one for each entry of `where`.
+    """
+    tracers = [leaf for leaf in jax.tree.leaves(wrt) if is_traced(leaf)]
+    if not tracers:
+        return value
+    if isinstance(message, str):
+        where, message = namespace(where).any(where)[None], (message,)
+    return _guard(value, tracers, where, message, throw)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(3, 4))
-def _guard(value: Any, wrt: Any, where: Any, message: str, throw: bool) -> Any:
+def _guard(value: Any, wrt: Any, where: Any, messages: tuple[str, ...], throw: bool) -> Any:
     return value
 
 
 @functools.partial(_guard.defjvp, symbolic_zeros=True)
 @standard_promotion
-def _guard_jvp(message: str, throw: bool, primals: Any, tangents: Any) -> Any:
+def _guard_jvp(messages: tuple[str, ...], throw: bool, primals: Any, tangents: Any) -> Any:
     value, wrt, where = primals
     moving = [leaf for leaf in jax.tree.leaves(tangents[1]) if not isinstance(leaf, SymbolicZero)]
     # Tied to the tangent of `wrt`, the check survives even where `value` itself has none.
     tie = sum(jnp.sum(0 * leaf) for leaf in moving)
     if moving:
-        gate = require(jnp.ones(()), ~jnp.any(where), message, throw=throw)
+        gate = require_each(jnp.ones(()), ~jnp.asarray(where), messages, throw=throw)
     else:
         # Only an outer derivative can move `wrt`, so this derivative is guarded in turn.
-        gate = _guard(jnp.ones(()), wrt, where, message, throw)
+        gate = _guard(jnp.ones(()), wrt, where, messages, throw)
 
     def gated(leaf: Any) -> Any:
         dtype = leaf.dtype
@@ -108,7 +118,7 @@ def _guard_jvp(message: str, throw: bool, primals: Any, tangents: Any) -> Any:
         tangent = jnp.zeros(leaf.shape, dtype) if isinstance(leaf, SymbolicZero) else leaf
         return ((tangent + tie) * gate).astype(dtype)
 
-    return _guard(value, wrt, where, message, throw), jax.tree.map(gated, tangents[0])
+    return _guard(value, wrt, where, messages, throw), jax.tree.map(gated, tangents[0])
 
 
 def notify(tell: Callable[..., None], when: Any, *values: Any) -> None:

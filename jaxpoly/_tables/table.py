@@ -64,7 +64,7 @@ class Table:
     may_turn: bool = dataclasses.field(metadata={"static": True})  # a raw polynomial may
     # Whether the Hermite series is known to have converged, whatever the parameters.
     smooth: bool = dataclasses.field(default=False, metadata={"static": True})
-    # Whether it has for all but extreme ones, so that matching may count on it, and then check.
+    # Whether it has for all but extreme ones, so that matching seldom needs more than the series.
     mostly_smooth: bool = dataclasses.field(default=False, metadata={"static": True})
     gap: Scalar | None = None  # 1 or 0, where only a run shows whether the support has a gap
 

@@ -98,8 +98,7 @@ def normal_corr(
         0.62011
     """
     names, measure, wanted = prepared(marginals, corr, kind, throw=throw, df=df)
-    measure = measure.lean()
-    solution = matrices.matched(measure, wanted)
+    solution = matrices.matched_leanly(measure, wanted, names, throw=throw)
     return as_result(require_met(measure, kind, names, wanted, solution, throw=throw))
 
 

@@ -40,6 +40,40 @@ def test_a_traced_kink_near_its_bound():
     assert_allclose(slope, -by_a / by_rho, rtol=1e-4)
 
 
+@pytest.mark.parametrize("tolerance", [1e-6, pytest.param(1e-4, marks=pytest.mark.float32)])
+def test_an_extreme_traced_shape_near_its_bound(tolerance):
+    def found(shape, target):
+        share = jp.families.Beta(shape, shape)
+        return jp.normal_corr({"a": share, "b": share}, target)[0, 1]
+
+    def pearson(shape, rho):
+        """By the trapezoid rule, on SciPy's quantiles."""
+        z = np.linspace(-7, 7, 2801)
+        x = np.sign(z) * (0.5 - stats.beta(shape, shape).ppf(stats.norm.cdf(-abs(z))))
+        joint = stats.norm.pdf(z[:, None]) * stats.norm.pdf(
+            z, rho * z[:, None], (1 - rho**2) ** 0.5
+        )
+        return x @ joint @ x * (z[1] - z[0]) ** 2 / stats.beta(shape, shape).var()
+
+    match = jax.jit(found)
+    for shape, rho in [(0.1, 0.9), (0.1, 0.998), (0.1, -0.99), (0.03, 0.98), (2.0, 0.999)]:
+        target = pearson(shape, rho)
+        assert_allclose([match(shape, target), found(shape, target)], rho, atol=tolerance)
+
+
+def test_an_extreme_shape_near_its_bound_refuses_only_its_own_gradient():
+    def found(shape, target):
+        share = jp.families.Beta(shape, shape)
+        return jp.normal_corr({"a": share, "b": share}, target)[0, 1]
+
+    in_target = jax.jit(jax.jacfwd(found, 1))(0.1, 0.99)
+    assert_allclose(in_target, (found(0.1, 0.99001) - found(0.1, 0.98999)) / 2e-5, rtol=1e-4)
+    in_shape = jax.jit(jax.jacfwd(found))
+    assert_allclose(in_shape(0.1, 0.5), (found(0.1001, 0.5) - found(0.0999, 0.5)) / 2e-4, rtol=1e-4)
+    with pytest.raises(Exception, match="'a' has so extreme a shape"):
+        in_shape(0.1, 0.99).block_until_ready()
+
+
 def test_a_repair_with_ties():
     marginals = [jp.marginal(m) for m in (stats.bernoulli(0.3), stats.norm(), stats.bernoulli(0.5))]
     target = np.array([[1, 0.55, 0.6], [0.55, 1, -0.4], [0.6, -0.4, 1]])
