@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
+import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jax.custom_derivatives import SymbolicZero
@@ -73,12 +74,14 @@ def _differentiable(
         state = limit_state(values)
         moving = {i: move for i, move in zip(traced, moves, strict=True) if _moves(move)}
         _require_derivative(state, [is_traced(constant) for constant in model.constants])
-        outcome = strategy.estimate(state, rng, n)
+        with jax.core.eval_context():  # inside a derivative, JAX dispatches each call slowly
+            outcome = strategy.estimate(state, rng, n)
+            gradients = _gradients(state, outcome, rng, n, list(moving))
+            found = _result(state, outcome, names)
         mean, beta = (
             sum((as_result(part) * moving[i]).sum() for part, i in zip(parts, moving, strict=True))
-            for parts in _gradients(state, outcome, rng, n, list(moving))
+            for parts in gradients
         )
-        found = _result(state, outcome, names)
         # A zero would pass for the derivative of the other fields.
         unknown = jax.tree.map(lambda leaf: jnp.full_like(leaf, jnp.nan) * mean, found)
         return found, dataclasses.replace(unknown, mean=mean, beta=beta)
