@@ -5,6 +5,8 @@ PYTEST := -m pytest -q -n auto --maxprocesses 8 --dist worksteal
 # The exception is old matplotlib's own use of pyparsing.
 DEPRECATIONS := -W error::DeprecationWarning -W error::FutureWarning \
 	-W ignore::pyparsing.PyparsingDeprecationWarning
+# Each test worker and each script that a test starts would otherwise compile the sources anew.
+unexport PYTHONDONTWRITEBYTECODE
 KERNEL := $(wildcard jaxpoly/_native/cpp/*)
 
 .PHONY: demo test test-kernel test-manual test-lowest test-newest lint site bench

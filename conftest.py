@@ -69,6 +69,12 @@ def pytest_collection_finish():
     gc.set_threshold(100_000, 20, 100)
 
 
+def pytest_sessionfinish():
+    """Pytest collects garbage five times before it exits, and JAX's caches are not garbage."""
+    gc.collect()
+    gc.freeze()
+
+
 def pytest_collection_modifyitems(items):
     for item in items:
         if OPTIMISED not in item.path.parents and "run_bound" not in item.keywords:

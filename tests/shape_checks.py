@@ -37,27 +37,39 @@ def _check(value, annotation, what):
         raise AssertionError(f"{what} is {value!r:.200}, not {annotation}")
 
 
+def _outline(value):
+    """All that a check can see of a value."""
+    return type(value), getattr(value, "shape", None), getattr(value, "dtype", None)
+
+
 def checked(function):
     annotations = getattr(function, "__annotations__", {})
     wanted = {name: hint for name, hint in annotations.items() if _is_checkable(hint)}
     if not wanted or not inspect.isfunction(function):
         return function
-    signature = inspect.signature(function)
-    plain = {
-        name
-        for name, parameter in signature.parameters.items()
-        if parameter.kind not in (parameter.VAR_POSITIONAL, parameter.VAR_KEYWORD)
-    }
+    code = function.__code__
+    positional = code.co_varnames[: code.co_argcount]
+    named = wanted.keys() & code.co_varnames[: code.co_argcount + code.co_kwonlyargcount]
+    passed = set()  # checking is slow, and most calls repeat the shapes of an earlier one
+
+    def check(values):
+        outline = tuple((name, *_outline(value)) for name, value in values.items())
+        if outline in passed:
+            return
+        with jaxtyping.jaxtyped("context"):
+            for name, value in values.items():
+                _check(value, wanted[name], f"`{name}` of {function.__qualname__}")
+        passed.add(outline)
 
     @functools.wraps(function)
     def call(*args, **kwargs):
-        with jaxtyping.jaxtyped("context"):
-            for name, value in signature.bind(*args, **kwargs).arguments.items():
-                if name in wanted and name in plain:
-                    _check(value, wanted[name], f"`{name}` of {function.__qualname__}")
-            result = function(*args, **kwargs)
-            if "return" in wanted:
-                _check(result, wanted["return"], f"The result of {function.__qualname__}")
+        given = dict(zip(positional, args, strict=False), **kwargs)
+        values = {name: value for name, value in given.items() if name in named}
+        if "return" not in wanted:
+            check(values)
+            return function(*args, **kwargs)
+        result = function(*args, **kwargs)
+        check(values | {"return": result})
         return result
 
     return call

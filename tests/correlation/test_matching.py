@@ -177,14 +177,20 @@ def steps(dist):
     ids=["coins", "shared steps", "counts", "many steps"],
 )
 def test_steps_right_up_to_the_bounds(x, y, kind):
-    for rho in NEAR_THE_BOUNDS:
-        target, nearby = (
-            from_cells(steps(x), steps(y), r, kind) for r in (rho, rho - math.copysign(1e-5, rho))
-        )
-        if abs(target - nearby) > 1e-9:  # where the curve is flat, ρz is not determined
-            assert rho_z(x, y, target, kind) == pytest.approx(rho, abs=1e-5)
-        assert rho_x(x, y, rho, kind) == pytest.approx(target, abs=max(abs(target - nearby), 1e-7))
-    extremes = [from_cells(steps(x), steps(y), r, kind) for r in (-1 + 1e-16, 1 - 1e-16)]
+    def with_first(function, row):
+        """`function` of x against a copy of y for each entry, so that the pair is set up once."""
+        pairs = {(0, i): entry for i, entry in enumerate(row, 1)}
+        return np.asarray(function([x] + [y] * len(row), pairs, kind=kind))[0, 1:]
+
+    rho, cells = np.array(NEAR_THE_BOUNDS), (steps(x), steps(y))
+    target, nearby = np.array(
+        [[from_cells(*cells, r, kind) for r in row] for row in (rho, rho - 1e-5 * np.sign(rho))]
+    )
+    steep = abs(target - nearby) > 1e-9  # where the curve is flat, ρz is not determined
+    assert_allclose(with_first(jp.normal_corr, target[steep]), rho[steep], rtol=0, atol=1e-5)
+    miss = abs(with_first(jp.implied_corr, rho) - target)
+    assert np.all(miss <= np.maximum(abs(target - nearby), 1e-7))
+    extremes = [from_cells(*cells, r, kind) for r in (-1 + 1e-16, 1 - 1e-16)]
     assert_allclose(bounds(x, y, kind), extremes, atol=1e-7)
 
 

@@ -120,8 +120,7 @@ def test_two_processes_on_loopback(tmp_path):
 
 
 @pytest.mark.float32
-@pytest.mark.parametrize("platform", ["cuda", "tpu"])
-def test_everything_lowers_for_accelerators(platform):
+def test_everything_lowers_for_accelerators():
     counts = jp.marginal(stats.poisson(3))
 
     def loss(parameters, key):
@@ -134,7 +133,7 @@ def test_everything_lowers_for_accelerators(platform):
         total += mixed.expect(jnp.sum, key, 10**6).mean
         return total + jax.lax.stop_gradient(mixed).sample(key, 10**6).mean()
 
-    exported = jax.export.export(jax.jit(jax.value_and_grad(loss)), platforms=[platform])
+    exported = jax.export.export(jax.jit(jax.value_and_grad(loss)), platforms=["cuda", "tpu"])
     program = exported(jnp.array([2.0, 0.5]), jax.random.key(0)).mlir_module()
     assert "callback" not in program
     products = re.findall(r"stablehlo\.dot_general.*", program)

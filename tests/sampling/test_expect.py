@@ -52,6 +52,7 @@ def test_one_function_is_never_taken_for_another(make):
     assert_allclose(means, np.mean(rv.sample(0, 16)) + np.array([0.0, 100.0]), atol=1e-9)
 
 
+@pytest.mark.compile_bound
 def test_an_identical_function_is_compiled_once_whatever_arrays_it_reads():
     rv = jp.RandomVector([N])
 
@@ -102,6 +103,7 @@ def test_two_standard_errors_cover_rare_events_and_skewed_functions(method):
 
 
 @pytest.mark.parametrize("method", ["random", "sobol"])
+@pytest.mark.compile_bound
 def test_an_event_that_no_draw_hits_is_reported_with_its_bound(method):
     def f(x):
         return {"hit": x[0] > np.array([0.0, 7.0]), "excess": jnp.maximum(x[0] - 7, 0), "one": 1.0}
@@ -185,6 +187,7 @@ GEOMETRIC_MEAN = np.exp(0.04 * (5 + 20 * 0.3) / 25 / 2)
 
 
 @pytest.mark.parametrize("method", METHODS)
+@pytest.mark.compile_bound
 def test_the_error_of_a_smooth_function_covers_the_truth_and_is_not_inflated(method):
     rv, runs, nominal = lognormals(), 400, 2 * special.ndtr(2) - 1
 
@@ -201,6 +204,7 @@ def test_the_error_of_a_smooth_function_covers_the_truth_and_is_not_inflated(met
     assert_allclose(run(1), [mean[1], stderr[1]], rtol=1e-7)
 
 
+@pytest.mark.compile_bound
 def test_sobol_is_twenty_times_as_accurate_and_says_so():
     rv = lognormals()
 
@@ -239,6 +243,7 @@ def test_expect_and_its_gradient_need_no_more_memory_for_more_rows():
     assert abs(small(0.5) - 1) < 4 * 1.7e-3  # d(ρ²)/dρ; one draw's deviation is under 1.7
 
 
+@pytest.mark.compile_bound
 def test_expect_sees_a_changed_closure():
     rv, level = uniform(), np.zeros(3)
 
@@ -250,6 +255,7 @@ def test_expect_sees_a_changed_closure():
         assert_allclose(rv.expect(f, 0, 10), [[value] * 3, [0] * 3])
 
 
+@pytest.mark.compile_bound
 def test_expect_warns_of_nan_and_refuses_too_few_rows():
     with pytest.warns(jp.JaxpolyWarning, match="NaN"):
         uniform().expect(lambda x: jnp.log(x - 0.5), 0, 100)
@@ -258,6 +264,7 @@ def test_expect_warns_of_nan_and_refuses_too_few_rows():
 
 
 @pytest.mark.parametrize("terminal", [True, False])
+@pytest.mark.compile_bound
 def test_progress_shows_on_a_terminal_only(monkeypatch, terminal):
     stream = io.StringIO()
     stream.isatty = lambda: terminal
