@@ -40,7 +40,10 @@ def bracketed_newton(
         value, slope = value_and_slope(x)
         low, high = xp.where(value < 0, x, low), xp.where(value > 0, x, high)
         newton = xp.where(value == 0, x, x - value / slope)
-        new = xp.where((newton >= low) & (newton <= high), newton, (low + high) / 2)
+        # XLA may round `value` differently for each of its uses, and so leave a root that has been
+        # found just outside the bracket. A bisection would then throw it away.
+        held = xp.minimum(xp.maximum(newton, low), high)
+        new = xp.where(abs(held - newton) <= tolerance, held, (low + high) / 2)
         return new, low, high, xp.any(abs(new - x) > tolerance), count + 1
 
     x, low, high = xp.broadcast_arrays(start, low, high)

@@ -140,7 +140,6 @@ def test_moments_have_gradients_across_a_gap():
 
 
 @pytest.mark.float32
-@pytest.mark.run_bound  # unoptimised code rounds otherwise, and misses by 8e-5 beside the mass
 def test_a_point_mass_with_a_traced_weight():
     def quantiles(dry):
         return jp.mixture([0.0, WET], [dry, 1 - dry]).from_normal(Z[150:550])
