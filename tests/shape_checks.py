@@ -39,7 +39,7 @@ def _check(value, annotation, what):
 
 def _outline(value):
     """All that a check can see of a value."""
-    return type(value), getattr(value, "shape", None), getattr(value, "dtype", None)
+    return (type(value), value.shape, value.dtype) if hasattr(value, "dtype") else (type(value),)
 
 
 def checked(function):

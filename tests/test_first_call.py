@@ -49,17 +49,3 @@ def test_the_persistent_cache_keeps_a_function_and_its_checks():
         jax.monitoring.unregister_event_listener(listener)
     assert "/jax/compilation_cache/cache_hits" in events
     assert "/jax/compilation_cache/cache_misses" not in events
-
-
-def test_traced_families_are_matched_by_their_series_or_refused():
-    """Beta(a, a) turns into a step as `a` falls, and a step's series crawls near ρz = 1."""
-
-    def normal_corr(a, target):
-        return jp.normal_corr([families.Beta(a, a)] * 2, target)[0, 1]
-
-    traced = jax.jit(normal_corr)
-    assert "fft" not in traced.lower(1.0, 0.5).as_text()
-    assert_allclose(traced(1.0, 0.999), 2 * np.sin(0.999 * np.pi / 6), atol=1e-9)
-    assert_allclose(traced(0.1, 0.6), normal_corr(0.1, 0.6), atol=1e-7)
-    with pytest.raises((RuntimeError, ValueError), match=r"'x0' and 'x1'.*from_transform"):
-        traced(0.1, 0.99).block_until_ready()

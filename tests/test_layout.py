@@ -27,6 +27,13 @@ def test_imports_flow_one_way():
                 assert level[node.module.split(".")[1]] <= level[own], (path, node.module)
 
 
+def test_only_building_and_saving_ask_which_dependence_they_have():
+    concrete = re.compile(r"from jaxpoly\._dependence\.(dense|factors|student) import")
+    outside = (path for path in SOURCES if path.parent.name != "_dependence")
+    asking = {path.name for path in outside if concrete.search(path.read_text("utf-8"))}
+    assert asking == {"building.py", "saved_copula.py"}
+
+
 def test_only_the_named_files_tell_concrete_from_traced():
     named = {PACKAGE / name for row in listed_under("Concrete and traced") for name in row}
     assert {path for path in SOURCES if "is_traced" in path.read_text("utf-8")} == named

@@ -1,17 +1,16 @@
 """A user's `given`, as intervals of values and of normal scores."""
 
 from collections.abc import Hashable, Sequence
-from numbers import Number
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxpoly._boxes.reduction import Columns, read_tables
-from jaxpoly._errors import listed, suggestion
 from jaxpoly._labels import Names, columns_of, labelled_entries, require_distinct
+from jaxpoly._marginals.codes import coded
 from jaxpoly._numerics.arrays import AnyArray, Reals, Scalar
-from jaxpoly._numerics.checks import refuse_traced, require_each, scalar, show
+from jaxpoly._numerics.checks import require_each, scalar, show
 from jaxpoly._numerics.precision import as_numbers, if_concrete, namespace
 from jaxpoly._tables import inverse
 from jaxpoly._tables.stack import Stack
@@ -89,32 +88,6 @@ def _ends(name: Hashable, stated: Any, levels: Names | None) -> list[Scalar]:
         )
     low, high = stated
     return [-np.inf if low is None else number(low), np.inf if high is None else number(high)]
-
-
-def coded(values: Any, name: Hashable, levels: Names | None, what: str) -> Any:
-    """The codes of any labels among `values`. Numbers are codes already, unless labels are too."""
-    if levels is None:
-        return values
-    codes = {level: i for i, level in enumerate(levels)}
-    numbered = any(isinstance(level, Number) and level != i for level, i in codes.items())
-    if numbered:
-        message = f"The labels of {name!r} are numbers, so a traced one in {what} could be a code."
-        refuse_traced(values, f"{message} Give it as a constant.")
-
-    def code(value: Any) -> Any:
-        if None in codes and isinstance(value, float) and np.isnan(value):
-            value = None  # as pandas holds it
-        if (numbered or isinstance(value, str)) and value not in codes:
-            raise ValueError(
-                f"{what} has {value!r} for {name!r}, whose labels are {listed(levels, 12)}."
-                + suggestion(value, levels)
-            )
-        return codes.get(value, value)
-
-    def each(values: Any) -> np.ndarray:
-        return np.vectorize(code, otypes=[float])(np.asarray(values, object))
-
-    return if_concrete(each, values, otherwise=values)
 
 
 def _refusal(name: Hashable, stated: Any, ends: list[Scalar]) -> str:

@@ -18,9 +18,9 @@ from jaxpoly._boxes.reduction import Block, Columns
 from jaxpoly._boxes.steps import Box
 from jaxpoly._dependence.base import Copula
 from jaxpoly._dependence.gaussian import Shift
-from jaxpoly._dependence.student import Student
 from jaxpoly._errors import listed, warn
 from jaxpoly._labels import Names
+from jaxpoly._matrices.factor import pseudo_inverse
 from jaxpoly._numerics import normal
 from jaxpoly._numerics.arrays import AnyArray, Reals
 from jaxpoly._numerics.checks import require
@@ -40,9 +40,8 @@ from jaxpoly._tables.stack import Stack, map_anywhere
 from jaxpoly._tables.table import evaluate
 
 _BLOCK = 2**15  # values
-_IN_NUMPY = (
-    2**21
-)  # values, times the tables that they pass: those looked up sooner than JAX compiles
+# Values, times the tables that they pass: NumPy looks up so many sooner than JAX compiles.
+_IN_NUMPY = 2**21
 _MOST_WEIGHTS = 2**26
 
 
@@ -89,7 +88,7 @@ def sample(
     corr = reduction.correlations(copula, np.arange(d), tied)
     source = np.arange(d)
     source[alone] = d + np.arange(len(alone))
-    weights = dot(corr, reduction.pseudo_inverse(corr[tied]))
+    weights = dot(corr, pseudo_inverse(corr[tied]))
     plan = _Plan(law, shift, tied, weights, alone, standard[alone], source, _inset(scores), values)
 
     now = runs_now(plan, corr, tables, key)
@@ -101,7 +100,7 @@ def sample(
     held = _tied(corr[tied], plan.law, standard[tied], len(exact), key, n, named, throw)
     if tables.has_jumps:
         plan, held = watched((plan, held), _warn_of_jumps)
-    gaussian = copula.gaussian if isinstance(copula, Student) else copula
+    gaussian = copula.normals_and_scale()[0]
     by_numpy = now and n * d * min(len(tables.span), d) ** 0.5 <= _IN_NUMPY
     return (_filled if now else _compiled_filled)(tables, gaussian, plan, held, key, rows, by_numpy)
 
@@ -132,7 +131,7 @@ def _tied(
     xp, true = namespace(corr, scores), reduction.variates(law, scores)
     low = reduction.within_reach(law, true[:, :1], true[:, 1:], throw)
     at, among = low[:count], corr[:count, :count]
-    restored = dot(among, reduction.pseudo_inverse(among))
+    restored = dot(among, pseudo_inverse(among))
     agree = abs(dot(restored, at) - at) <= np.finfo(at.dtype).eps ** 0.3 * (1 + abs(at))
     if law is not None:  # a value that repeats another would count as a degree of freedom
         agree &= xp.trace(restored) > count - 0.5

@@ -11,7 +11,7 @@ from jaxtyping import Bool, Float, Int
 from jaxpoly._boxes.interval import finite, moved
 from jaxpoly._boxes.steps import Box
 from jaxpoly._dependence.base import Copula
-from jaxpoly._dependence.student import Student
+from jaxpoly._matrices.factor import pseudo_inverse
 from jaxpoly._numerics.arrays import AnyArray, Matrix, Reals
 from jaxpoly._numerics.checks import require
 from jaxpoly._numerics.meshes import on_any_mesh
@@ -90,16 +90,11 @@ def _compiled_read(function: Callable[[Table, Any], _T], tables: Stack, x: Block
 
 
 def law_of(copula: Copula) -> StudentLaw | None:
-    return jax.tree.map(as_numbers, copula.law) if isinstance(copula, Student) else None
+    return jax.tree.map(as_numbers, copula.normals_and_scale()[1])
 
 
 def correlations(copula: Copula, first: Columns, second: Columns) -> Float[AnyArray, "_ _"]:
     return as_numbers(copula.correlations(first[:, None], second[None]).normal)
-
-
-def pseudo_inverse(corr: Matrix) -> Matrix:
-    xp, eps = namespace(corr), float(np.finfo(corr.dtype).eps)
-    return xp.linalg.pinv(xp.nan_to_num(corr), rtol=eps**0.7) if len(corr) else corr
 
 
 @compiled_if_traced

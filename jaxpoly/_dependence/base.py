@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxpoly._matching.kinds import Kind
 from jaxpoly._matching.measure import Measure, Variables
 from jaxpoly._numerics.arrays import AnyArray, Flag, Indices, Reals, Scalar
+from jaxpoly._numerics.student import StudentLaw
 from jaxpoly._tables.table import Table
 
 Chosen = Int[np.ndarray, " chosen"]  # variables, by number
@@ -50,6 +51,13 @@ class Dependence(eqx.Module):
     def latent(self, normals: Float[Array, "width rows"], scores: Array) -> Array:
         """What `log_density` takes: the scores, or else something that determines them."""
         return scores
+
+    def for_kernel(self) -> "Dependence | None":
+        """Without the arrays that `mix` does not read; or None if the kernel cannot mix it."""
+
+    def kernel_stages(self) -> dict[str, tuple[Array, ...]]:
+        """The arguments with which `_native.library.fill` does what `mix` does."""
+        return {}
 
     @abc.abstractmethod
     def log_density(self, scores: Float[AnyArray, "size rows"]) -> Float[AnyArray, " rows"]:
@@ -96,9 +104,14 @@ class Copula(Dependence):
     ) -> tuple["Copula", list[Table]]:
         """The copula of the `free` variables, `rest`, and a table for each, given these scores."""
 
+    def normals_and_scale(self) -> tuple["Copula", StudentLaw | None]:
+        """The Gaussian copula behind this one, and the law of any scale that its normals share."""
+        return self, None
+
     @property
     def df(self) -> Scalar | None:
-        return None
+        law = self.normals_and_scale()[1]
+        return None if law is None else law.stated_df
 
     def tail_dependence(self, normal: np.ndarray) -> np.ndarray:
         """For pairs with this ρz, the limit of the chance that one is extreme if the other is."""
@@ -114,4 +127,4 @@ class Copula(Dependence):
 
     def measure(self, kind: Kind, variables: Variables) -> Measure:
         """How a correlation of this kind follows from the copula's own."""
-        return kind.measure(variables)
+        return kind._replace(law=self.normals_and_scale()[1]).measure(variables)

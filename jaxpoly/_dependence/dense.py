@@ -1,5 +1,6 @@
 """Normals with any correlation matrix."""
 
+import dataclasses
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,7 @@ from jaxpoly._matching.measure import Measure, Variables
 from jaxpoly._matching.repair import repaired
 from jaxpoly._matching.unstated import filled
 from jaxpoly._matrices.completion import Pattern
-from jaxpoly._matrices.factor import Factor, factorise
+from jaxpoly._matrices.factor import Factor, factorise, pseudo_inverse
 from jaxpoly._numerics.arrays import AnyArray, Flag, Indices, Matrix, Reals, Scalar
 from jaxpoly._numerics.checks import require
 from jaxpoly._numerics.polynomials import dot
@@ -87,6 +88,12 @@ class Dense(Gaussian):
     def mix(self, normals: Float[Array, "d rows"]) -> Float[Array, "d rows"]:
         return mix(self.factor, normals)
 
+    def for_kernel(self) -> "Dense":
+        return dataclasses.replace(self, held=None, rank_deficient=None)
+
+    def kernel_stages(self) -> dict[str, tuple[Array, ...]]:
+        return {"mixing": (self.factor,)}
+
     def unmix(self, scores: Float[AnyArray, "d rows"]) -> Float[AnyArray, "d rows"]:
         invertible = if_concrete(lambda flag: not flag, self.singular, otherwise=False)
         return _whitened(self.factor, scores, invertible)
@@ -126,7 +133,7 @@ class Dense(Gaussian):
         normal = as_numbers(self.held.normal)
         xp, eps = namespace(normal), np.finfo(normal.dtype).eps
         among, across = normal[np.ix_(fixed, fixed)], normal[np.ix_(free, fixed)]
-        inverse_among = xp.linalg.pinv(xp.nan_to_num(among), rtol=eps**0.7) if len(fixed) else among
+        inverse_among = pseudo_inverse(among)
         consistent = abs(dot(among, dot(inverse_among, scores)) - scores) < eps**0.3
         scores = require(scores, consistent, CONTRADICTION, throw=throw)
         weights = dot(across, inverse_among)

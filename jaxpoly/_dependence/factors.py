@@ -1,5 +1,6 @@
 """Scores that share a few normal factors. Nothing here has size d²."""
 
+import dataclasses
 from typing import Any
 
 import equinox as eqx
@@ -123,6 +124,12 @@ class LowRank(Gaussian):
     def mix(self, normals: Float[Array, "width rows"]) -> Float[Array, "d rows"]:
         k = self.loadings.shape[1]
         return mix(self.loadings, normals[:k]) + self.own[:, None] * normals[k:]
+
+    def for_kernel(self) -> "LowRank":
+        return dataclasses.replace(self, exact=None)
+
+    def kernel_stages(self) -> dict[str, tuple[Array, ...]]:
+        return {"mixing": (self.loadings, self.own)}
 
     def unmix(self, scores: Float[AnyArray, "d rows"]) -> Float[AnyArray, "width rows"]:
         return _shortest(self.exact, scores)[0]

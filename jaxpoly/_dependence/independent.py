@@ -28,6 +28,9 @@ class Independent(Gaussian):
     def mix(self, normals: Float[Array, "d rows"]) -> Float[Array, "d rows"]:
         return normals
 
+    def for_kernel(self) -> "Independent":
+        return self
+
     def unmix(self, scores: Float[AnyArray, "d rows"]) -> Float[AnyArray, "d rows"]:
         return scores
 

@@ -15,7 +15,7 @@ from jaxpoly._dependence.dense import Dense
 from jaxpoly._dependence.gaussian import Gaussian, alike
 from jaxpoly._dependence.independent import Independent
 from jaxpoly._matching.kinds import Kind
-from jaxpoly._matching.measure import Measure, Variables
+from jaxpoly._matching.measure import Variables
 from jaxpoly._matrices.factor import Factor
 from jaxpoly._matrices.target import MOST_IN_MATRIX
 from jaxpoly._numerics import unimodal
@@ -59,9 +59,8 @@ class Student(Copula):
     def of(gaussian: Gaussian, law: StudentLaw) -> "Student":
         return Student(gaussian, law, stack([_log_scale_table(law.df)]), as_result(_octaves(law)))
 
-    @property
-    def df(self) -> Scalar:
-        return self.law.stated_df
+    def normals_and_scale(self) -> tuple[Copula, StudentLaw]:
+        return self.gaussian, self.law
 
     @property
     def size(self) -> int:
@@ -83,10 +82,15 @@ class Student(Copula):
         t = stretched(self.gaussian.mix(normals[1:]), map_anywhere(self.log_scale, normals[:1]))
         return cast(Array, own_loop(StudentLaw.score, self.law, t))
 
-    def for_kernel(self) -> tuple[Array, ...]:
+    def for_kernel(self) -> "Student | None":
+        gaussian = self.gaussian.for_kernel()
+        return None if gaussian is None else dataclasses.replace(self, gaussian=gaussian)
+
+    def kernel_stages(self) -> dict[str, tuple[Array, ...]]:
         terms = _TERMS if self.octaves.dtype == np.float64 else 4
         to_powers = TO_POWERS[:terms, :terms].T * (2.0 * _PER_OCTAVE) ** np.arange(terms)
-        return *for_kernel(self.log_scale), dot(self.octaves[:, :terms], to_powers)
+        student = *for_kernel(self.log_scale), dot(self.octaves[:, :terms], to_powers)
+        return self.gaussian.kernel_stages() | {"student": student}
 
     def unmix(self, scores: Scores) -> Float[AnyArray, "width rows"]:
         """Scores do not fix the scale, so χ² is put at its mean given them."""
@@ -116,12 +120,9 @@ class Student(Copula):
         return self.gaussian.notable_pairs(most)
 
     def tail_dependence(self, normal: np.ndarray) -> np.ndarray:
-        df = float(self.df) + 1
+        df = float(self.law.stated_df) + 1
         half_angle = np.arccos(normal.clip(-1, 1)) / 2
         return 2 * scipy.special.stdtr(df, -np.sqrt(df) * np.tan(half_angle))
-
-    def measure(self, kind: Kind, variables: Variables) -> Measure:
-        return kind._replace(law=self.law).measure(variables)
 
     def one_to_one(self) -> Copula:
         return self.gaussian.one_to_one()

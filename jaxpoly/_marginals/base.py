@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxpoly._dependence.independent import Independent
+from jaxpoly._marginals.codes import coded
 from jaxpoly._marginals.tabulation import (
     Mapped,
     checked,
@@ -23,7 +24,7 @@ from jaxpoly._marginals.tabulation import (
 from jaxpoly._numerics.arrays import Scalar
 from jaxpoly._numerics.checks import show, whole_number
 from jaxpoly._numerics.elementwise import apply
-from jaxpoly._numerics.precision import as_result, standard_promotion
+from jaxpoly._numerics.precision import as_result, if_concrete, standard_promotion
 from jaxpoly._sampling.engine import Sampler, sample
 from jaxpoly._sampling.keys import Key
 from jaxpoly._tables import function, inverse, quantile
@@ -88,6 +89,8 @@ class Marginal(eqx.Module, Mapped):
         return table
 
     def _invert(self, method: Callable[..., Any], x: Values) -> Float[Array, "*batch"]:
+        if self.levels is not None and if_concrete(_has_labels, x, otherwise=False):
+            x = coded(x, "this marginal", self.levels, "`x`")
         return apply(method, self._resolved_table(), x)
 
     def to_normal(self, x: Values) -> Float[Array, "*batch"]:
@@ -140,6 +143,11 @@ class Marginal(eqx.Module, Mapped):
         """Draw `n` values of this marginal alone. `key` is a JAX key or an integer seed."""
         sampler = Sampler(stack([self._resolved_table()]), Independent(1))
         return sample(sampler, key, whole_number(n, "n"))[:, 0]
+
+
+def _has_labels(x: Values) -> bool:
+    """Plain numbers are codes here, even where some labels are numbers."""
+    return np.asarray(x).dtype.kind in "OUT"
 
 
 class FromTable(Marginal):

@@ -23,6 +23,7 @@ from jaxpoly._numerics.precision import (
     if_concrete,
     standard_promotion,
 )
+from jaxpoly._tables.float32 import check_float32
 from jaxpoly._tables.function import Tabulation
 from jaxpoly._tables.mixture import blend as blends
 from jaxpoly._tables.mixture import concrete, traced
@@ -163,6 +164,8 @@ def mixture(components: Any, weights: Any) -> Mixture:
             )
     made = Mixture(parts, read_weights(weights, len(parts)).copy())
     if if_concrete(tabulation_of, made, otherwise=None) is not None:
+        for k, part in enumerate(parts):  # a narrow one would not show in the whole's spread
+            check_float32(tabulation_of(part).table, f"Component {k} of this mixture")
         return made
     pending(weight_requirements(made.weights))
     # A concrete component is tabulated now, in float64, and not again in the traced code.

@@ -207,6 +207,6 @@ def _solve(
         found = frozen(curve.patch).solve(wanted, found)
     unpatched = xp.ones_like(found.met) if curve.patch is None else curve.patch.side == 0
     if xp is np:
-        return *found, unpatched
+        return found.normal, found.met, unpatched
     rho = implicit(lambda rho: xp.where(varies, curve(rho), rho) - target, found.normal)
     return rho, found.met, unpatched

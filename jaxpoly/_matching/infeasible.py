@@ -1,6 +1,6 @@
 """Saying exactly why a target correlation cannot be met."""
 
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -94,29 +94,48 @@ def _pair_error(
     measure: Measure, kind: str, names: Names, target: Any, met: Any
 ) -> InfeasibleCorrelationError:
     rows, columns = np.nonzero(np.triu(~met))
-    wanted, (lower, upper) = target[rows, columns], bounds_of_pairs(measure, rows, columns)
-    order = np.argsort(-np.maximum(lower - wanted, wanted - upper), kind="stable")
-    pairs = tuple(
-        UnattainablePair(
-            (names[rows[k]], names[columns[k]]), *(float(a[k]) for a in (wanted, lower, upper))
-        )
-        for k in order
+    pairs = worst_first(
+        measure, rows, columns, target[rows, columns], lambda k: (names[rows[k]], names[columns[k]])
     )
     constants = {name for name, varies in zip(names, measure.varies, strict=True) if not varies}
-    lines = [
-        f"  {pair.names[0]!r} and {pair.names[1]!r}: target {pair.target:.7g}, "
-        f"attainable range [{pair.lower + 0:.6f}, {pair.upper:.6f}]"
-        + "".join(
-            f"; {name!r} is constant (zero variance)" for name in pair.names if name in constants
-        )
-        for pair in pairs[:_LISTED]
-    ]
+
+    def line(pair: UnattainablePair) -> str:
+        notes = (f"; {n!r} is constant (zero variance)" for n in pair.names if n in constants)
+        return f"{pair.names[0]!r} and {pair.names[1]!r}: {target_and_range(pair)}{''.join(notes)}"
+
     count = "a pair" if len(pairs) == 1 else f"{len(pairs):,} pairs"
+    return range_error(f"{kind.title()} correlation of {count}", pairs, line, REPAIR)
+
+
+def worst_first(
+    measure: Measure,
+    first: np.ndarray,
+    second: np.ndarray,
+    wanted: np.ndarray,
+    names_of: Callable[[int], tuple[Hashable, Hashable]],
+) -> tuple[UnattainablePair, ...]:
+    lower, upper = bounds_of_pairs(measure, first, second)
+    return tuple(
+        UnattainablePair(names_of(int(k)), *(float(a[k]) for a in (wanted, lower, upper)))
+        for k in np.argsort(-np.maximum(lower - wanted, wanted - upper), kind="stable")
+    )
+
+
+def target_and_range(pair: UnattainablePair) -> str:
+    return f"target {pair.target:.7g}, attainable range [{pair.lower + 0:.6f}, {pair.upper:.6f}]"
+
+
+def range_error(
+    subject: str,
+    pairs: tuple[UnattainablePair, ...],
+    line: Callable[[UnattainablePair], str],
+    way_out: str,
+) -> InfeasibleCorrelationError:
     message = (
-        f"The target {kind.title()} correlation of {count} is outside what the "
-        f"marginals can attain{f'; the worst {_LISTED}' * (len(pairs) > _LISTED)}:\n"
-        + "\n".join(lines)
-        + f"\nChoose a target in the range, or another `kind`; or {REPAIR}"
+        f"The target {subject} is outside what the marginals can attain"
+        + f"; the worst {_LISTED}" * (len(pairs) > _LISTED)
+        + "".join([":\n", *(f"  {line(pair)}\n" for pair in pairs[:_LISTED])])
+        + f"Choose a target in the range, or another `kind`; or {way_out}"
     )
     worst = tuple(dict.fromkeys(name for pair in pairs[:_LISTED] for name in pair.names))
     return InfeasibleCorrelationError(message, "pair", worst, pairs)

@@ -28,10 +28,10 @@ from jaxpoly._numerics.polynomials import dot
 from jaxpoly._numerics.precision import compiled_if_traced, frozen, namespace, setup
 from jaxpoly._numerics.roots import with_slope
 
-_MAY_REACH_BOUND = 0.75  # a pair beyond this gets a curve that is exact all the way to ±1
-_NO_GRADIENT = (
+MAY_REACH_BOUND = 0.75  # a pair beyond this gets a curve that is exact all the way to ±1
+NO_GRADIENT = (
     "The target correlation had to be repaired, and a repair cannot be differentiated. "
-    'Use a target that can be met, or give R_Z itself with kind="normal".'
+    'Use a target that can be met, or give the normals\' own correlation with kind="normal".'
 )
 
 
@@ -51,11 +51,11 @@ def repaired(
     mended, achieved, valid, changed = _mended(*frozen((measure, target, solution)), gaps)
     xp = namespace(mended)
     normal = xp.where(valid, solution.normal, mended)
-    normal = refuse_gradient(normal, solution.normal, changed, _NO_GRADIENT, throw=throw)
+    normal = refuse_gradient(normal, solution.normal, changed, NO_GRADIENT, throw=throw)
     if throw or xp is np:
         wanted = frozen(target) if gaps is None else xp.where(gaps, achieved, frozen(target))
         notify(functools.partial(_announce, names), changed, wanted, achieved)
-    achieved = refuse_gradient(achieved, solution.normal, changed, _NO_GRADIENT, throw=throw)
+    achieved = refuse_gradient(achieved, solution.normal, changed, NO_GRADIENT, throw=throw)
     return normal, xp.where(changed, achieved, target)
 
 
@@ -76,7 +76,7 @@ def _closest(measure: Measure, target: Matrix, pairwise: Matrix, gaps: Pattern |
     xp, start, index = namespace(pairwise), nearest(pairwise), np.arange(len(target))
     if isinstance(measure, Normal) and gaps is None:
         return start
-    strong = (abs(start) > _MAY_REACH_BOUND) & (index[:, None] != index)
+    strong = (abs(start) > MAY_REACH_BOUND) & (index[:, None] != index)
     curve = measure.curve(index[:, None], index[None], xp.where(strong, xp.sign(start), 0))
     diagonal = np.eye(len(target), dtype=bool)
     if gaps is None:
@@ -121,8 +121,13 @@ def _descend(curve: Curve, target: Matrix, start: Matrix, ignored: Pattern) -> M
 def _announce(names: Names, target: np.ndarray, achieved: np.ndarray) -> None:
     change = abs(achieved - target)
     row, column = sorted(divmod(int(change.argmax()), len(names)))
+    where = f"for {names[row]!r} and {names[column]!r}"
+    warn_of_repair("vector", where, target[row, column], achieved[row, column])
+
+
+def warn_of_repair(thing: str, where: str, target: float, achieved: float) -> None:
     warn(
-        "The target correlation cannot be met, so the closest vector that exists is used. The "
-        f"largest change is {change[row, column]:.6f}, for {names[row]!r} and {names[column]!r}: "
-        f"from {target[row, column]:.6g} to {achieved[row, column]:.6f}. See `corr` and `report()`."
+        f"The target correlation cannot be met, so the closest {thing} that exists is used. The "
+        f"largest change is {abs(achieved - target):.6f}, {where}: from {target:.6g} to "
+        f"{achieved:.6f}. See `corr` and `report()`."
     )

@@ -58,6 +58,11 @@ def factorise(normal: Matrix, *, throw: bool = True) -> Factor:
     return Factor(matrix, other.valid & jnp.isfinite(frozen).all(), other.singular)
 
 
+def pseudo_inverse(corr: Matrix) -> Matrix:
+    xp, eps = namespace(corr), float(np.finfo(corr.dtype).eps)
+    return xp.linalg.pinv(xp.nan_to_num(corr), rtol=eps**0.7) if len(corr) else corr
+
+
 def _cholesky(matrix: np.ndarray, shift: float) -> np.ndarray | None:
     """The factor of `matrix - shift · I`, if it has one, in the memory of a single copy."""
     work = matrix.copy()

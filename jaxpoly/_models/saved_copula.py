@@ -106,9 +106,13 @@ def _read_factors(value: Any, d: int) -> LowRank:
 
 @write_copula.register
 def _write_student(copula: Student) -> Fields:
-    if np.isnan(copula.df):
+    if np.isnan(copula.law.stated_df):
         raise ValueError(_NAN)
-    return {"type": "student", "df": float(copula.df), "gaussian": write_copula(copula.gaussian)}
+    return {
+        "type": "student",
+        "df": float(copula.law.stated_df),
+        "gaussian": write_copula(copula.gaussian),
+    }
 
 
 def _read_student(value: Any, d: int) -> Student:

@@ -9,9 +9,9 @@ import numpy as np
 
 from jaxpoly._dependence.base import Correlations
 from jaxpoly._dependence.circulant import Circulant, to_lags, to_spectrum, torus_mean
-from jaxpoly._errors import warn
 from jaxpoly._matching.closest import Cone, closest
 from jaxpoly._matching.measure import Measure
+from jaxpoly._matching.repair import NO_GRADIENT, warn_of_repair
 from jaxpoly._numerics.arrays import Flag, Reals, Scalar
 from jaxpoly._numerics.checks import notify, refuse_gradient, require
 from jaxpoly._numerics.interpolation import at_many
@@ -216,7 +216,7 @@ def _repaired(
         ),
         trial.normal,
         changed,
-        errors.no_gradient("field"),
+        NO_GRADIENT,
         throw=throw,
     )
     target, reached = frozen(trial.target)[grid.inside], achieved[grid.inside]
@@ -260,8 +260,4 @@ def _descended(measure: Measure, grid: Grid, trial: _Trial) -> Reals:
 
 
 def _announce(grid: Grid, place: Any, target: Any, achieved: Any) -> None:
-    warn(
-        "The target correlation cannot be met, so the closest field that exists is used. The "
-        f"largest change is {abs(achieved - target):.6f}, at the lag {grid.lag_inside(place)}: "
-        f"from {target:.6g} to {achieved:.6f}. See `corr` and `report()`."
-    )
+    warn_of_repair("field", f"at the lag {grid.lag_inside(place)}", target, achieved)

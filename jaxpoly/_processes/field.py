@@ -156,8 +156,6 @@ class RandomField(eqx.Module):
         self, key: Key, n: int, batch_size: int, *, method: str = "random", start: int = 0
     ) -> Iterator[Float[Array, "rows ..."]]:
         """Arrays of at most `batch_size` fields that join up to `sample(key, n)[start:]`."""
-        n, start = whole_number(n, "n"), whole_number(start, "start")
-        batch_size = whole_number(batch_size, "batch_size", least=1)
         return map(self._on_grid, engine.batches(self._sampler, key, n, batch_size, method, start))
 
     def expect(
@@ -173,9 +171,6 @@ class RandomField(eqx.Module):
         """The mean of `f(field)` over `n` fields, and its standard error, as for a vector."""
         if not callable(f):
             raise TypeError(f"`f` must be a JAX function of one field, not {f!r}.")
-        n = whole_number(n, "n")
-        if batch_size is not None:
-            batch_size = whole_number(batch_size, "batch_size", least=1)
         return expectation.expect(
             self._sampler, lambda x: f(self._on_grid(x)), key, n, batch_size, method, sharding
         )

@@ -8,11 +8,12 @@ import numpy as np
 
 from jaxpoly._dependence.autoregressive import Windows, least_eigenvalue
 from jaxpoly._dependence.base import Correlations
-from jaxpoly._errors import listed, warn
+from jaxpoly._errors import listed
 from jaxpoly._labels import Names
 from jaxpoly._matching.closest import Cone, closest
 from jaxpoly._matching.infeasible import InfeasibleCorrelationError, worst_direction
 from jaxpoly._matching.measure import Measure, Solution
+from jaxpoly._matching.repair import MAY_REACH_BOUND, NO_GRADIENT, warn_of_repair
 from jaxpoly._matrices.factor import tolerance
 from jaxpoly._numerics.arrays import Flag, Reals
 from jaxpoly._numerics.checks import notify, refuse_gradient, require
@@ -23,7 +24,6 @@ from jaxpoly._processes.calendar import Calendar, Links, links_of
 
 # The least eigenvalue after a repair. The very closest series has 0, and never forgets its start.
 _MARGIN = 1e-4
-_MAY_REACH_BOUND = 0.75
 _ROUNDS = 500
 
 
@@ -103,9 +103,8 @@ def _repaired(
     if throw or xp is np:
         notify(functools.partial(_announce, plan), changed, frozen(target), achieved)
     parts = xp.where(valid, solution.normal, mended), xp.where(changed, achieved, target)
-    message = errors.no_gradient("series")
     return Correlations(
-        target, *refuse_gradient(parts, solution.normal, changed, message, throw=throw)
+        target, *refuse_gradient(parts, solution.normal, changed, NO_GRADIENT, throw=throw)
     )
 
 
@@ -129,7 +128,7 @@ def _mended(
 def _closest(links: Links, measure: Measure, target: Reals, pairwise: Reals) -> Reals:
     """Each correlation counts as often as it occurs in a cycle."""
     xp: Any = namespace(pairwise)
-    strong = (abs(pairwise) > _MAY_REACH_BOUND) & ~links.own
+    strong = (abs(pairwise) > MAY_REACH_BOUND) & ~links.own
     curve = measure.curve(*links.pairs, xp.where(strong, xp.sign(pairwise), 0))
     copies = np.maximum(links.copies, links.copies.swapaxes(1, 2))
     weight = links.times[:, None, None] / copies
@@ -150,10 +149,5 @@ def _closest(links: Links, measure: Measure, target: Reals, pairwise: Reals) -> 
 
 def _announce(plan: Plan, target: np.ndarray, achieved: np.ndarray) -> None:
     place = abs(achieved - target).argmax()
-    before, after = target.flat[place], achieved.flat[place]
-    warn(
-        "The target correlation cannot be met, so the closest series that exists is used. The "
-        "largest change is {:.6f}, for {} and {}: from {:.6g} to {:.6f}. See `report()`.".format(
-            abs(after - before), *plan.names_at(place), before, after
-        )
-    )
+    where = "for {} and {}".format(*plan.names_at(place))
+    warn_of_repair("series", where, target.flat[place], achieved.flat[place])

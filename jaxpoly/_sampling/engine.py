@@ -1,11 +1,9 @@
 """Drawing vectors in blocks small enough to stay in cache."""
 
-import dataclasses
 import functools
 from collections.abc import Callable, Iterator
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,14 +11,11 @@ from jax.sharding import Sharding
 from jaxtyping import Array, Float
 
 from jaxpoly._dependence.base import Dependence
-from jaxpoly._dependence.dense import Dense
-from jaxpoly._dependence.factors import LowRank
-from jaxpoly._dependence.independent import Independent
-from jaxpoly._dependence.student import Student
 from jaxpoly._errors import warn
 from jaxpoly._native.either import either
 from jaxpoly._native.library import native_kernel
 from jaxpoly._numerics.arrays import AnyArray
+from jaxpoly._numerics.checks import whole_number
 from jaxpoly._numerics.fusion import on_cpu, own_loop
 from jaxpoly._numerics.loops import repeat
 from jaxpoly._numerics.meshes import on_any_mesh
@@ -40,8 +35,6 @@ _SMALL_CALL, _SMALL_BLOCK = 2**12, 640
 _WIDE_BLOCK = 2**22  # values; with very many variables, rows give way to this
 _STOCK_PART = 2**16  # values
 _ALIGNMENT = 16  # rows; whole vector registers, so that no row takes a different code path
-# The dependences that the kernel can mix by itself, and the fields that it needs.
-_KERNEL_MIXES = {Independent: (), Dense: ("factor",), LowRank: ("loadings", "own")}
 
 
 class Sampler(NamedTuple):
@@ -91,13 +84,8 @@ def block(
 
 def _has_one_pass(sampler: Sampler) -> bool:
     """Whether the kernel can do the mixing too. Other dependences mix between its two parts."""
-    known = type(_gaussian(sampler)) in _KERNEL_MIXES
+    known = sampler.dependence.for_kernel() is not None
     return known and len(sampler.tables.which) == sampler.dependence.size and native_kernel()
-
-
-def _gaussian(sampler: Sampler) -> Dependence:
-    dependence = sampler.dependence
-    return dependence.gaussian if isinstance(dependence, Student) else dependence
 
 
 def _in_one_pass(
@@ -110,22 +98,15 @@ def _in_one_pass(
 ) -> Float[Array, "_ _"]:
     """`plain(sampler, key, first)`, by the kernel where it can run."""
 
-    def mixing(sampler: Sampler) -> tuple[Array, ...]:
-        names = _KERNEL_MIXES[type(_gaussian(sampler))]
-        return tuple(getattr(_gaussian(sampler), name) for name in names)
-
     def native(sampler: Sampler, key: Array, first: Words) -> Array:
-        stages = {"mixing": mixing(sampler), "tables": for_kernel(sampler.tables)}
-        if isinstance(sampler.dependence, Student):
-            stages["student"] = sampler.dependence.for_kernel()
-        width, size = sampler.dependence.width, sampler.dependence.size
+        tables, dependence = sampler
+        stages = dependence.kernel_stages() | {"tables": for_kernel(tables)}
+        width, size = dependence.width, dependence.size
         return through_kernel(plan, key, first, rows, width, size, by_rows=by_rows, **stages)
 
     # Were its other arrays passed, each call would copy them from the host.
-    bare = eqx.filter(_gaussian(sampler), lambda leaf: any(leaf is one for one in mixing(sampler)))
-    if isinstance(sampler.dependence, Student):
-        bare = dataclasses.replace(sampler.dependence, gaussian=bare)
-    return either(native, plain, in_default_type(sampler._replace(dependence=bare)), *position)
+    bare = sampler._replace(dependence=sampler.dependence.for_kernel())
+    return either(native, plain, in_default_type(bare), *position)
 
 
 def in_default_type(tree: _T) -> _T:
@@ -242,9 +223,15 @@ def _warn_of_jumps(_: list[bool]) -> None:
     )
 
 
+def batch_counts(n: Any, batch_size: Any, start: Any) -> tuple[int, int, int]:
+    size = whole_number(batch_size, "batch_size", least=1)
+    return whole_number(n, "n"), size, whole_number(start, "start")
+
+
 def batches(
     sampler: Sampler, key: Key, n: int, batch_size: int, method: str, start: int
 ) -> Iterator[Float[Array, "rows d"]]:
+    n, batch_size, start = batch_counts(n, batch_size, start)
     size = min(batch_size, max(n - start, 1))
     check_memory(size, sampler.dependence.size, None)
     checked, plan = checked_key(key), design(method, n)

@@ -109,7 +109,7 @@ def stack(tables: Sequence[Table], which: Sequence[int] | np.ndarray | None = No
 def _jumps(table: Table) -> bool:
     """A constant is one point mass, with no other to jump to."""
     is_constant = namespace(table.support) is np and table.support[0] == table.support[1]
-    return not is_constant and (table.has_atoms or _has_gap(table))
+    return not (is_constant or table.smooth) and (table.has_atoms or _has_gap(table))
 
 
 def _has_gap(table: Table) -> bool:

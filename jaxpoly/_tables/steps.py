@@ -1,5 +1,6 @@
 """Tables of discrete distributions: a constant piece for each value."""
 
+import dataclasses
 from typing import Protocol
 
 import numpy as np
@@ -41,7 +42,7 @@ def listed(values: np.ndarray, masses: np.ndarray) -> Table:
 
 def constant(value: Scalar) -> Table:
     """The table of one value, which may be traced."""
-    return rescaled(listed(np.zeros(1), np.ones(1)), value, 1.0)
+    return dataclasses.replace(rescaled(listed(np.zeros(1), np.ones(1)), value, 1.0), smooth=True)
 
 
 def on_lattice(

@@ -9,12 +9,12 @@ import numpy as np
 from jax.sharding import Sharding
 from jaxtyping import Array, Float
 
-from jaxpoly._boxes.conditions import coded
 from jaxpoly._dependence.base import Copula, Correlations
 from jaxpoly._dependence.gaussian import Shift, Shifted
 from jaxpoly._errors import import_extra, listed
 from jaxpoly._labels import Names, columns_of, require_distinct
 from jaxpoly._marginals.base import Marginal
+from jaxpoly._marginals.codes import coded
 from jaxpoly._marginals.distinct import ready_to_sample, variables_of
 from jaxpoly._marginals.shifted import ShiftedMarginal
 from jaxpoly._matching.kinds import kind_of
@@ -207,9 +207,8 @@ class RandomVector(eqx.Module):
         self, key: Key, n: int, batch_size: int, *, method: str = "random", start: int = 0
     ) -> Iterator[Float[Array, "rows d"]]:
         """Arrays of at most `batch_size` rows that join up to `sample(key, n)[start:]`."""
-        n, start = whole_number(n, "n"), whole_number(start, "start")
-        batch_size = whole_number(batch_size, "batch_size", least=1)
         if method == "matched":
+            n, batch_size, start = engine.batch_counts(n, batch_size, start)
             rows = self._matched(key, n)
             return (placed(rows[at : at + batch_size]) for at in range(start, n, batch_size))
         return engine.batches(self._sampler, key, n, batch_size, method, start)
@@ -235,9 +234,6 @@ class RandomVector(eqx.Module):
             method: As for `sample`, but not `"matched"`, which gives no standard error.
             sharding: As for `sample`.
         """
-        n = whole_number(n, "n")
-        if batch_size is not None:
-            batch_size = whole_number(batch_size, "batch_size", least=1)
         return expectation.expect(self._sampler, f, key, n, batch_size, method, sharding)
 
     def failure_probability(

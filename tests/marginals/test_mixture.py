@@ -170,6 +170,12 @@ def test_bad_input(components, weights, message):
         jp.mixture(components, weights)
 
 
+@pytest.mark.float32
+def test_a_component_that_float32_cannot_resolve_warns():
+    with pytest.warns(jp.JaxpolyWarning, match="Component 1 .* too close together"):
+        jp.mixture([0.0, stats.norm(6.7e6, 0.2)], [0.5, 0.5])
+
+
 def test_a_traced_gamma_mixes_with_a_constant():
     def value(scale):
         return jp.mixture([0.0, jp.families.Gamma(2.0, scale)], [0.6, 0.4]).from_normal(1.0)

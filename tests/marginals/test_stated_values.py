@@ -122,3 +122,19 @@ def test_a_label_that_cannot_be_saved_is_named(tmp_path):
 def test_bad_input(call, error, message):
     with pytest.raises(error, match=message):
         call()
+
+
+def test_a_marginal_with_labels_takes_them_as_values():
+    demand = jp.discrete({"low": 0.3, "mid": 0.5, "high": 0.2})
+    assert_allclose([demand.cdf("mid"), demand.cdf(1), demand.sf("low")], [0.8, 0.8, 0.7])
+    assert_allclose(np.exp(demand.log_prob(["high", "low"])), [0.2, 0.3])
+    with pytest.raises(ValueError, match="Did you mean 'high'"):
+        demand.cdf("hihg")
+
+
+def test_a_traced_constant_is_not_taken_for_a_jump():
+    def total(rho, rate):
+        marginals = {"a": stats.norm(), "b": stats.norm(), "rate": rate}
+        return jp.RandomVector(marginals, {("a", "b"): rho}, kind="normal").sample(0, 4).sum()
+
+    assert_allclose(jax.jit(jax.grad(total, (0, 1)))(0.3, 0.03)[1], 4)

@@ -231,7 +231,7 @@ def test_a_damaged_table_is_never_read_out_of_bounds(damage, seed):
 @pytest.mark.parametrize("weight", [1, 1e30, np.inf])
 def test_the_t_copula_keeps_to_its_table_for_any_score(weight):
     student = jp.RandomVector([stats.norm()] * 2, df=1)._copula
-    *log_scale, scores = map(np.array, student.for_kernel())
+    *log_scale, scores = map(np.array, student.kernel_stages()["student"])
     scores[:, 0], scores[:, 1:] = 7, 0
     factor = np.diag([weight, weight]).astype(scores.dtype)
     z = fill("random", (KEY, words(0)), (2, 300), mixing=(factor,), student=(*log_scale, scores))

@@ -14,6 +14,7 @@ from tqdm import tqdm
 
 from jaxpoly._errors import warn
 from jaxpoly._numerics.arrays import AnyArray
+from jaxpoly._numerics.checks import whole_number
 from jaxpoly._numerics.loops import repeat
 from jaxpoly._numerics.meshes import mesh_of
 from jaxpoly._numerics.precision import runs_now, standard_promotion
@@ -61,6 +62,9 @@ def expect(
     method: str,
     sharding: Sharding | None,
 ) -> Estimate:
+    n = whole_number(n, "n")
+    if batch_size is not None:
+        batch_size = whole_number(batch_size, "batch_size", least=1)
     # `f` is traced here alone, under the user's own promotion settings.
     vector = jax.ShapeDtypeStruct((sampler.dependence.size,), jnp.result_type(float))
     layout, key = layout_of(sharding), checked_key(key)
