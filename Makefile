@@ -7,6 +7,8 @@ DEPRECATIONS := -W error::DeprecationWarning -W error::FutureWarning \
 	-W ignore::pyparsing.PyparsingDeprecationWarning
 # Each test worker and each script that a test starts would otherwise compile the sources anew.
 unexport PYTHONDONTWRITEBYTECODE
+# With a worker on each core, the idle threads of BLAS would only spin in each other's way.
+test test-manual test-lowest test-newest: export OPENBLAS_NUM_THREADS = 1
 KERNEL := $(wildcard jaxpoly/_native/cpp/*)
 
 .PHONY: demo test test-kernel test-manual test-lowest test-newest lint site bench
@@ -14,9 +16,12 @@ KERNEL := $(wildcard jaxpoly/_native/cpp/*)
 demo: .venv/with-demo
 	$(BIN)/python notebooks/demo.py
 
+# XLA's flags hold for a whole process, so the tests of optimised code run in one of their own.
 test: .venv/with-test
-	$(BIN)/python $(PYTEST) -m "compile_bound and not manual" --quick-compile
-	$(BIN)/python $(PYTEST) -m "not compile_bound and not manual"
+	@mkdir -p build
+	$(BIN)/python -m pytest -q -m "not compile_bound and not manual" > build/optimised.log 2>&1 & \
+	$(BIN)/python $(PYTEST) -m "compile_bound and not manual" --quick-compile; quick=$$?; \
+	wait $$!; optimised=$$?; cat build/optimised.log; exit $$((quick | optimised))
 
 test-kernel: .venv/with-test .venv/with-versions
 	PATH="$(CURDIR)/$(BIN):$$PATH" .ci/kernel

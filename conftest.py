@@ -43,9 +43,7 @@ def share_compiled_code():
 
 def pytest_configure(config):
     share_compiled_code()
-    # With a worker on each core, the idle threads of BLAS would only spin in each other's way.
-    if getattr(config.option, "numprocesses", None):
-        os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    jax.config.update("jax_num_cpu_devices", 4)  # only what is sharded leaves the first
     if config.getoption("--check-shapes"):
         runpy.run_path(str(ROOT / "tests" / "shape_checks.py"))["install"]("jaxpoly")
     if folder := config.getoption("--kernel"):
@@ -59,6 +57,7 @@ def pytest_configure(config):
             flags += [
                 "--xla_cpu_use_fusion_emitters=false",
                 "--xla_llvm_disable_expensive_passes=true",
+                "--xla_disable_hlo_passes=cpu-parallel-task-assigner",
             ]
     os.environ["XLA_FLAGS"] = " ".join(flags)
 

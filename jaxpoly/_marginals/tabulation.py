@@ -110,6 +110,8 @@ def _tabulate_alike(marginals: list[Mapped]) -> Tabulation:
     def tabulate(marginal: Mapped) -> Tabulation:
         return jax.tree.map(jnp.asarray, marginal._tabulate())
 
+    if len(marginals) == 1:  # `vmap` would trace it all once more
+        return jax.tree.map(lambda leaf: leaf[None], tabulate(*marginals))
     batch = jax.tree.map(lambda *x: jnp.stack(x) if eqx.is_array(x[0]) else x[0], *marginals)
     return eqx.filter_vmap(tabulate)(batch)
 

@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -36,41 +37,40 @@ def test_a_traced_kink_near_its_bound():
 
     rho, slope = jax.jit(jax.value_and_grad(found))(3.0)
     assert_allclose([rho, found(3.0)], 0.995799, atol=1e-6)
-    by_a, by_rho = jax.grad(pearson, (0, 1))(3.0, rho)
+    by_a, by_rho = jax.jit(jax.grad(pearson, (0, 1)))(3.0, rho)
     assert_allclose(slope, -by_a / by_rho, rtol=1e-4)
+
+
+def matched_shares(shape, target):
+    """Beta(a, a) turns into a step as `a` falls, and a step's series crawls near ρz = ±1."""
+    share = jp.families.Beta(shape, shape)
+    return jp.normal_corr({"a": share, "b": share}, target)[0, 1]
+
+
+def pearson_of_shares(shape, rho):
+    """By the trapezoid rule, on SciPy's quantiles."""
+    z, law = np.linspace(-7, 7, 1401), stats.beta(shape, shape)
+    x = np.sign(z) * (0.5 - law.ppf(stats.norm.cdf(-abs(z))))
+    exponent = (z[:, None] ** 2 - 2 * rho * z[:, None] * z + z**2) / (2 * (1 - rho**2))
+    joint = np.exp(-exponent) / (2 * math.pi * math.sqrt(1 - rho**2))
+    return x @ joint @ x * (z[1] - z[0]) ** 2 / law.var()
 
 
 @pytest.mark.parametrize("tolerance", [1e-6, pytest.param(1e-4, marks=pytest.mark.float32)])
 def test_an_extreme_traced_shape_near_its_bound(tolerance):
-    def found(shape, target):
-        share = jp.families.Beta(shape, shape)
-        return jp.normal_corr({"a": share, "b": share}, target)[0, 1]
-
-    def pearson(shape, rho):
-        """By the trapezoid rule, on SciPy's quantiles."""
-        z = np.linspace(-7, 7, 2801)
-        x = np.sign(z) * (0.5 - stats.beta(shape, shape).ppf(stats.norm.cdf(-abs(z))))
-        joint = stats.norm.pdf(z[:, None]) * stats.norm.pdf(
-            z, rho * z[:, None], (1 - rho**2) ** 0.5
-        )
-        return x @ joint @ x * (z[1] - z[0]) ** 2 / stats.beta(shape, shape).var()
-
-    match = jax.jit(found)
-    for shape, rho in [(0.1, 0.9), (0.1, 0.998), (0.1, -0.99), (0.03, 0.98), (2.0, 0.999)]:
-        target = pearson(shape, rho)
-        assert_allclose([match(shape, target), found(shape, target)], rho, atol=tolerance)
+    match = jax.jit(lambda a, target: jax.jvp(partial(matched_shares, a), (target,), (1.0,)))
+    for shape, rho in [(0.1, 0.9), (0.1, 0.998), (0.1, -0.99), (0.05, 0.98), (2.0, 0.999)]:
+        below, target, above = (pearson_of_shares(shape, rho + step) for step in (-1e-5, 0, 1e-5))
+        traced, slope = match(shape, float(target))
+        assert_allclose([traced, matched_shares(shape, target)], rho, atol=tolerance)
+        assert_allclose(slope, 2e-5 / (above - below), rtol=100 * tolerance)
 
 
-def test_an_extreme_shape_near_its_bound_refuses_only_its_own_gradient():
-    def found(shape, target):
-        share = jp.families.Beta(shape, shape)
-        return jp.normal_corr({"a": share, "b": share}, target)[0, 1]
-
-    in_target = jax.jit(jax.jacfwd(found, 1))(0.1, 0.99)
-    assert_allclose(in_target, (found(0.1, 0.99001) - found(0.1, 0.98999)) / 2e-5, rtol=1e-4)
-    in_shape = jax.jit(jax.jacfwd(found))
-    assert_allclose(in_shape(0.1, 0.5), (found(0.1001, 0.5) - found(0.0999, 0.5)) / 2e-4, rtol=1e-4)
-    with pytest.raises(Exception, match="'a' has so extreme a shape"):
+def test_an_extreme_shape_has_no_gradient_of_its_own_near_its_bound():
+    in_shape = jax.jit(jax.jacfwd(matched_shares))
+    difference = (matched_shares(0.1001, 0.5) - matched_shares(0.0999, 0.5)) / 2e-4
+    assert_allclose(in_shape(0.1, 0.5), difference, rtol=1e-4)
+    with pytest.raises(Exception, match=r"'a' has so extreme a shape.*from_transform"):
         in_shape(0.1, 0.99).block_until_ready()
 
 

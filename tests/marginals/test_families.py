@@ -175,7 +175,7 @@ def test_from_transform_with_a_moving_bound_and_a_kink():
     assert_allclose(marginal(p).from_normal(POINTS), exact(p), rtol=1e-9)
     assert marginal(p).support == (1, np.inf)
     slopes = jax.jit(jax.jacrev(lambda p: marginal(p).from_normal(POINTS)))(p)
-    assert_allclose(slopes, jax.jacrev(exact)(p), atol=1e-7)
+    assert_allclose(slopes, jax.jit(jax.jacrev(exact))(p), atol=1e-7)
 
 
 @pytest.mark.parametrize(

@@ -1,14 +1,14 @@
 """The kernel beside plain JAX: the same draws, and each where it belongs."""
 
 import functools
-import subprocess
-import sys
 from dataclasses import replace
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.sharding import Mesh, NamedSharding
+from jax.sharding import PartitionSpec as P
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
@@ -124,31 +124,20 @@ def test_derivatives_of_any_order_use_the_kernels_normals():
     assert_allclose(slopes(jnp.array([0.0, 0.6])), expected, rtol=1e-7)
 
 
-SPLIT_OVER_DEVICES = """
-import dataclasses, jax, numpy as np
-from jax.sharding import Mesh, NamedSharding, PartitionSpec as P
-from scipy import stats
-jax.config.update("jax_num_cpu_devices", 2)
-import jaxpoly as jp
-from jaxpoly._sampling import engine
-
-rv, seeds = jp.RandomVector([stats.norm()] * 2, 1e-9), np.arange(2)
-mesh, draws = Mesh(jax.devices(), ("a",)), np.stack([rv.sample(seed, 20) for seed in range(2)])
-
-@jax.shard_map(mesh=mesh, in_specs=(P(), P("a")), out_specs=P())
-def total(factor, seed):
-    sampler = rv._sampler._replace(dependence=dataclasses.replace(rv._copula, factor=factor))
-    return jax.lax.psum(engine.sample(sampler, seed[0], 20).sum(), "a")
-
-slopes = jax.jit(jax.grad(total))(np.eye(2), seeds)
-np.testing.assert_allclose(slopes, [draws.sum(axis=(0, 1))] * 2, atol=1e-4)
-
-seeds = jax.device_put(seeds, NamedSharding(mesh, P("a")))
-batch = jax.jit(jax.vmap(lambda seed: rv.sample(seed, 20)))(seeds)
-assert batch.sharding.spec[0] == "a"
-np.testing.assert_allclose(batch, draws, atol=1e-5)
-"""
-
-
+@pytest.mark.float32
 def test_gradients_sum_over_devices_and_split_keys_stay_split():
-    subprocess.run([sys.executable, "-c", SPLIT_OVER_DEVICES], check=True, timeout=400)
+    rv, seeds = jp.RandomVector([stats.norm()] * 2, 1e-9), np.arange(2)
+    mesh, draws = Mesh(jax.devices()[:2], ("a",)), np.stack([rv.sample(s, 20) for s in range(2)])
+
+    @jax.shard_map(mesh=mesh, in_specs=(P(), P("a")), out_specs=P())
+    def total(factor, seed):
+        sampler = rv._sampler._replace(dependence=replace(rv._copula, factor=factor))
+        return jax.lax.psum(engine.sample(sampler, seed[0], 20).sum(), "a")
+
+    slopes = jax.jit(jax.grad(total))(np.eye(2), seeds)
+    assert_allclose(slopes, [draws.sum(axis=(0, 1))] * 2, atol=1e-4)
+
+    seeds = jax.device_put(seeds, NamedSharding(mesh, P("a")))
+    batch = jax.jit(jax.vmap(lambda seed: rv.sample(seed, 20)))(seeds)
+    assert batch.sharding.spec[0] == "a"
+    assert_allclose(batch, draws, atol=1e-5)

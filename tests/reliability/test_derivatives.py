@@ -28,7 +28,7 @@ def test_in_the_marginals_the_correlation_and_the_margin():
         return ndtr(-beta), beta
 
     p = jnp.array([1.3, 0.15, 0.2, 0.25, 1.1])
-    (of_mean, of_beta), wanted = jax.jacrev(estimated)(p), jax.jacfwd(exact)(p)
+    (of_mean, of_beta), wanted = jax.jacrev(estimated)(p), jax.jit(jax.jacfwd(exact))(p)
     np.testing.assert_allclose(of_mean, wanted[0], rtol=0.04)
     np.testing.assert_allclose(of_beta, wanted[1], rtol=3e-3)
 
@@ -54,7 +54,7 @@ def test_in_a_bound_of_the_support():
 )
 def test_on_surfaces_that_are_not_planes(plane, margin, exact, within):
     found = jax.grad(lambda c: plane.failure_probability(lambda x: margin(c, x), 0).mean)(3.0)
-    np.testing.assert_allclose(found, jax.grad(exact)(3.0), rtol=within)
+    np.testing.assert_allclose(found, jax.jit(jax.grad(exact))(3.0), rtol=within)
 
 
 def test_other_fields_do_not_pass_for_constants(plane):

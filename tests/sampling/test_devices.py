@@ -10,92 +10,123 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.sharding import AxisType, Mesh, NamedSharding
+from jax.sharding import PartitionSpec as P
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import jaxpoly as jp
 
-PREAMBLE = """
+ONE_OF_TWO_PROCESSES = """
 import sys, jax, numpy as np
 from jax.sharding import NamedSharding, PartitionSpec as P
 from scipy import stats
 jax.config.update("jax_enable_x64", True)
-{start}
-import jaxpoly as jp
-rv = jp.RandomVector([stats.gamma(2), stats.poisson(3), stats.t(4)], 0.3)
-"""
-
-VIRTUAL_DEVICES = PREAMBLE.format(start='jax.config.update("jax_num_cpu_devices", 4)') + """
-import pytest
-n = 400_000
-cases = [((4,), P("a"), "random"), ((2, 2), P(("a", "b")), "lhs"), ((2, 2), P("b", None), "sobol")]
-for shape, spec, method in cases:
-    sharding = NamedSharding(jax.make_mesh(shape, ("a", "b")[: len(shape)]), spec)
-    x = rv.sample(0, n, method=method, sharding=sharding)
-    assert x.sharding.is_equivalent_to(sharding, 2)
-    np.testing.assert_array_equal(x, rv.sample(0, n, method=method))
-sharding = NamedSharding(jax.sharding.Mesh(jax.devices(), ("a",)), P("a"))
-program = jax.jit(lambda key: rv.sample(key, n, sharding=sharding)).lower(0).compile().as_text()
-assert not any(word in program for word in ("all-reduce", "all-gather", "all-to-all", "collective"))
-def run(sharding):
-    mean = lambda scale: rv.expect(lambda x: (scale * x[0]) ** 2, 0, n + 1, sharding=sharding).mean
-    return [*rv.expect(lambda x: x[0], 0, n + 1, sharding=sharding), jax.jit(jax.grad(mean))(2.0)]
-np.testing.assert_allclose(run(sharding), run(None), rtol=1e-12)
-with pytest.raises(ValueError, match="evenly over 4 devices"):
-    rv.sample(0, 10, sharding=sharding)
-with pytest.raises(ValueError, match="Only rows"):
-    rv.sample(0, 8, sharding=NamedSharding(sharding.mesh, P(None, "a")))
-"""  # fmt: skip
-
-SHARDED_INPUTS = PREAMBLE.format(start='jax.config.update("jax_num_cpu_devices", 2)') + """
-rv = jp.RandomVector([stats.gamma(2), stats.t(4)], 0.3)
-mesh = jax.make_mesh((2,), ("rows",))
-sharding = NamedSharding(mesh, P("rows"))
-x, keys = rv.sample(0, 8), jax.random.split(jax.random.key(0), 8)
-def of_rows(x):
-    one = rv.marginals[0]
-    return rv.log_prob(x), rv.to_normal(x), rv.from_normal(x), one.cdf(x), one.icdf(x / 99)
-of_keys = jax.vmap(lambda key: (rv.sample(key, 4), rv.expect(lambda x: x[0], key, 4).mean))
-for function, given in ((of_rows, x), (of_keys, keys)):
-    whole, given = function(given), jax.device_put(given, sharding)
-    mapped = jax.jit(jax.shard_map(function, mesh=mesh, in_specs=P("rows"), out_specs=P("rows")))
-    for found in (function(given), mapped(given)):
-        for part, expected in zip(found, whole, strict=True):
-            assert part.sharding.is_equivalent_to(sharding, part.ndim)
-            np.testing.assert_allclose(part, expected, atol=1e-10)  # the kernel's, to plain JAX's
-    with jax.set_mesh(mesh):
-        jax.eval_shape(function, given)
-long = jax.vmap(lambda key: rv.expect(lambda x: x[0], key, 10**6).mean)
-mapped = jax.shard_map(long, mesh=mesh, in_specs=P("rows"), out_specs=P("rows"))
-assert jax.eval_shape(mapped, given).shape == (8,)
-"""  # fmt: skip
-
-ONE_OF_TWO_PROCESSES = PREAMBLE.format(start="""
 address, rank, output = sys.argv[1], int(sys.argv[2]), sys.argv[3]
 jax.distributed.initialize(address, 2, rank, coordinator_bind_address=address)
-""") + """
+import jaxpoly as jp
+rv = jp.RandomVector([stats.gamma(2), stats.poisson(3), stats.t(4)], 0.3)
 sharding = NamedSharding(jax.make_mesh((2,), ("rows",)), P("rows"))
 (shard,) = rv.sample(jax.random.key(0), 1000, sharding=sharding).addressable_shards
 np.savez(output, rows=shard.data, estimate=rv.expect(lambda x: x, 0, 1000, sharding=sharding))
-"""  # fmt: skip
+"""
+ROWS = 400_000
+
+pytestmark = pytest.mark.filterwarnings("error::DeprecationWarning")
 
 
-def run(script):
-    command = [sys.executable, "-W", "error::DeprecationWarning", "-c", script]
-    subprocess.run(command, check=True, timeout=400)
+@pytest.fixture
+def rv():
+    return jp.RandomVector([stats.gamma(2), stats.poisson(3), stats.t(4)], 0.3)
 
 
-def test_rows_spread_over_devices_are_the_same_rows():
-    run(VIRTUAL_DEVICES)
+@pytest.fixture
+def by_rows():
+    return NamedSharding(Mesh(jax.devices(), ("a",)), P("a"))
+
+
+@pytest.mark.parametrize(
+    ("shape", "spec", "method"),
+    [((4,), P("a"), "random"), ((2, 2), P(("a", "b")), "lhs"), ((2, 2), P("b", None), "sobol")],
+)
+def test_rows_spread_over_devices_are_the_same_rows(rv, shape, spec, method):
+    sharding = NamedSharding(jax.make_mesh(shape, ("a", "b")[: len(shape)]), spec)
+    x = rv.sample(0, ROWS, method=method, sharding=sharding)
+    assert x.sharding.is_equivalent_to(sharding, 2)
+    assert_array_equal(x, rv.sample(0, ROWS, method=method))
+
+
+def test_devices_sample_without_communicating(rv, by_rows):
+    program = jax.jit(lambda key: rv.sample(key, ROWS, sharding=by_rows)).lower(0).compile()
+    assert not re.search("all-reduce|all-gather|all-to-all|collective", program.as_text())
+
+
+@pytest.mark.compile_bound
+def test_an_expectation_and_its_gradient_do_not_depend_on_the_devices(rv, by_rows):
+    def run(sharding):
+        def mean(scale):
+            return rv.expect(lambda x: (scale * x[0]) ** 2, 0, ROWS + 1, sharding=sharding).mean
+
+        estimate = rv.expect(lambda x: x[0], 0, ROWS + 1, sharding=sharding)
+        return [*estimate, jax.jit(jax.grad(mean))(2.0)]
+
+    assert_allclose(run(by_rows), run(None), rtol=1e-12)
+
+
+def test_only_rows_are_split_and_only_evenly(rv, by_rows):
+    with pytest.raises(ValueError, match="evenly over 4 devices"):
+        rv.sample(0, 10, sharding=by_rows)
+    with pytest.raises(ValueError, match="Only rows"):
+        rv.sample(0, 8, sharding=NamedSharding(by_rows.mesh, P(None, "a")))
 
 
 @pytest.mark.compile_bound
 def test_sharded_inputs_give_sharded_results_inside_shard_map_too():
-    run(SHARDED_INPUTS)
+    rv, mesh = jp.RandomVector([stats.gamma(2), stats.t(4)], 0.3), jax.make_mesh((2,), ("rows",))
+    sharding = NamedSharding(mesh, P("rows"))
+    on_each = jax.shard_map(mesh=mesh, in_specs=P("rows"), out_specs=P("rows"))
+
+    def of_rows(x):
+        one = rv.marginals[0]
+        return rv.log_prob(x), rv.to_normal(x), rv.from_normal(x), one.cdf(x), one.icdf(x / 99)
+
+    @jax.vmap
+    def of_keys(key):
+        return rv.sample(key, 4), rv.expect(lambda x: x[0], key, 4).mean
+
+    keys = jax.random.split(jax.random.key(0), 8)
+    for function, given in ((of_rows, rv.sample(0, 8)), (of_keys, keys)):
+        whole, given = function(given), jax.device_put(given, sharding)
+        for found in (function(given), jax.jit(on_each(function))(given)):
+            for part, expected in zip(found, whole, strict=True):
+                assert part.sharding.is_equivalent_to(sharding, part.ndim)
+                assert_allclose(part, expected, atol=1e-10)  # the kernel's, to plain JAX's
+        with jax.set_mesh(mesh):
+            jax.eval_shape(function, given)
+    long = jax.vmap(lambda key: rv.expect(lambda x: x[0], key, 10**6).mean)
+    assert jax.eval_shape(on_each(long), given).shape == (8,)
 
 
 @pytest.mark.compile_bound
-def test_two_processes_on_loopback(tmp_path):
+@pytest.mark.float32
+def test_a_marginal_takes_sharded_values_on_any_kind_of_mesh():
+    x, exact = np.arange(1, 9, dtype=np.float32), stats.gamma(2)
+    gamma, counts = jp.marginal(exact), jp.marginal(stats.poisson(3))
+    expected = [exact.cdf(x), exact.logpdf(x), stats.norm.ppf(exact.cdf(x)), stats.poisson(3).sf(x)]
+
+    def members(x):
+        return [gamma.cdf(x), gamma.log_prob(x), gamma.to_normal(x), counts.sf(x)]
+
+    for kind in AxisType.Explicit, AxisType.Auto:
+        mesh = jax.make_mesh((2,), ("rows",), axis_types=(kind,))
+        sharded = jax.device_put(x, NamedSharding(mesh, P("rows")))
+        assert_allclose(members(sharded), expected, rtol=2e-5)
+    inside = jax.jit(jax.shard_map(members, mesh=mesh, in_specs=P("rows"), out_specs=P("rows")))
+    assert_allclose(inside(sharded), expected, rtol=2e-5)
+
+
+@pytest.mark.compile_bound
+def test_two_processes_on_loopback(rv, tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{probe.getsockname()[1]}"
@@ -112,7 +143,7 @@ def test_two_processes_on_loopback(tmp_path):
     finally:
         for process in processes:
             process.kill()
-    x = jp.RandomVector([stats.gamma(2), stats.poisson(3), stats.t(4)], 0.3).sample(0, 1000)
+    x = rv.sample(0, 1000)
     results = [np.load(output) for output in outputs]
     assert_array_equal(np.concatenate([result["rows"] for result in results]), x)
     for result in results:

@@ -15,10 +15,21 @@ L, E = stats.lognorm(1), np.e
 
 def derivatives(function, x, order):
     """Compiled together: the function at each x, and its derivatives."""
-    functions = [function]
+
+    def with_one_more(so_far):
+        def run(t):
+            (last, earlier), slope = jax.value_and_grad(so_far, has_aux=True)(t)
+            return slope, [*earlier, last]
+
+        return run
+
+    def stacked(t):
+        return function(t), []
+
     for _ in range(order):
-        functions.append(jax.grad(functions[-1]))
-    return jax.jit(lambda x: jax.lax.map(lambda t: [f(t) for f in functions], x))(jnp.asarray(x))
+        stacked = with_one_more(stacked)
+    highest, lower = jax.jit(lambda x: jax.lax.map(stacked, x))(jnp.asarray(x))
+    return [*lower, highest]
 
 
 @pytest.mark.parametrize("tolerance", [1e-8, pytest.param(2e-5, marks=pytest.mark.float32)])
@@ -59,7 +70,7 @@ def test_matching_in_the_marginals_parameters():
         return jnp.log1p(p[2] * jnp.sqrt(jnp.prod(jnp.expm1(p[:2] ** 2)))) / (p[0] * p[1])
 
     p = jnp.array([0.5, 1.0, 0.4])
-    assert_allclose(jax.jit(jax.hessian(found))(p), jax.hessian(exact)(p), rtol=1e-6)
+    assert_allclose(jax.jit(jax.hessian(found))(p), jax.jit(jax.hessian(exact))(p), rtol=1e-6)
 
 
 def loss(p, throw=True):
