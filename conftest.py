@@ -57,7 +57,6 @@ def pytest_configure(config):
             flags += [
                 "--xla_cpu_use_fusion_emitters=false",
                 "--xla_llvm_disable_expensive_passes=true",
-                "--xla_disable_hlo_passes=cpu-parallel-task-assigner",
             ]
     os.environ["XLA_FLAGS"] = " ".join(flags)
 
@@ -76,6 +75,8 @@ def pytest_sessionfinish():
 
 def pytest_collection_modifyitems(items):
     for item in items:
+        if isinstance(item, pytest.DoctestItem):  # the examples of the API reference
+            item.add_marker("manual")
         if OPTIMISED not in item.path.parents and "run_bound" not in item.keywords:
             item.add_marker("compile_bound")
 
@@ -89,7 +90,7 @@ def _precision(request):
 
 @pytest.fixture(autouse=True)
 def _promotion(request):
-    lenient = {"standard_promotion", "manual"} & set(request.keywords)
+    lenient = "standard_promotion" in request.keywords
     strict = request.config.getoption("--strict-promotion") and not lenient
     jax.config.update("jax_numpy_rank_promotion", "raise" if strict else "allow")
     jax.config.update("jax_numpy_dtype_promotion", "strict" if strict else "standard")

@@ -28,6 +28,7 @@ def run_module(*arguments):
 
 
 @pytest.mark.manual
+@pytest.mark.standard_promotion
 def test_the_site_builds_strictly_with_its_notebooks_and_every_public_name(tmp_path):
     """One test, since building the site is what runs the notebooks."""
     site = tmp_path / "site"
@@ -44,6 +45,7 @@ def test_the_site_builds_strictly_with_its_notebooks_and_every_public_name(tmp_p
 
 
 @pytest.mark.manual
+@pytest.mark.standard_promotion
 @pytest.mark.float32
 @pytest.mark.parametrize("page", [*filter(python_blocks, PAGES)], ids=lambda page: page.name)
 def test_pages_run(page, tmp_path, monkeypatch):
@@ -61,6 +63,7 @@ def test_links_lead_somewhere(page):
 
 
 @pytest.mark.manual
+@pytest.mark.standard_promotion
 def test_the_demo_meets_its_correlations(capsys):
     runpy.run_path(str(ROOT / "notebooks" / "demo.py"), run_name="__main__")
     printed = capsys.readouterr().out

@@ -85,6 +85,7 @@ def test_the_estimate_scales_with_the_variable(method):
 
 
 @pytest.mark.parametrize("method", METHODS)
+@pytest.mark.compile_bound
 def test_two_standard_errors_cover_rare_events_and_skewed_functions(method):
     rv, n, runs = jp.RandomVector([N]), 4096, 600
     chances = np.array([1, 3.1, 5, 9, 18, 47, 2047.5]) / n
@@ -161,7 +162,7 @@ def test_a_gradient_that_would_miss_a_jump_warns():
     differentiate(lambda a: rv.expect(lambda x: jax.scipy.special.ndtr(x[0] - a), 0, 16).mean)
 
 
-@pytest.mark.parametrize("batch_size", [None, 100])
+@pytest.mark.parametrize("batch_size", [None, pytest.param(100, marks=pytest.mark.compile_bound)])
 def test_expect_is_the_mean_of_the_sample(batch_size):
     rv = jp.RandomVector([stats.gamma(2), stats.poisson(3), stats.t(4)], 0.3)
     n = 140_001
@@ -227,6 +228,7 @@ def test_sums_stay_accurate_in_float32():
     assert_allclose(found.stderr, n**-0.5, rtol=1e-3)
 
 
+@pytest.mark.compile_bound
 def test_expect_and_its_gradient_need_no_more_memory_for_more_rows():
     marginals = [jp.marginal(stats.norm())] * 2
 

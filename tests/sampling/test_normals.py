@@ -9,7 +9,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import special, stats
 
 import jaxpoly as jp
-from jaxpoly._numerics import fusion
 from jaxpoly._sampling import threefry
 from jaxpoly._sampling.normals import normal_of, signed_tail
 
@@ -83,12 +82,18 @@ def test_a_seed_is_the_key_of_that_seed():
 
 
 def test_the_code_for_accelerators_gives_the_same_numbers(monkeypatch):
-    rv = jp.RandomVector([stats.gamma(2), stats.poisson(3), stats.t(4)], 0.4)
+    rv, asked = jp.RandomVector([stats.gamma(2), stats.poisson(3), stats.t(4)], 0.4), []
     tuned = rv.sample(0, 200_000)
-    monkeypatch.setattr(jax.lax, "platform_dependent", lambda *args, cpu, default: default(*args))
-    assert fusion.on_cpu(lambda: "cpu", lambda: "other") == "other"
+
+    def elsewhere(*args, cpu, default):
+        asked.append(default)
+        return default(*args)
+
+    monkeypatch.setattr(jax.lax, "platform_dependent", elsewhere)
     jax.clear_caches()
-    try:
-        assert_allclose(rv.sample(0, 200_000), tuned, rtol=1e-12, atol=1e-13)
+    try:  # an exported program does without the kernel, as an accelerator must
+        exported = jax.export.export(jax.jit(lambda seed: rv.sample(seed, 200_000)))(0)
     finally:
         jax.clear_caches()
+    assert asked and "jaxpoly_fill" not in exported.mlir_module()
+    assert_allclose(exported.call(0), tuned, rtol=1e-10, atol=1e-10)

@@ -42,7 +42,7 @@ def test_two_lognormals_to_third_order(tolerance):
     )
 
 
-@pytest.mark.parametrize("kind", ["pearson", pytest.param("kendall", marks=pytest.mark.run_bound)])
+@pytest.mark.parametrize("kind", ["pearson", "kendall"])
 def test_two_coins_near_their_bound(kind):
     coin, target = stats.bernoulli(0.5), np.array([-0.9, 0, 0.3, 0.8])
     angle = np.pi / 2 * target
