@@ -53,12 +53,17 @@ def _damped(polynomial: Reals, ends: Ends, z: Reals, centre: Scalar, unit: Scala
     xp = namespace(polynomial, ends, z)
     outer, anchor, scale = region_at(ends, z)
     logs, log_root = xp.where(outer, polynomial, 0), normal.log_density(z) / 2
-    root, ceiling = namespace(z).exp(log_root), 0.4 * float(np.log(np.finfo(logs.dtype).max))
+    root, ceiling = namespace(z).exp(log_root), _ceiling(logs)
     # Growth is counted from the junction, so that a narrow distribution keeps its digits.
     slight = xp.expm1(xp.where(logs < 1, logs, 0)) * root
     growth = xp.where(logs < 1, slight, xp.exp(xp.minimum(logs + log_root, ceiling)) - root)
     offset = xp.where(outer, (anchor - centre) + scale, polynomial - centre) / unit
     return offset * root + xp.where(outer, scale, 0) / unit * growth
+
+
+def _ceiling(like: Reals) -> float:
+    """The logarithm at which damped values are cut off, so that their squares can be summed."""
+    return 0.4 * float(np.log(np.finfo(like.dtype).max))
 
 
 def damped_ranks(pieces: Pieces, ends: Ends, z: Reals) -> Reals:
@@ -94,6 +99,14 @@ def _series(z: Reals, weights: Reals, polynomial: Reals, ends: Ends) -> Series:
     unit = xp.max(xp.where(abs(z) < 2, abs(x - centre) + 1e-6 * outer * abs(scale), 0))
     unit = xp.where(unit > 0, unit, 1)
     mean, std, hermite = _expand(z, weights, _damped(polynomial, ends, z, centre, unit))
+
+    # The mean needs no squares, so it gets back what the ceiling cut off. The variance overflows.
+    ceiling, log_root = _ceiling(polynomial), normal.log_density(z) / 2
+    cut = outer & (polynomial + log_root > ceiling) & (weights > 0)
+    whole = xp.exp(xp.minimum(xp.where(cut, polynomial, 0) + 2 * log_root, 2 * ceiling))
+    rest = xp.where(cut, weights * (whole - namespace(z).exp(ceiling + log_root)), 0)
+    mean = mean + xp.sum(rest * (region_at(ends, z)[2] / unit))
+    std, hermite = xp.where(cut.any(), np.inf, std), xp.where(cut.any(), 0, hermite)
 
     # The mean diverges on a side where x outgrows 1 / φ(z).
     outgrows = outer & (abs(abs(z) - _RANGE) < 1) & (polynomial + normal.log_density(z) > -16)

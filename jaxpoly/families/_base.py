@@ -63,6 +63,10 @@ class Family(FromTable):
         """What must hold between the parameters."""
         return {}
 
+    def _traceable(self) -> dict[str, Flag]:
+        """What must hold for the fixed pieces of a traced table to follow the map."""
+        return {}
+
     def _parameters(self) -> dict[str, Scalar]:
         return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
 
@@ -77,6 +81,8 @@ class Family(FromTable):
                 needs[f"`{name}` finite"] = abs(value) < np.inf
         got = if_concrete(lambda family: f" Got {family!r}.", self, otherwise="")
         needs |= self._relations()
+        for need, holds in if_concrete(lambda _: {}, self, otherwise=self._traceable()).items():
+            needs[f"{need} under `jit`, `grad` and `vmap`, or else plain numbers"] = holds
         return pending({f"{type(self).__name__} needs {n}.{got}": ok for n, ok in needs.items()})
 
     def __check_init__(self) -> None:

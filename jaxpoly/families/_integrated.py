@@ -123,6 +123,9 @@ class Beta(Family):
     def _standard(self) -> Quantile:
         return FromLogOdds(_on_line(_beta, self.a, self.b), self.a, self.b)
 
+    def _traceable(self) -> dict[str, Flag]:
+        return {"`a` + `b` of at least 0.08": self.a + self.b >= 0.08}  # or it is nearly a step
+
     def _bounds(self) -> tuple[Scalar, Scalar]:
         return UNIT
 
@@ -181,6 +184,9 @@ class StudentT(Family):
 
     def _standard(self) -> Quantile:
         return Partial(_student_quantile, self.df)
+
+    def _traceable(self) -> dict[str, Flag]:
+        return {"`df` of at least 0.1": self.df >= 0.1}
 
     def _bounds(self) -> tuple[Scalar, Scalar]:
         return WHOLE_LINE

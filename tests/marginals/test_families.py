@@ -128,6 +128,15 @@ def test_traced_families_in_float32(name):
             assert_allclose(slopes, (moved - exact.sum()) / 1e-4, rtol=2e-3, atol=1e-4)
 
 
+@pytest.mark.float32
+def test_a_traced_heavy_tail_keeps_its_mean_in_float32():
+    pareto = jax.jit(jax.value_and_grad(lambda shape: families.Pareto(shape).mean))
+    assert_allclose(pareto(1.05), [21, -400], rtol=1e-4)
+    moments = jax.jit(lambda s: (families.LogNormal(0, s).mean, families.LogNormal(0, s).std))
+    assert_allclose(moments(5.0), [stats.lognorm(5).mean(), stats.lognorm(5).std()], rtol=1e-5)
+    assert_allclose(moments(7.0), [np.exp(24.5), np.inf], rtol=1e-5)  # the variance is 4e42
+
+
 def test_a_family_is_a_pytree_of_its_parameters():
     slope = jax.grad(lambda family: family.mean)(families.Gamma(2.0, 3.0))
     assert_allclose([slope.shape, slope.scale], [3, 2])
