@@ -15,7 +15,7 @@ from jaxpoly._labels import Names, axis_labels, positions
 from jaxpoly._matrices.symmetric import ROUNDING
 from jaxpoly._numerics.arrays import AnyArray, Flag, Indices, Reals
 from jaxpoly._numerics.checks import refuse_gradient, require, require_each
-from jaxpoly._numerics.polynomials import dot
+from jaxpoly._numerics.polynomials import dot, einsum
 from jaxpoly._numerics.precision import (
     as_numbers,
     as_result,
@@ -142,8 +142,7 @@ class LowRank(Gaussian):
 
     def correlations(self, first: Indices, second: Indices) -> Correlations:
         xp, rows, columns = namespace(self.exact), self.exact[first], self.exact[second]
-        options = {"optimize": True} if xp is np else {"precision": "highest"}
-        shared = xp.einsum("...k,...k->...", rows, columns, **options)
+        shared = einsum("...k,...k->...", rows, columns)
         return Correlations(*[xp.where(first == second, 1, shared)] * 3)
 
     def notable_pairs(self, most: int) -> tuple[np.ndarray, np.ndarray]:

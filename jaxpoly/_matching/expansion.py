@@ -13,6 +13,7 @@ from jaxpoly._matching.measure import LeanSolver, Measure, Solution, is_met
 from jaxpoly._matching.patch import WIDEST, Integrator, Known, Patch, patch
 from jaxpoly._matching.series import CHUNK, PowerSeries
 from jaxpoly._numerics.arrays import AnyArray, Flags, Indices, Reals
+from jaxpoly._numerics.polynomials import einsum
 from jaxpoly._numerics.precision import (
     compiled_if_traced,
     frozen,
@@ -118,8 +119,7 @@ class Expansion(Measure):
         xp, first, second = namespace(self.features), self.which[first], self.which[second]
         left, right = self.features[:, first], self.features[:, second]
         if left.shape[-1] > 1:
-            exact = {"optimize": True} if xp is np else {"precision": "highest"}
-            left = xp.einsum("...r,...r->...", left, right, **exact)[..., None]
+            left = einsum("...r,...r->...", left, right)[..., None]
             right = xp.ones((len(left), *[1] * (left.ndim - 1)), left.dtype)
         left, right = (side[..., 0].reshape(-1, CHUNK, *side.shape[1:-1]) for side in (left, right))
         largest = (self.tails[:, index.ravel()].max(axis=1) for index in (first, second))
@@ -206,7 +206,5 @@ def _solve(
     if curve.patch is not None:
         found = frozen(curve.patch).solve(wanted, found)
     unpatched = xp.ones_like(found.met) if curve.patch is None else curve.patch.side == 0
-    if xp is np:
-        return found.normal, found.met, unpatched
     rho = implicit(lambda rho: xp.where(varies, curve(rho), rho) - target, found.normal)
     return rho, found.met, unpatched

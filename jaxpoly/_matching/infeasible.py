@@ -13,8 +13,7 @@ from jaxpoly._matching.measure import Measure, Solution
 from jaxpoly._matrices.factor import tolerance
 from jaxpoly._matrices.target import require_pairs
 from jaxpoly._numerics.arrays import Flag, Matrix
-from jaxpoly._numerics.checks import require
-from jaxpoly._numerics.precision import if_concrete
+from jaxpoly._numerics.checks import known_to_fail, require
 
 _T = TypeVar("_T")
 _LISTED = 5
@@ -66,7 +65,7 @@ def require_met(
 ) -> Matrix:
     """R_Z, if every pair's target is within its range."""
     normal, met = solution
-    if throw and if_concrete(lambda met: not met.all(), met, otherwise=False):
+    if throw and known_to_fail(met):
         raise _pair_error(measure, kind, names, target, met)
     problem = (
         "have a target correlation outside the range that their marginals can attain. "
@@ -79,7 +78,7 @@ def require_valid(
     value: _T, valid: Flag, names: Names, target: Matrix, normal: Matrix, *, throw: bool
 ) -> _T:
     """`value`, if R_Z is `valid`."""
-    if throw and if_concrete(np.logical_not, valid, otherwise=False):
+    if throw and known_to_fail(valid):
         raise _matrix_error(np.asarray(normal), np.asarray(target), names)
     message = (
         f"The normal-space correlation matrix R_Z of {listed(names, 10)} is not positive "

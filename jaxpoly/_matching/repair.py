@@ -52,9 +52,8 @@ def repaired(
     xp = namespace(mended)
     normal = xp.where(valid, solution.normal, mended)
     normal = refuse_gradient(normal, solution.normal, changed, NO_GRADIENT, throw=throw)
-    if throw or xp is np:
-        wanted = frozen(target) if gaps is None else xp.where(gaps, achieved, frozen(target))
-        notify(functools.partial(_announce, names), changed, wanted, achieved)
+    wanted = frozen(target) if gaps is None else xp.where(gaps, achieved, frozen(target))
+    notify(functools.partial(_announce, names), changed, wanted, achieved, throw=throw)
     achieved = refuse_gradient(achieved, solution.normal, changed, NO_GRADIENT, throw=throw)
     return normal, xp.where(changed, achieved, target)
 

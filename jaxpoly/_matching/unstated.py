@@ -7,8 +7,8 @@ from jaxpoly._labels import Names
 from jaxpoly._matching.infeasible import REPAIR, InfeasibleCorrelationError, weightiest
 from jaxpoly._matrices.completion import Completion, Pattern, completed
 from jaxpoly._numerics.arrays import Matrix
-from jaxpoly._numerics.checks import require
-from jaxpoly._numerics.precision import if_concrete, namespace
+from jaxpoly._numerics.checks import known_to_fail, require
+from jaxpoly._numerics.precision import namespace
 
 TAKEN_AS_ZERO = (
     "Pairs that are not stated were taken as 0; `complete=True` gives them values that suit the "
@@ -27,7 +27,7 @@ def filled(
     completion = completed(pairwise, ~gaps, throw=throw)
     normal = completion.matrix
     if not repair:
-        if throw and if_concrete(bool, completion.impossible, otherwise=False):
+        if throw and known_to_fail(~completion.impossible):
             raise _no_completion(completion, target, gaps, names)
         message = (
             f"No values for the unstated pairs of {listed(names, 10)} make the stated ones "

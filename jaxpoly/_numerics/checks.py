@@ -51,6 +51,11 @@ def require_each(value: _T, holds: Any, messages: Sequence[str], *, throw: bool 
     return _times(value, _one_unless(failed, list(messages)).astype(float))
 
 
+def known_to_fail(holds: Any) -> bool:
+    """Whether some of `holds` is false already, so that an error can give the numbers."""
+    return not is_traced(holds) and not np.all(holds)
+
+
 def _one_unless(failed: Array, messages: list[str]) -> Array:
     """1, or at run time the error `messages[failed]` if that index is not negative."""
 
@@ -121,8 +126,11 @@ def _guard_jvp(messages: tuple[str, ...], throw: bool, primals: Any, tangents: A
     return _guard(value, wrt, where, messages, throw), jax.tree.map(gated, tangents[0])
 
 
-def notify(tell: Callable[..., None], when: Any, *values: Any) -> None:
-    """Call `tell` with NumPy `values` if `when` is true: at once, or when traced code runs."""
+def notify(tell: Callable[..., None], when: Any, *values: Any, throw: bool = True) -> None:
+    """Call `tell` with NumPy `values` if `when` is true: at once, or when traced code runs.
+
+    Without `throw`, traced code never calls the host.
+    """
 
     def tell_if(when: Any, *values: Any) -> None:
         if when:
@@ -130,8 +138,8 @@ def notify(tell: Callable[..., None], when: Any, *values: Any) -> None:
 
     if not is_traced(when, values):
         return tell_if(when, *values)
-    # Under `vmap` both branches run, so the callback looks at the flag too.
-    jax.lax.cond(when, lambda: jax.debug.callback(tell_if, when, *values), lambda: None)
+    if throw:  # under `vmap` both branches run, so the callback looks at the flag too
+        jax.lax.cond(when, lambda: jax.debug.callback(tell_if, when, *values), lambda: None)
 
 
 def refuse_traced(value: Any, message: str) -> None:

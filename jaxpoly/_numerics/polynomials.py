@@ -62,6 +62,13 @@ def dot(a: Reals, b: Reals) -> Any:
     return a @ b if namespace(a, b) is np else jnp.matmul(a, b, precision="highest")
 
 
+def einsum(subscripts: str, a: Reals, b: Reals) -> Any:
+    """At full precision, as `dot` is."""
+    if namespace(a, b) is np:
+        return np.einsum(subscripts, a, b, optimize=True)
+    return jnp.einsum(subscripts, a, b, precision="highest")
+
+
 def hermite_basis(z: Reals, degree: int, weight: Reals) -> Reals:
     """`weight · He_k(z) / √k!` for k = 0 … degree, along a new first axis."""
     xp = namespace(z, weight)

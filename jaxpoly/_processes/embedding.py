@@ -13,7 +13,7 @@ from jaxpoly._matching.closest import Cone, closest
 from jaxpoly._matching.measure import Measure
 from jaxpoly._matching.repair import NO_GRADIENT, warn_of_repair
 from jaxpoly._numerics.arrays import Flag, Reals, Scalar
-from jaxpoly._numerics.checks import notify, refuse_gradient, require
+from jaxpoly._numerics.checks import known_to_fail, notify, refuse_gradient, require
 from jaxpoly._numerics.interpolation import at_many
 from jaxpoly._numerics.loops import branch
 from jaxpoly._numerics.precision import compiled_if_traced, frozen, if_concrete, namespace
@@ -64,7 +64,7 @@ def embedded(
         del trial
         trial = tried(grid)
     if repair:
-        if not if_concrete(bool, trial.valid, otherwise=True) and grid.points > _MOST_REPAIRED:
+        if known_to_fail(trial.valid) and grid.points > _MOST_REPAIRED:
             grid = _roomy(first, grid)
             trial = tried(grid)
         spectrum, normal, achieved, change = _repaired(measure, _unspaced(grid), trial, throw)
@@ -163,7 +163,7 @@ def _required(
     measure: Measure, kind: str, grid: Grid, trial: _Trial, throw: bool
 ) -> tuple[Reals, Reals, Reals]:
     """The spectrum, ρz and the correlation, if the target is met."""
-    if throw and if_concrete(lambda t: not (t.met and t.valid), trial, otherwise=False):
+    if throw and known_to_fail(trial.met & trial.valid):
         raise _error(measure, kind, grid, trial)
     beyond = (
         "The field's target correlation is, at some lag, outside the range that its marginal can "
@@ -222,8 +222,7 @@ def _repaired(
     target, reached = frozen(trial.target)[grid.inside], achieved[grid.inside]
     worst = abs(reached - target).argmax()
     before, after = target.ravel()[worst], reached.ravel()[worst]
-    if throw or xp is np:
-        notify(functools.partial(_announce, grid), changed, worst, before, after)
+    notify(functools.partial(_announce, grid), changed, worst, before, after, throw=throw)
     return *parts, abs(after - before)
 
 

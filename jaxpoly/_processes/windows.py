@@ -16,9 +16,10 @@ from jaxpoly._matching.measure import Measure, Solution
 from jaxpoly._matching.repair import MAY_REACH_BOUND, NO_GRADIENT, warn_of_repair
 from jaxpoly._matrices.factor import tolerance
 from jaxpoly._numerics.arrays import Flag, Reals
-from jaxpoly._numerics.checks import notify, refuse_gradient, require
+from jaxpoly._numerics.checks import known_to_fail, notify, refuse_gradient, require
 from jaxpoly._numerics.loops import branch
-from jaxpoly._numerics.precision import compiled_if_traced, frozen, if_concrete, namespace
+from jaxpoly._numerics.polynomials import einsum
+from jaxpoly._numerics.precision import compiled_if_traced, frozen, namespace
 from jaxpoly._processes import errors
 from jaxpoly._processes.calendar import Calendar, Links, links_of
 
@@ -64,7 +65,7 @@ def matched(
     if repair:
         return _repaired(plan, measure, target, Solution(normal, met), throw)
     valid = _is_valid(links.windows(normal))
-    if throw and if_concrete(lambda *both: not all(both), met.all(), valid, otherwise=False):
+    if throw and known_to_fail(met.all() & valid):
         raise _error(plan, measure, kind, apart, Solution(normal, met))
     advice = f"Build it outside `jit` for the details. {errors.way_out('series')}"
     beyond = f"A target of the series is outside the range that its marginals can attain. {advice}"
@@ -100,8 +101,7 @@ def _repaired(
     layout = plan._replace(names=tuple(range(len(plan.names))))
     mended, achieved, valid, changed = _mended(layout, *frozen((measure, target, solution)))
     xp = namespace(mended)
-    if throw or xp is np:
-        notify(functools.partial(_announce, plan), changed, frozen(target), achieved)
+    notify(functools.partial(_announce, plan), changed, frozen(target), achieved, throw=throw)
     parts = xp.where(valid, solution.normal, mended), xp.where(changed, achieved, target)
     return Correlations(
         target, *refuse_gradient(parts, solution.normal, changed, NO_GRADIENT, throw=throw)
@@ -136,9 +136,8 @@ def _closest(links: Links, measure: Measure, target: Reals, pairwise: Reals) -> 
 
     def project(windows: Windows) -> Windows:
         values, vectors = xp.linalg.eigh(windows)
-        exact = {"optimize": True} if xp is np else {"precision": "highest"}
         lifted = vectors * xp.maximum(_MARGIN - values, 0)[:, None]
-        return windows + xp.einsum("wik,wjk->wij", lifted, vectors, **exact)
+        return windows + einsum("wik,wjk->wij", lifted, vectors)
 
     cone = Cone(links.windows, links.averaged, project)
     found = closest(curve, target, weight, pairwise, cone, _ROUNDS)

@@ -45,3 +45,9 @@ def test_gradient_in_the_coefficients():
 def test_bad_coefficients(coefficients):
     with pytest.raises(ValueError, match="coefficients"):
         jp.polynomial(coefficients)
+
+
+def test_the_upper_tail_counts_both_branches():
+    square, x = jp.polynomial([0, 0, 1]), np.array([0.5, 4.0, 30.0])
+    assert_allclose(square.sf(x), stats.chi2(1).sf(x), rtol=1e-8)
+    assert_allclose(square.isf(stats.chi2(1).sf(x)), x, rtol=1e-7)
