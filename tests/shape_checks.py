@@ -65,11 +65,10 @@ def checked(function):
     def call(*args, **kwargs):
         given = dict(zip(positional, args, strict=False), **kwargs)
         values = {name: value for name, value in given.items() if name in named}
-        if "return" not in wanted:
-            check(values)
-            return function(*args, **kwargs)
+        check(values)
         result = function(*args, **kwargs)
-        check(values | {"return": result})
+        if "return" in wanted:
+            check(values | {"return": result})
         return result
 
     return call

@@ -66,6 +66,12 @@ def test_an_extreme_traced_shape_near_its_bound(tolerance):
         assert_allclose(slope, 2e-5 / (above - below), rtol=100 * tolerance)
 
 
+def test_a_traced_shape_that_needs_only_its_series():
+    traced = jax.jit(matched_shares)
+    assert_allclose(traced(1.0, 0.999), 2 * np.sin(0.999 * np.pi / 6), atol=1e-9)
+    assert_allclose(traced(0.1, 0.6), matched_shares(0.1, 0.6), atol=1e-7)
+
+
 def test_an_extreme_shape_has_no_gradient_of_its_own_near_its_bound():
     in_shape = jax.jit(jax.jacfwd(matched_shares))
     difference = (matched_shares(0.1001, 0.5) - matched_shares(0.0999, 0.5)) / 2e-4

@@ -83,17 +83,22 @@ def test_a_seed_is_the_key_of_that_seed():
 
 def test_the_code_for_accelerators_gives_the_same_numbers(monkeypatch):
     rv, asked = jp.RandomVector([stats.gamma(2), stats.poisson(3), stats.t(4)], 0.4), []
-    tuned = rv.sample(0, 200_000)
+
+    def without_the_kernel():
+        exported = jax.export.export(jax.jit(lambda seed: rv.sample(seed, 200_000)))(0)
+        assert "jaxpoly_fill" not in exported.mlir_module()
+        return exported.call(0)
 
     def elsewhere(*args, cpu, default):
         asked.append(default)
         return default(*args)
 
+    tuned = without_the_kernel()
+    assert_allclose(tuned, rv.sample(0, 200_000), rtol=1e-10, atol=1e-10)
     monkeypatch.setattr(jax.lax, "platform_dependent", elsewhere)
     jax.clear_caches()
-    try:  # an exported program does without the kernel, as an accelerator must
-        exported = jax.export.export(jax.jit(lambda seed: rv.sample(seed, 200_000)))(0)
+    try:
+        assert_allclose(without_the_kernel(), tuned, rtol=1e-12, atol=1e-13)
     finally:
         jax.clear_caches()
-    assert asked and "jaxpoly_fill" not in exported.mlir_module()
-    assert_allclose(exported.call(0), tuned, rtol=1e-10, atol=1e-10)
+    assert asked
