@@ -5,7 +5,7 @@ import numpy as np
 from jaxpoly._numerics import normal
 from jaxpoly._numerics.arrays import Reals, Scalar
 from jaxpoly._numerics.polynomials import dot, hermite_basis
-from jaxpoly._numerics.precision import frozen, namespace
+from jaxpoly._numerics.precision import frozen, if_concrete, namespace
 from jaxpoly._numerics.quadrature import panel_rule
 from jaxpoly._tables.table import (
     LEFT,
@@ -101,15 +101,16 @@ def _series(z: Reals, weights: Reals, polynomial: Reals, ends: Ends) -> Series:
     mean, std, hermite = _expand(z, weights, _damped(polynomial, ends, z, centre, unit))
 
     # The mean needs no squares, so it gets back what the ceiling cut off. The variance overflows.
-    ceiling, log_root = _ceiling(polynomial), normal.log_density(z) / 2
-    cut = outer & (polynomial + log_root > ceiling) & (weights > 0)
-    whole = xp.exp(xp.minimum(xp.where(cut, polynomial, 0) + 2 * log_root, 2 * ceiling))
-    rest = xp.where(cut, weights * (whole - namespace(z).exp(ceiling + log_root)), 0)
-    mean = mean + xp.sum(rest * (region_at(ends, z)[2] / unit))
-    std, hermite = xp.where(cut.any(), np.inf, std), xp.where(cut.any(), 0, hermite)
+    ceiling, log_density = _ceiling(polynomial), normal.log_density(z)
+    cut = outer & (polynomial + log_density / 2 > ceiling) & (weights > 0)
+    if if_concrete(np.any, cut, otherwise=True):
+        whole = xp.exp(xp.minimum(xp.where(cut, polynomial, 0) + log_density, 2 * ceiling))
+        rest = xp.where(cut, weights * (whole - namespace(z).exp(ceiling + log_density / 2)), 0)
+        mean = mean + xp.sum(rest * (region_at(ends, z)[2] / unit))
+        std, hermite = xp.where(cut.any(), np.inf, std), xp.where(cut.any(), 0, hermite)
 
     # The mean diverges on a side where x outgrows 1 / φ(z).
-    outgrows = outer & (abs(abs(z) - _RANGE) < 1) & (polynomial + normal.log_density(z) > -16)
+    outgrows = outer & (abs(abs(z) - _RANGE) < 1) & (polynomial + log_density > -16)
     lost = xp.sum(xp.where(outgrows, frozen(z) * np.inf, 0))
     return Series(xp.where(lost == 0, centre + unit * mean, lost), unit * std, hermite)
 
