@@ -1,16 +1,21 @@
 """A finished object's leaves are results that agree with each other, not parameters to be moved.
 
-Such an object holds a `SEAL` among its leaves, and calls `require_intact` before it uses the rest.
+Such an object holds a `SEAL` among its leaves, and reads the others through `as_built`.
 Whatever moves all of the leaves moves the seal too.
 """
 
-from typing import Any
+import functools
+from typing import Any, TypeVar
 
+import equinox as eqx
 import jax
 import numpy as np
-from jax.custom_derivatives import SymbolicZero
+from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
+from jaxpoly._errors import warn
 from jaxpoly._numerics.precision import is_traced
+
+_T = TypeVar("_T")
 
 SEAL = np.ones(())
 SEAL.flags.writeable = False
@@ -18,32 +23,40 @@ SEAL.flags.writeable = False
 _BUILD = "Build it from the marginals and the correlation"
 
 
-def require_intact(seal: Any) -> None:
+def as_built(parts: _T, seal: Any) -> _T:
+    """These parts of a finished object: refused if it was edited, and constant under `grad`."""
     if seal is SEAL:
-        return
+        return parts
+    if is_traced(seal):
+        traced, rest = eqx.partition(parts, is_traced)
+        return eqx.combine(_constant_if_moved(traced, seal), rest)
     # `eqx.tree_at` looks for its target in a copy whose leaves are not arrays.
-    if not hasattr(seal, "shape") or not (is_traced(seal) or np.all(np.asarray(seal) == 1)):
+    if not hasattr(seal, "shape") or not np.all(np.asarray(seal) == 1):
         raise ValueError(
             "This object cannot be edited: its tables and its matched correlation would no longer "
             f"agree. {_BUILD} that you want."
         )
-    if is_traced(seal):
-        _unmoved(seal)
+    return parts
+
+
+def require_intact(seal: Any) -> None:
+    as_built(None, seal)
 
 
 @jax.custom_jvp
-def _unmoved(seal: Any) -> Any:
-    return seal
+def _constant_if_moved(parts: _T, seal: Any) -> _T:
+    return parts
 
 
-def _unmoved_jvp(primals: Any, tangents: Any) -> Any:
-    if not isinstance(tangents[0], SymbolicZero):
-        raise TypeError(
-            "A finished object has no gradient of its own: its leaves are tables and factors, not "
-            f"parameters. {_BUILD} inside the function that you differentiate. To hold it fixed "
-            "inside a larger model, pass it through `jax.lax.stop_gradient`."
-        )
-    return _unmoved(*primals), tangents[0]
-
-
-_unmoved.defjvp(_unmoved_jvp, symbolic_zeros=True)
+@functools.partial(_constant_if_moved.defjvp, symbolic_zeros=True)
+def _constant_if_moved_jvp(primals: Any, tangents: Any) -> Any:
+    parts = _constant_if_moved(*primals)
+    of_parts, of_seal = tangents
+    if isinstance(of_seal, SymbolicZero):  # the object was built from what is being moved
+        return parts, of_parts
+    warn(
+        "A finished object is a constant, so the gradient with respect to it is zero: its leaves "
+        f"are tables and factors, not parameters. {_BUILD} inside the function that you "
+        "differentiate. If it is meant to be fixed, pass it through `jax.lax.stop_gradient`."
+    )
+    return parts, zero_from_primal(parts, symbolic_zeros=True)

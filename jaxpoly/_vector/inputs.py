@@ -108,14 +108,13 @@ def normals(value: Any, names: Names, width: int) -> AnyArray:
 def vectors(
     value: Any, names: Names, what: str, read: Callable[[int, Any], Any] | None = None
 ) -> AnyArray:
-    """(..., d) values in the order of `names`. Labels decide, unless the variables have none.
+    """(..., d) values in the order of `names`. Labels decide, unless none of them is a name.
 
     `read(i, column)` makes numbers of variable i's labelled column.
     """
     labels = axis_labels(value, -1)
     if labels is not None:
-        unnamed = names == default_names(len(names)) and not set(names) & set(labels)
-        order = None if unnamed else positions(labels, names, f"`{what}`", extra=True)
+        order = _order(value, labels, names, what)
         wanted = range(len(labels)) if order is None else order
         if hasattr(value, "iloc"):
             value, wanted = value.take(list(wanted), axis=-1 % value.ndim), range(len(wanted))
@@ -133,3 +132,20 @@ def vectors(
             f"got {array.shape}."
         )
     return array
+
+
+def _order(value: Any, labels: Names, names: Names, what: str) -> list[int] | None:
+    """Where each variable stands among the labels; None to go by position."""
+    unrelated = not set(names) & set(labels)
+    if unrelated and names == default_names(len(names)):
+        return None
+    # A dict has no position to go by, since JAX sorts its keys.
+    has_order = not isinstance(value, Mapping) and len(labels) == len(names)
+    if unrelated and has_order and not is_numbering(labels):
+        warn(
+            f"None of the labels of `{what}` ({listed(labels)}) is the name of a variable "
+            f"({listed(names)}), so its values are taken by position. Label them with those "
+            "names, or pass `.to_numpy()`."
+        )
+        return None
+    return positions(labels, names, f"`{what}`", extra=True)

@@ -31,7 +31,7 @@ from jaxpoly._tables.stack import Stack
 from jaxpoly._vector import boxes, nataf
 from jaxpoly._vector.building import Parts, built
 from jaxpoly._vector.condition import conditioned
-from jaxpoly._vector.finished import SEAL, require_intact
+from jaxpoly._vector.finished import SEAL, as_built
 from jaxpoly._vector.frame import as_frame
 from jaxpoly._vector.inputs import normals, vectors
 from jaxpoly._vector.report import Report, report
@@ -82,9 +82,9 @@ class RandomVector(eqx.Module):
     _roster: Roster = eqx.field(static=True)
     _throw: bool = eqx.field(static=True)
     _stored: tuple[Marginal, ...]
-    _tables: Stack
+    _stack: Stack
     _dependence: Copula
-    _shift: Shift | None  # on the way to `_stored`, where conditioning made too many marginals
+    _held_shift: Shift | None  # on the way to `_stored`, where conditioning made many marginals
     _seal: Scalar
 
     # Equinox wraps each bound method in a pytree, which takes longer than drawing 100 vectors.
@@ -119,7 +119,7 @@ class RandomVector(eqx.Module):
         """From parts that are solved already."""
         parts = Parts(marginals, variables_of(marginals, names, throw=throw), copula)
         vector = object.__new__(RandomVector)
-        vars(vector).update(_fields(parts, kind, throw), _shift=shift)
+        vars(vector).update(_fields(parts, kind, throw), _held_shift=shift)
         return vector
 
     @property
@@ -150,8 +150,15 @@ class RandomVector(eqx.Module):
 
     @property
     def _copula(self) -> Copula:
-        require_intact(self._seal)
-        return self._dependence
+        return as_built(self._dependence, self._seal)
+
+    @property
+    def _tables(self) -> Stack:
+        return as_built(self._stack, self._seal)
+
+    @property
+    def _shift(self) -> Shift | None:
+        return as_built(self._held_shift, self._seal)
 
     @property
     def _sampler(self) -> engine.Sampler:
@@ -413,8 +420,8 @@ class RandomVector(eqx.Module):
         return vectors(x, self.names, "x", read if has_labels else None)
 
     def _marginals_at(self, chosen: Sequence[int]) -> tuple[Marginal, ...]:
-        require_intact(self._seal)
-        stored = tuple(self._stored[self._roster.which[i]] for i in chosen)
+        distinct = as_built(self._stored, self._seal)
+        stored = tuple(distinct[self._roster.which[i]] for i in chosen)
         if self._shift is None:
             return stored
         centre, spread = self._shift
@@ -422,8 +429,8 @@ class RandomVector(eqx.Module):
 
     def _unshifted(self) -> tuple[Marginal, ...]:
         """Marginals that take the same values as `marginals`, and whose tables are made already."""
-        require_intact(self._seal)
-        return tuple(self._stored[i] for i in self._roster.which)
+        distinct = as_built(self._stored, self._seal)
+        return tuple(distinct[i] for i in self._roster.which)
 
     def _tabulated(self, method: str) -> tuple[Marginal, ...]:
         """The marginals, for a method that needs the table of each."""
@@ -456,8 +463,8 @@ def _fields(parts: Parts, kind: str, throw: bool) -> dict[str, Any]:
         "_roster": roster,
         "_throw": throw,
         "_stored": stored,
-        "_tables": ready_to_sample(parts.variables),
+        "_stack": ready_to_sample(parts.variables),
         "_dependence": parts.copula,
-        "_shift": None,
+        "_held_shift": None,
         "_seal": SEAL,
     }

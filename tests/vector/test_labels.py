@@ -80,6 +80,15 @@ def test_values_with_other_labels_are_refused():
         jp.RandomVector(CAB).log_prob(pd.Series({"a": 1.0, "b": 2.0, "C": 3.0}))
 
 
+@pytest.mark.parametrize("method", ["log_prob", "to_normal", "from_normal"])
+def test_a_frame_with_no_label_in_common_goes_by_position(method):
+    call, rows = getattr(jp.RandomVector(CAB), method), np.array([[0.5, 1.0, 2.0]])
+    with pytest.warns(jp.JaxpolyWarning, match="'p', 'q', 'r'.*by position"):
+        assert_allclose(call(pd.DataFrame(rows, columns=list("pqr"))), call(rows))
+    with pytest.raises(ValueError, match="lacks 'c'"):
+        call({"p": 0.5, "q": 1.0, "r": 2.0})
+
+
 def test_a_dict_that_jit_has_sorted_draws_a_warning():
     marginals = {name: families.Normal(1.0) for name in ("wind", "load", "price")}
 

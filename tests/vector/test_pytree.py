@@ -26,11 +26,28 @@ def rv():
         jax.jit(lambda rv: rv.sample(0, 4).sum()),
         lambda rv: rv.corr[0, 1],
         lambda rv: rv.log_prob(jnp.ones(2)),
+        lambda rv: rv.marginals[1].mean,
     ],
 )
-def test_a_finished_vector_refuses_a_gradient(rv, loss):
-    with pytest.raises(TypeError, match="inside the function"):
-        jax.grad(loss)(rv)
+def test_a_finished_vector_is_a_constant_with_a_warning(rv, loss):
+    with pytest.warns(jp.JaxpolyWarning, match="inside the function"):
+        value, pull_back = jax.vjp(lambda rv, scale: scale * loss(rv), rv, 2.0)
+    in_vector, in_scale = pull_back(jnp.ones_like(value))
+    assert_allclose(in_scale, loss(rv))
+    assert not any(np.any(leaf) for leaf in jax.tree.leaves(in_vector))
+
+
+@pytest.mark.float32
+def test_a_model_that_holds_a_vector_can_be_trained(rv):
+    @eqx.filter_jit
+    def step(model):
+        loss = lambda model: (model["scale"] * model["rv"].sample(0, 10)).sum()  # noqa: E731
+        return eqx.apply_updates(model, eqx.filter_grad(loss)(model))
+
+    with pytest.warns(jp.JaxpolyWarning, match="is a constant"):
+        model = step({"scale": jnp.array(2.0), "rv": rv})
+    assert_allclose(model["scale"], 2 + rv.sample(0, 10).sum(), rtol=1e-6)
+    assert (model["rv"].sample(0, 10) == rv.sample(0, 10)).all()
 
 
 def test_a_vector_can_be_held_fixed_inside_a_model(rv):
