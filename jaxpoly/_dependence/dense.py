@@ -20,11 +20,14 @@ from jaxpoly._matrices.completion import Pattern
 from jaxpoly._matrices.factor import Factor, factorise, pseudo_inverse
 from jaxpoly._numerics.arrays import AnyArray, Flag, Indices, Matrix, Reals, Scalar
 from jaxpoly._numerics.checks import require
+from jaxpoly._numerics.linear import solve_lower
+from jaxpoly._numerics.loops import branch, in_any_batch
 from jaxpoly._numerics.polynomials import dot
 from jaxpoly._numerics.precision import (
     as_numbers,
     as_result,
     compiled_if_traced,
+    frozen,
     if_concrete,
     namespace,
 )
@@ -95,19 +98,19 @@ class Dense(Gaussian):
         return {"mixing": (self.factor,)}
 
     def unmix(self, scores: Float[AnyArray, "d rows"]) -> Float[AnyArray, "d rows"]:
-        invertible = if_concrete(lambda flag: not flag, self.singular, otherwise=False)
-        return _whitened(self.factor, scores, invertible)
+        return _unmixed(self.factor, scores, self.singular)
 
     def log_density(self, scores: Float[AnyArray, "d rows"]) -> Float[AnyArray, " rows"]:
-        xp = namespace(self.factor, scores)
-        normals = dot(xp.linalg.inv(self.factor), scores)
-        squares = xp.sum((scores - normals) * (scores + normals), axis=0)
-        return squares / 2 - xp.linalg.slogdet(self.factor)[1]
+        normals, log_determinant = _solved(self.factor, scores)
+        squares = ((scores - normals) * (scores + normals)).sum(axis=0)
+        return squares / 2 - log_determinant
 
     def distance(self, scores: Float[AnyArray, "d rows"]) -> Float[AnyArray, " rows"]:
-        xp = namespace(self.held, scores)
-        factor = factorise(self.held.normal).matrix if xp is np else self.factor
-        return (dot(xp.linalg.inv(factor), scores) ** 2).sum(axis=0)
+        factor = self.factor
+        if namespace(self.held, scores) is np:  # set-up may be in a wider type than the factor
+            is_wide = factor.dtype == scores.dtype
+            factor = np.asarray(factor) if is_wide else factorise(self.held.normal).matrix
+        return (_solved(factor, scores)[0] ** 2).sum(axis=0)
 
     def correlations(self, first: Indices, second: Indices) -> Correlations:
         return Correlations(*(matrix[..., first, second] for matrix in self.held))
@@ -154,12 +157,43 @@ class Dense(Gaussian):
         return Dense(self.factor, Correlations(achieved, normal, achieved), self.rank_deficient)
 
 
+def _is_triangular(factor: Matrix) -> Flag:
+    """It is Cholesky's, unless R_Z is nearly singular."""
+    return ~in_any_batch(namespace(factor).triu(frozen(factor) != 0, 1).any())
+
+
+def _solved(
+    factor: Matrix, scores: Float[AnyArray, "d rows"]
+) -> tuple[Float[AnyArray, "d rows"], Reals]:
+    """The normals that an invertible factor mixes to these scores, and its log determinant."""
+    xp = namespace(factor, scores)
+    return branch(
+        _is_triangular(factor),
+        lambda: (solve_lower(factor, scores), xp.log(xp.diagonal(factor)).sum()),
+        lambda: (xp.linalg.solve(factor, scores), xp.linalg.slogdet(factor)[1]),
+    )
+
+
 @compiled_if_traced
-def _whitened(
-    factor: Matrix, scores: Float[AnyArray, "d rows"], invertible: bool
+def _unmixed(
+    factor: Matrix, scores: Float[AnyArray, "d rows"], singular: Flag
 ) -> Float[AnyArray, "d rows"]:
+    xp = namespace(factor, scores)
+    awkward = in_any_batch(singular | ~xp.isfinite(frozen(scores)).all())
+    return branch(
+        _is_triangular(factor) & ~awkward,
+        lambda: solve_lower(factor, scores),
+        lambda: _by_inverse(factor, scores, singular),
+    )
+
+
+def _by_inverse(
+    factor: Matrix, scores: Float[AnyArray, "d rows"], singular: Flag
+) -> Float[AnyArray, "d rows"]:
+    """The shortest normals that mix to these scores, which may be infinite."""
     xp: Any = namespace(factor, scores)
     eps = np.finfo(factor.dtype).eps
+    invertible = if_concrete(lambda flag: not flag, singular, otherwise=False)
     whiten = xp.linalg.inv(factor) if invertible else xp.linalg.pinv(factor, 10 * len(factor) * eps)
     # An infinite score must reach only the normals that depend on it.
     finite = xp.isfinite(scores)

@@ -15,6 +15,7 @@ from jaxpoly._labels import Names, axis_labels, positions
 from jaxpoly._matrices.symmetric import ROUNDING
 from jaxpoly._numerics.arrays import AnyArray, Flag, Indices, Reals
 from jaxpoly._numerics.checks import refuse_gradient, require, require_each
+from jaxpoly._numerics.linear import qr
 from jaxpoly._numerics.polynomials import dot, einsum
 from jaxpoly._numerics.precision import (
     as_numbers,
@@ -207,7 +208,7 @@ def _triangle(loadings: Loadings) -> tuple[Loadings, Float[AnyArray, "k k"]]:
     """The QR factors of least squares for the shared normals; RᵀR is their precision."""
     xp = namespace(loadings)
     design = xp.concatenate([loadings / _own(loadings)[:, None], xp.eye(loadings.shape[1])])
-    orthogonal, triangle = xp.linalg.qr(design)
+    orthogonal, triangle = qr(design)
     return orthogonal[: len(loadings)], triangle
 
 

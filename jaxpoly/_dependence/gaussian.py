@@ -11,13 +11,15 @@ from jaxpoly._matching.kinds import Kind
 from jaxpoly._matching.measure import Variables
 from jaxpoly._numerics.arrays import AnyArray, Reals
 from jaxpoly._numerics.precision import if_concrete, namespace
+from jaxpoly._tables import steps
 from jaxpoly._tables.affine import shifted
-from jaxpoly._tables.table import Table
+from jaxpoly._tables.table import Table, evaluate
 
 CONTRADICTION = (
     "The given values contradict each other: these variables are perfectly dependent. "
     "Condition on one of them only."
 )
+_LEAST_SPREAD = 2e-6  # of a score; `given` keeps up to this much so that it can divide by it
 
 
 class Shift(NamedTuple):
@@ -70,7 +72,19 @@ def alike(which: np.ndarray, shift: Shift) -> tuple[np.ndarray, np.ndarray]:
     return if_concrete(distinct, shift, otherwise=(np.arange(len(which)), np.arange(len(which))))
 
 
+def is_determined(table: Table, centre: Reals, spread: Reals) -> bool:
+    """Whether the given scores are known to fix this one, so that its spread is only rounding."""
+    return namespace(table, centre, spread) is np and bool(spread < _LEAST_SPREAD)
+
+
+def constant_at(table: Table, score: Reals) -> Table:
+    """The table of a variable that can only have this score."""
+    return steps.constant(evaluate(table, np.reshape(score, 1))[0])
+
+
 def _moved(table: Table, centre: Reals, spread: Reals) -> Table:
+    if is_determined(table, centre, spread):
+        return constant_at(table, centre)
     unmoved = if_concrete(lambda *shift: shift == (0, 1), centre, spread, otherwise=False)
     return table if unmoved else shifted(table, centre, spread)
 

@@ -12,7 +12,7 @@ from numpy.polynomial import chebyshev
 
 from jaxpoly._dependence.base import Chosen, Copula, Correlations
 from jaxpoly._dependence.dense import Dense
-from jaxpoly._dependence.gaussian import Gaussian, alike
+from jaxpoly._dependence.gaussian import Gaussian, alike, constant_at, is_determined
 from jaxpoly._dependence.independent import Independent
 from jaxpoly._matching.kinds import Kind
 from jaxpoly._matching.measure import Variables
@@ -224,6 +224,8 @@ def _unscaled(copula: Student, scores: Scores) -> tuple[Float[AnyArray, "1 rows"
 @compiled_if_traced
 def _given(table: Table, old: StudentLaw, new: StudentLaw, centre: Scalar, spread: Scalar) -> Table:
     """The table of a variable whose t is now `centre + spread · t'`."""
+    if is_determined(table, centre, spread):
+        return constant_at(table, old.score(Variate(np.reshape(centre, 1))))
     there = Partial(_moved, new, old, centre, spread)
     return composed(table, there, Partial(_moved, old, new, -centre / spread, 1 / spread))
 

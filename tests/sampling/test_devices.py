@@ -169,3 +169,19 @@ def test_everything_lowers_for_accelerators():
     assert "callback" not in program
     products = re.findall(r"stablehlo\.dot_general.*", program)
     assert products and all("HIGHEST, HIGHEST" in line for line in products)
+
+
+@pytest.mark.float32
+@pytest.mark.parametrize("df", [None, 4.0])
+@pytest.mark.parametrize("dependence", [jp.Factors, lambda loadings: loadings[0, 0]])
+def test_derivatives_of_densities_keep_full_precision_on_accelerators(dependence, df):
+    normal = jp.marginal(stats.norm())
+
+    def loss(loadings, x):
+        rv = jp.RandomVector([normal] * 3, dependence(loadings), kind="normal", df=df, throw=False)
+        return rv.log_prob(x).sum() + (0 if df else rv.to_normal(x).sum())
+
+    exported = jax.export.export(jax.jit(jax.hessian(loss)), platforms=["cuda"])
+    program = exported(jnp.full((3, 2), 0.4), jnp.ones((5, 3))).mlir_module()
+    products = re.findall(r"stablehlo\.dot_general.*", program)
+    assert products and all("HIGHEST, HIGHEST" in line for line in products)

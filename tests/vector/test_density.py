@@ -163,3 +163,17 @@ def test_as_a_likelihood_under_nuts():
     rho = run_nuts(model, 300)["rho"]
     stderr = (1 - 0.36) / np.sqrt(n * 1.36)
     assert abs(rho.mean() - 0.6) < 4 * stderr and 0.6 * stderr < rho.std() < 1.6 * stderr
+
+
+@pytest.mark.float32
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"corr": [[1, 1, 0.5], [1, 1, 0.5], [0.5, 0.5, 1]]},
+        {"corr": [[1, 1, 0.5], [1, 1, 0.5], [0.5, 0.5, 1]], "df": 4},
+        {"corr": jp.Factors([1, 1, 0.5])},
+    ],
+)
+def test_a_variable_that_the_given_ones_fix_is_a_constant(options):
+    rv = jp.RandomVector([stats.norm(), stats.lognorm(1), stats.norm()], kind="normal", **options)
+    assert_allclose(rv.condition({0: 1.5}).sample(0, 16)[:, 0], np.exp(1.5), rtol=1e-6)

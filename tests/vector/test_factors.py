@@ -138,3 +138,19 @@ def test_a_constant_is_no_obstacle_to_the_gradient_of_draws():
 
     with warnings.catch_warnings(action="error"):
         jax.eval_shape(jax.jacfwd(draw), 0.5)
+
+
+def test_two_derivatives_of_the_density_are_those_of_the_normal_law():
+    x, normal = np.array([0.3, -1.0, 0.8]), jp.marginal(N)
+    loadings = np.array([[0.5, 0.2], [0.1, -0.6], [0.7, 0.3]])
+
+    def ours(loadings):
+        return jp.RandomVector([normal] * 3, jp.Factors(loadings), kind="normal").log_prob(x)
+
+    def closed_form(loadings):
+        corr = jnp.fill_diagonal(loadings @ loadings.T, 1.0, inplace=False)
+        return jax.scipy.stats.multivariate_normal.logpdf(x, np.zeros(3), corr)
+
+    for derivative in (jax.grad, jax.hessian):
+        expected = derivative(closed_form)(loadings)
+        assert_allclose(jax.jit(derivative(ours))(loadings), expected, atol=1e-7)
