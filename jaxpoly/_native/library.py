@@ -3,6 +3,7 @@
 import ctypes
 import functools
 import os
+import sys
 from pathlib import Path
 
 import jax
@@ -16,6 +17,9 @@ from jaxpoly._numerics.arrays import AnyArray
 
 FOLDER = Path(__file__).parent
 _HANDLERS = ("jaxpoly_fill", "jaxpoly_require")
+_TURNED_OFF = "is turned off by JAXPOLY_KERNEL=0"
+_LARGE_DRAW = 10**6  # values
+_has_said_missing = False
 
 
 def native_kernel() -> bool:
@@ -38,19 +42,32 @@ def status() -> str:
     return f"plain JAX: the native kernel {found}" if isinstance(found, str) else "native kernel"
 
 
+def warn_if_missing(values: int) -> None:
+    """Say once, at the first draw of many values on a CPU, that the kernel would be quicker."""
+    global _has_said_missing
+    if values < _LARGE_DRAW or _has_said_missing or jax.default_backend() != "cpu":
+        return
+    reason = loaded()
+    # Windows has no kernel to get.
+    if isinstance(reason, str) and reason != _TURNED_OFF and sys.platform != "win32":
+        _has_said_missing = True
+        warn(
+            f"Drawing on plain JAX, which gives the same numbers more slowly: the native kernel "
+            f"{reason}. To get it, install GCC or Clang, then jaxpoly again with "
+            "`pip install --force-reinstall --no-deps --no-cache-dir .` in its clone. To do "
+            "without it and this notice, set JAXPOLY_KERNEL=0."
+        )
+
+
 @functools.cache
 def loaded() -> ctypes.CDLL | str:
     """The library, or why there is none. Settled once, since compiled code depends on it."""
     if os.environ.get("JAXPOLY_KERNEL") == "0":
-        return "is turned off by JAXPOLY_KERNEL=0"
+        return _TURNED_OFF
     if not any(FOLDER.glob(ANY_LIBRARY)):
         return "was not built"
     path = FOLDER / library_name()
     if not path.exists():
-        warn(
-            "The native kernel was built from other sources than these, so sampling runs on plain "
-            "JAX, which is slower. Install jaxpoly again to rebuild it."
-        )
         return "is out of date"
     try:
         library = ctypes.CDLL(str(path))

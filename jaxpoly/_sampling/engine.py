@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 from jaxpoly._dependence.base import Dependence
 from jaxpoly._errors import warn
 from jaxpoly._native.either import either
-from jaxpoly._native.library import native_kernel
+from jaxpoly._native.library import native_kernel, warn_if_missing
 from jaxpoly._numerics.arrays import AnyArray
 from jaxpoly._numerics.checks import whole_number
 from jaxpoly._numerics.fusion import on_cpu, own_loop
@@ -177,6 +177,7 @@ def sample(
     layout = layout_of(sharding)
     check_split(n, layout)
     check_memory(n, sampler.dependence.size, layout)
+    warn_if_missing(n * sampler.dependence.size)
     return _rows(sampler, checked_key(key), 0, design(method, n), n, layout)
 
 
@@ -235,6 +236,7 @@ def batches(
     size = min(batch_size, max(n - start, 1))
     check_memory(size, sampler.dependence.size, None)
     checked, plan = checked_key(key), design(method, n)
+    warn_if_missing((n - start) * sampler.dependence.size)
 
     def batch(first: int) -> Array:
         # A short last batch is cut from a whole one, which is compiled already.

@@ -18,6 +18,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxpoly._dependence.autoregressive import Autoregressive, Past, weighted_sum
 from jaxpoly._errors import warn
+from jaxpoly._native.library import warn_if_missing
 from jaxpoly._numerics.arrays import AnyArray
 from jaxpoly._numerics.fusion import own_loop
 from jaxpoly._numerics.precision import standard_promotion
@@ -155,6 +156,7 @@ def sample(sampler: PathSampler, key: Key, n: int, steps: int) -> Float[Array, "
             f"for {room / 1e9:,.1f} GB of memory. Draw fewer at a time with several keys, or "
             "stream them to a file with `jaxpoly sample`."
         )
+    warn_if_missing(n * steps * d)
     dependence = minding_jumps(sampler.tables, sampler.dependence, _warn_of_jumps)
     sampler = sampler._replace(dependence=dependence)
     with jax.transfer_guard_host_to_device("allow"):  # a seed comes from the host
@@ -186,6 +188,7 @@ def streamed(
     if n * steps == 0:
         return
     d, checked = sampler.dependence.size, checked_key(key)
+    warn_if_missing(n * steps * d)
     tile = _tile(n if steps <= _SEGMENT else 1, steps, d)
     past = np.zeros((len(sampler.dependence.opening), tile.paths))
     for path in range(0, n, tile.paths):

@@ -4,6 +4,7 @@ import os
 import re
 import subprocess
 import sys
+import warnings
 
 import pytest
 
@@ -34,8 +35,43 @@ def test_a_library_from_other_sources_is_not_used(load, tmp_path, monkeypatch):
     (tmp_path / build.library_name()).touch()
     (tmp_path / "tiles.cc").write_text("// edited")
     monkeypatch.setattr(build, "SOURCES", tmp_path)
-    with pytest.warns(jp.JaxpolyWarning, match="Install jaxpoly again"):
-        assert load() == "is out of date"
+    assert load() == "is out of date"
+
+
+@pytest.fixture
+def no_kernel(load, monkeypatch):
+    """As in a new process of an installation that had no compiler."""
+    monkeypatch.setattr(library, "loaded", load)
+    monkeypatch.setattr(library, "_has_said_missing", False)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", jp.JaxpolyWarning)
+        yield
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="there is no kernel to get")
+@pytest.mark.parametrize(
+    "draw",
+    [
+        lambda rv: rv.sample(0, 10**6),
+        lambda rv: rv.batches(0, 10**6, 10),
+        lambda rv: rv.expect(lambda x: x[0], 0, 10**6),
+        lambda rv: jp.RandomSeries(rv.marginals[0], [1, 0.5]).sample(0, 1000, 1000),
+    ],
+    ids=["sample", "batches", "expect", "series"],
+)
+def test_the_first_large_draw_says_that_the_kernel_is_missing(no_kernel, draw):
+    rv = jp.RandomVector([jp.families.Normal()])
+    rv.batches(0, 10**5, 10)
+    with pytest.raises(jp.JaxpolyWarning, match=r"kernel was not built.*install GCC or Clang"):
+        draw(rv)
+    rv.batches(0, 10**6, 10)  # and says it once
+
+
+def test_a_kernel_that_is_turned_off_is_not_missed(no_kernel, monkeypatch):
+    monkeypatch.setenv("JAXPOLY_KERNEL", "0")
+    with warnings.catch_warnings(record=True, action="always") as said:
+        jp.RandomVector([jp.families.Normal()]).batches(0, 10**6, 10)
+    assert not said
 
 
 def test_the_version_says_that_the_kernel_is_turned_off():

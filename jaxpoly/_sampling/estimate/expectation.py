@@ -13,6 +13,7 @@ from jaxtyping import Array, PyTree
 from tqdm import tqdm
 
 from jaxpoly._errors import warn
+from jaxpoly._native.library import warn_if_missing
 from jaxpoly._numerics.arrays import AnyArray
 from jaxpoly._numerics.checks import whole_number
 from jaxpoly._numerics.loops import repeat
@@ -80,6 +81,7 @@ def expect(
     if length // rows >= 2**31:
         raise ValueError(f"batch_size = {batch_size} is too small for n = {n:,}: raise it.")
 
+    warn_if_missing(n * sampler.dependence.size)
     job = Job(function, design(method, length), replicates, rows, part, layout)
     extent = np.array(divmod(length, rows), dtype=np.int32)
     sampler = sampler._replace(dependence=minding_jumps(*sampler))
