@@ -1,9 +1,10 @@
 """The one reader of labelled input: pandas, polars, Arrow, xarray, record arrays and dicts.
 
-None of those libraries is imported. Labels decide where a value goes; an axis that is only
+None of those libraries is imported here. Labels decide where a value goes; an axis that is only
 numbered 0, 1, … has none.
 """
 
+import re
 from collections import Counter
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Any
@@ -13,6 +14,8 @@ import numpy as np
 from jaxpoly._errors import listed, suggestion
 
 Names = tuple[Hashable, ...]
+
+_UNNAMED_INDEX = re.compile(r"__index_level_\d+__")  # as Arrow stores one of pandas'
 
 
 def default_names(count: int) -> Names:
@@ -28,8 +31,36 @@ def is_numbering(labels: Sequence[Hashable]) -> bool:
     return all(type(label) is int and label == i for i, label in enumerate(labels))
 
 
+def index_columns(schema: Any) -> list[str]:
+    """The columns of an Arrow schema that hold a pandas index."""
+    stated = (schema.pandas_metadata or {}).get("index_columns", ())
+    return [name for name in schema.names if name in stated or _UNNAMED_INDEX.fullmatch(name)]
+
+
+def as_table(value: Any) -> Any:
+    """A lazy frame collected, and a stored pandas index no longer a column. All else is kept."""
+    if _is_lazy(value):
+        value = value.collect()
+    if hasattr(type(value), "collect_schema"):  # polars, which reads such an index as a column
+        unnamed = filter(_UNNAMED_INDEX.fullmatch, value.columns)
+        return value.drop([name for name in unnamed if value[name].dtype.is_integer()])
+    is_arrow = hasattr(type(value), "replace_schema_metadata")
+    if is_arrow and (index := index_columns(value.schema)):
+        try:
+            frame = value.to_pandas()  # whose index still labels the rows, as of a series or matrix
+        except ImportError:
+            return value.drop_columns(index)
+        return frame.drop(columns=list(filter(_UNNAMED_INDEX.fullmatch, index)), errors="ignore")
+    return value
+
+
+def _is_lazy(value: Any) -> bool:
+    return hasattr(type(value), "collect_schema") and hasattr(type(value), "collect")
+
+
 def axis_labels(value: Any, axis: int) -> Names | None:
     """The labels along the first axis (0) or the last (-1), numberings included."""
+    value = as_table(value.clear() if _is_lazy(value) else value)  # without running its query
     if isinstance(value, Mapping):
         return as_names(value) if axis == -1 else None
     if hasattr(value, "iloc"):  # pandas
@@ -48,6 +79,7 @@ def axis_labels(value: Any, axis: int) -> Names | None:
 
 def labelled_entries(value: Any, what: str) -> dict[Hashable, Any] | None:
     """What stands under each label of the last axis: a table's columns, or a Series' entries."""
+    value = as_table(value)
     labels = axis_labels(value, -1)
     if labels is None:
         return None

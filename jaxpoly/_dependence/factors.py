@@ -11,7 +11,7 @@ from jaxpoly._dependence.base import Chosen, Correlations
 from jaxpoly._dependence.gaussian import CONTRADICTION, Gaussian, Shift
 from jaxpoly._dependence.independent import Independent
 from jaxpoly._dependence.mixing import mix
-from jaxpoly._labels import Names, axis_labels, positions
+from jaxpoly._labels import Names, as_table, axis_labels, positions
 from jaxpoly._matrices.symmetric import ROUNDING
 from jaxpoly._numerics.arrays import AnyArray, Flag, Indices, Reals
 from jaxpoly._numerics.checks import refuse_gradient, require, require_each
@@ -58,6 +58,7 @@ class Factors(eqx.Module):
     _labels: Names | None = eqx.field(static=True, repr=False)
 
     def __init__(self, loadings: Any):
+        loadings = as_table(loadings)
         try:
             array = as_numbers(loadings)
         except (TypeError, ValueError) as error:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, TypeVar
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpoly._labels import Names, columns_of, is_numbering, positions
+from jaxpoly._labels import Names, as_table, columns_of, is_numbering, positions
 from jaxpoly._matrices.square import square
 from jaxpoly._matrices.symmetric import ROUNDING, entry_name, symmetric
 from jaxpoly._numerics.arrays import Flags, Matrix, Reals
@@ -33,6 +33,7 @@ class Given(NamedTuple):
 def read(corr: Any, what: str = "`corr`") -> Given:
     if isinstance(corr, Mapping):
         return Given(corr, None, what)
+    corr = as_table(corr)
     if corr is None or (not isinstance(corr, list | tuple) and np.ndim(corr) == 0):
         return Given(scalar(0.0 if corr is None else corr, what.strip("`")), None, what)
     return Given(*square(corr, what), what)
