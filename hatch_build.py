@@ -3,11 +3,11 @@
 import ctypes
 import importlib.util
 import subprocess
-import sysconfig
 import tempfile
 from pathlib import Path
 
 from hatchling.builders.hooks.plugin.interface import BuildHookInterface
+from packaging.tags import platform_tags
 
 NATIVE = Path(__file__).parent / "jaxpoly" / "_native"
 
@@ -16,34 +16,39 @@ kernel = importlib.util.module_from_spec(_spec)
 _spec.loader.exec_module(kernel)
 
 
-def built_in_place():
-    """The library that an editable install left, if it is up to date and fit for this machine."""
+def is_built_in_place():
+    """Whether an editable install left a library that is up to date and fit for this machine."""
     try:
-        library = NATIVE / kernel.library_name()
-        return ctypes.CDLL(str(library)) and library
+        ctypes.CDLL(str(NATIVE / kernel.library_name()))
     except OSError:
-        return None
+        return False
+    return True
+
+
+def platform_tag():
+    """This machine's own. Only auditwheel can vouch for a manylinux or musllinux tag."""
+    return next(tag for tag in platform_tags() if not tag.startswith(("manylinux", "musllinux")))
 
 
 class KernelHook(BuildHookInterface):
     def dependencies(self):
-        if kernel.compiler() is None or built_in_place():
-            return []
-        # A newer JAX runs a kernel built with an older one's headers, but not the reverse.
-        return ["jaxlib==0.10.*; python_version < '3.15'", "jaxlib; python_version >= '3.15'"]
+        # Any supported jaxlib's headers will do (see cpp/xla.h), so a user's constraint can choose.
+        return ["jaxlib>=0.10"] if kernel.compiler() else []
 
     def initialize(self, version, build_data):
         self._work = tempfile.TemporaryDirectory()
-        folder = NATIVE if version == "editable" else Path(self._work.name)
+        is_editable = version == "editable"
+        # A wheel never takes the clone's library, which another toolchain may have built.
+        if is_editable and is_built_in_place():
+            return
         try:
-            library = built_in_place() or kernel.build(folder)
+            library = kernel.build(NATIVE if is_editable else Path(self._work.name))
         except (OSError, subprocess.CalledProcessError) as error:
             self.app.display_warning(f"jaxpoly will run on plain JAX, with no kernel. {error}")
             return
-        if version != "editable":
-            platform = sysconfig.get_platform().replace("-", "_").replace(".", "_")
+        if not is_editable:
             build_data["force_include"][str(library)] = f"jaxpoly/_native/{library.name}"
-            build_data.update(pure_python=False, tag=f"py3-none-{platform}")
+            build_data.update(pure_python=False, tag=f"py3-none-{platform_tag()}")
 
     def finalize(self, version, build_data, artifact_path):
         self._work.cleanup()

@@ -7,7 +7,7 @@
 
 #include "job.h"
 #include "schedule.h"
-#include "xla/ffi/api/ffi.h"
+#include "xla.h"
 
 #define EXPORT extern "C" __attribute__((visibility("default")))
 

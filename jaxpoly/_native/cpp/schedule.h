@@ -9,7 +9,7 @@
 #include <memory>
 
 #include "job.h"
-#include "xla/ffi/api/ffi.h"
+#include "xla.h"
 
 namespace jaxpoly {
 
