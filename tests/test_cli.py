@@ -275,6 +275,40 @@ def test_ctrl_c_is_quiet_and_keeps_the_old_file(run, monkeypatch):
     assert Path("x.csv").read_text() == "old"
 
 
+@pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals and limits")
+@pytest.mark.parametrize(
+    ("mishap", "status", "said"),
+    [
+        ("signal.raise_signal(signal.SIGINT)", 130, ""),
+        (
+            "resource.setrlimit(resource.RLIMIT_FSIZE, (10_000, 10_000))",
+            2,
+            "jaxpoly: error: x.xlsx: File too large\n",
+        ),
+    ],
+    ids=["ctrl-c", "full disk"],
+)
+def test_an_unfinished_workbook_leaves_nothing(tmp_path, mishap, status, said):
+    code = f"""
+import resource, signal, sys, numpy as np, jaxpoly as jp
+signal.signal(signal.SIGINT, signal.default_int_handler)
+def batches(*_, **__):
+    yield np.ones((1000, 3))
+    {mishap}
+    yield np.random.default_rng(0).random((5000, 3))
+jp.RandomVector.batches = batches
+from jaxpoly._cli.main import main
+sys.exit(main())
+"""
+    Path("x.xlsx").write_text("old")
+    before = {path: path.read_bytes() for path in Path().iterdir()}
+    command = [sys.executable, "-c", code, "sample", "model.toml", "-n", "6000", "-o", "x.xlsx"]
+    environment = os.environ | {"TMPDIR": str(tmp_path)}
+    done = subprocess.run(command, capture_output=True, text=True, env=environment)
+    assert (done.returncode, done.stderr) == (status, said)
+    assert {path: path.read_bytes() for path in Path().iterdir()} == before
+
+
 @pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals")
 def test_ctrl_c_while_jax_loads_ends_at_once():
     code = """

@@ -63,7 +63,8 @@ def _check_files(arguments: argparse.Namespace) -> None:
         check_destination(
             arguments.output, [arguments.model], (".csv", ".xlsx", ".parquet", ".npy")
         )
-        _check_extra("Writing", arguments.output.suffix.lower())
+        if arguments.output.suffix.lower() == ".parquet":
+            _check_extra("Writing", ".parquet")
     elif arguments.command == "check" and arguments.plot:
         check_destination(arguments.plot, [arguments.model], (".png", ".svg", ".pdf"))
         import_extra("matplotlib", "plot", "--plot")

@@ -9,10 +9,10 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from jaxpoly._errors import import_extra
-from jaxpoly._files.limits import MAX_COLUMNS, MAX_SHEET_ROWS
 from jaxpoly._files.write.atomic import atomic_output
 from jaxpoly._files.write.column import Column
 from jaxpoly._files.write.csv_text import write_csv
+from jaxpoly._files.write.workbook import write_workbook
 
 _ROW_GROUP_CELLS = 2**20
 
@@ -36,7 +36,7 @@ def write_samples(path: Path | None, columns: Sequence[Column], batches: Batches
             case ".parquet":
                 _write_parquet(file, columns, batches)
             case ".xlsx":
-                _write_workbook(file, columns, batches, n)
+                write_workbook(file, columns, batches, n)
             case _:
                 write_csv(file, columns, batches)
 
@@ -57,38 +57,6 @@ def _write_npy(file: BinaryIO, columns: Sequence[Column], batches: Batches, n: i
     for x in batches:
         block = np.rec.fromarrays(_typed(columns, x), fields) if has_labels else x.astype("<f8")
         file.write(block.tobytes())
-
-
-def _write_workbook(file: BinaryIO, columns: Sequence[Column], batches: Batches, n: int) -> None:
-    if n >= MAX_SHEET_ROWS or len(columns) > MAX_COLUMNS:
-        raise ValueError(
-            f"A sheet holds {MAX_SHEET_ROWS - 1:,} rows of {MAX_COLUMNS:,} columns, not {n:,} of "
-            f"{len(columns):,}. Write .csv or .parquet instead."
-        )
-    openpyxl = import_extra("openpyxl", "xlsx", "Writing .xlsx files")
-    for column in columns:
-        texts = " ".join(map(str, (column.name, *(column.levels or ()))))
-        if openpyxl.cell.cell.ILLEGAL_CHARACTERS_RE.search(texts):
-            raise ValueError(f"{column.name!r} has control characters, which a sheet cannot hold.")
-    book = openpyxl.Workbook(write_only=True)
-    sheet = book.create_sheet("samples")
-    sheet.freeze_panes = "A2"
-
-    def cell(value: str | float) -> Any:
-        if isinstance(value, bool):
-            return value
-        # Left to itself, openpyxl makes a formula of "=a", and rounds numbers to 16 digits.
-        typed = openpyxl.cell.WriteOnlyCell(sheet, str(value))
-        typed.data_type = "s" if isinstance(value, str) or not np.isfinite(value) else "n"
-        return typed
-
-    try:
-        sheet.append([cell(column.name) for column in columns])
-        for batch in batches:
-            for row in zip(*(x.tolist() for x in _typed(columns, batch)), strict=True):
-                sheet.append(list(map(cell, row)))
-    finally:
-        book.save(file)  # which also removes openpyxl's temporary file
 
 
 def _write_parquet(file: BinaryIO, columns: Sequence[Column], batches: Batches) -> None:
