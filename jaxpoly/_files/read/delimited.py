@@ -5,7 +5,7 @@ import io
 import re
 from collections.abc import Generator, Iterator
 from contextlib import contextmanager
-from itertools import islice
+from itertools import chain, islice
 from pathlib import Path
 from typing import TextIO
 
@@ -13,6 +13,7 @@ from jaxpoly._files.cells import parse_number
 from jaxpoly._files.limits import MAX_COLUMNS, MAX_HEAD_ROWS, MAX_LINE_CHARACTERS
 from jaxpoly._files.read.delimiters import sniff_delimiter
 from jaxpoly._files.read.encoding import detect_encoding
+from jaxpoly._files.read.geo_eas import geo_eas_names
 from jaxpoly._files.read.rows import Options, Origin, Row, Sheet
 
 _SNIFFED_CHARACTERS = 2**16
@@ -25,13 +26,18 @@ def open_delimited(path: Path, options: Options) -> Generator[list[Sheet]]:
     try:
         with path.open(encoding=encoding, newline="") as file:
             skipped = options.header - 1 if isinstance(options.header, int) else 0
+            header: list[Row] = []
             if declared := _DECLARED_DELIMITER.fullmatch(file.readline(100)):
                 delimiter, skipped = declared[1], max(skipped, 1)
             else:
                 lines = _first_lines(path, _from_line(file, skipped), skipped)
-                delimiter = sniff_delimiter(lines, expect_spaces=path.suffix.lower() == ".txt")
+                if options.header is None and (names := geo_eas_names(path, lines)):
+                    delimiter, skipped, header = " ", names[0], [names]
+                else:
+                    delimiter = sniff_delimiter(lines, expect_spaces=path.suffix.lower() == ".txt")
             origin = Origin(path, options, delimiter, encoding)
-            yield [Sheet(origin, _rows(_from_line(file, skipped), skipped, origin, delimiter))]
+            rows = _rows(_from_line(file, skipped), skipped, origin, delimiter)
+            yield [Sheet(origin, chain(header, rows))]
     except UnicodeError as error:
         raise ValueError(
             f"{path} is not text in UTF-8, UTF-16 or Windows-1252. Save it as CSV in UTF-8."

@@ -12,6 +12,7 @@ from jaxpoly._files.cells import show
 from jaxpoly._files.limits import MAX_FILE_BYTES, MIB, check_shape
 from jaxpoly._files.read.columns import TRUTH, TextColumn, without_codes
 from jaxpoly._files.read.rows import Options, Origin
+from jaxpoly._labels import index_columns
 
 _PURPOSE = "Reading .parquet files"
 
@@ -28,6 +29,7 @@ class ParquetSource:
         self._arrow = import_extra("pyarrow", "parquet", _PURPOSE)
         self._schema = file.schema_arrow
         self.names: list[str] = self._schema.names
+        self.index = index_columns(self._schema)
         metadata = file.metadata
         check_shape(path, metadata.num_rows, len(self.names))
         groups = map(metadata.row_group, range(metadata.num_row_groups))
@@ -43,8 +45,6 @@ class ParquetSource:
         """The column's values, or the reason why it has none."""
         types, field = self._arrow.types, self._schema.field(position)
         kind = field.type.value_type if types.is_dictionary(field.type) else field.type
-        if field.name.startswith("__index_level_"):
-            return "no name"
         if types.is_null(kind):
             return "empty"
         if types.is_temporal(kind):

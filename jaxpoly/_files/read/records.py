@@ -31,6 +31,8 @@ def record_blocks(
     """The table's rows in blocks, up to where it ends."""
     size = max(_LEAST_BLOCK_ROWS, _BLOCK_CELLS // len(header))
     records = _records(header, rows, shape, origin)
+    if origin.delimiter == " " and len(header) - 1 in shape.numbers:
+        records = _without_remarks(records, len(header), shape, origin)
     block, count = list(islice(records, size)), 0
     while block:
         following = list(islice(records, size))
@@ -83,6 +85,24 @@ def _records(header: list[str], rows: Iterator[Row], shape: Shape, origin: Origi
         warn(
             f"{origin.at(text[0][0], last)}: {_quote(text[0])} starts a note or another table; "
             f"left that out.{advice * shape.has_value(text[-1][1])}"
+        )
+
+
+def _without_remarks(
+    rows: Iterator[Row], width: int, shape: Shape, origin: Origin
+) -> Iterator[Row]:
+    """Words after a row's last number, where spaces separate the cells. None has been shifted."""
+    first, count = None, 0
+    for line, cells in rows:
+        record, rest = cells[:width], cells[width:]
+        if rest and kind_of(rest[0]) == "word" and rest[0] != "%" and not shape.words(record):
+            first, count = first or (line, rest), count + 1
+            cells = record
+        yield line, cells
+    if first:
+        more = f", and {count - 1:,} more like it" * (count > 1)
+        warn(
+            f"{origin.at(first[0])}: {_quote(first)} is a remark after the data; left it out{more}."
         )
 
 

@@ -73,7 +73,7 @@ def read_table(
     if path.suffix.lower() == ".parquet":
         with open_parquet(path, options) as source:
             read = partial(source.read, is_asked=bool(columns))
-            table = _select(path, source.names, read, columns)
+            table = _select(path, source.names, read, columns, source.index)
             return (
                 table._replace(dates=table.dates | source.dates()) if options.keeps_dates else table
             )
@@ -178,7 +178,11 @@ def _names(head: list[Row], found: Found, origin: Origin) -> list[str]:
 
 
 def _select(
-    path: Path, names: list[str], read: _ColumnReader, wanted: Sequence[str] | None
+    path: Path,
+    names: list[str],
+    read: _ColumnReader,
+    wanted: Sequence[str] | None,
+    row_labels: Sequence[str] = (),
 ) -> DataFile:
     index, table = NameIndex(names), DataFile({}, {}, {})
     for name in wanted or ():
@@ -193,7 +197,10 @@ def _select(
         table.columns[name] = result
     for at, name in enumerate(names if wanted is None else ()):
         result = read(at)
-        if isinstance(result, np.ndarray) and not _holds_dates(name, result):
+        is_numeric = isinstance(result, np.ndarray) and not _holds_dates(name, result)
+        if is_numeric and name in row_labels:
+            table.skipped[name] = "pandas index"
+        elif is_numeric:
             _position(path, index, name)
             table.columns[name] = result
         elif why := result if isinstance(result, str) else "date":  # else it is only spacing
