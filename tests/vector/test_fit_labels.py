@@ -150,3 +150,49 @@ def test_draws_stay_inside_each_columns_bounds():
 def test_bad_bounds_name_the_column(homes, options, error, message):
     with pytest.raises(error, match=message):
         jp.fit(homes, **options)
+
+
+@pytest.mark.filterwarnings("ignore:Of 2,000 rows, some have missing")
+def test_ordered_categories_keep_their_order_as_an_arrow_dtype(homes):
+    order = ("M", "S", "L")  # not that of their prices
+    stated = homes[["price"]].assign(size=homes["size"].cat.reorder_categories(order))
+    stated.loc[:9, "size"] = None
+    held = pyarrow.Table.from_pandas(stated).to_pandas(types_mapper=pd.ArrowDtype)
+    rv = jp.fit(held)
+    assert rv.marginals[1].levels == order
+    np.testing.assert_allclose(rv.sample(0, 100), jp.fit(stated).sample(0, 100))
+
+
+@pytest.mark.parametrize(
+    "held",
+    [
+        pyarrow.Table.from_pandas,
+        lambda frame: pyarrow.RecordBatch.from_pandas(frame.rename_axis("id")),
+        lambda frame: pyarrow.Table.from_pandas(frame.set_index(frame.index * 2, append=True)),
+        lambda frame: pyarrow.Table.from_pandas(frame).replace_schema_metadata(),
+        lambda frame: pyarrow.Table.from_pandas(frame.assign(b=1)).drop_columns("b"),
+        lambda frame: polars.from_arrow(pyarrow.Table.from_pandas(frame)),
+    ],
+    ids=["unnamed", "named", "two levels", "no metadata", "stale metadata", "polars"],
+)
+def test_a_stored_pandas_index_is_no_variable(homes, held):
+    filtered = homes.loc[homes.street != "zoo", ["price"]]
+    assert jp.fit(held(filtered)).names == ("price",)
+
+
+def test_a_stored_pandas_index_labels_the_rows_of_a_matrix():
+    corr = pd.DataFrame([[0.3, 1], [1, 0.3]], index=["b", "a"], columns=["a", "b"])
+    rv = jp.RandomVector([stats.norm()] * 2, pyarrow.Table.from_pandas(corr))
+    assert rv.names == ("a", "b")
+    assert rv.normal_corr[0, 1] == pytest.approx(0.3)
+
+
+def test_a_lazy_frame_is_collected():
+    frame = polars.DataFrame(np.random.default_rng(0).normal(size=(100, 2)), ["b", "a"])
+    assert jp.fit(frame.lazy()).names == ("b", "a")
+    corr = polars.LazyFrame({"a": [1.0, 0.3], "b": [0.3, 1.0]})
+    rv = jp.RandomVector({"a": stats.norm(), "b": stats.norm(1)}, corr)
+    expected = stats.multivariate_normal([0, 1], [[1, 0.3], [0.3, 1]]).logpdf(frame["a", "b"])
+    np.testing.assert_allclose(rv.log_prob(frame.lazy()), expected, rtol=1e-6)
+    loadings = polars.LazyFrame({"market": [0.5, 0.6]})
+    np.testing.assert_array_equal(jp.Factors(loadings).loadings, [[0.5], [0.6]])

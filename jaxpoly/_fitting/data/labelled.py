@@ -32,7 +32,15 @@ class Labels(NamedTuple):
 
 
 def is_categorical(column: Any) -> bool:
+    column = _unwrapped(column)
     return any(hasattr(getattr(column, key, None), "ordered") for key in ("dtype", "type"))
+
+
+def _unwrapped(column: Any) -> Any:
+    """The Arrow array that a pandas column of `ArrowDtype` holds; any other column as it is."""
+    if not hasattr(getattr(column, "dtype", None), "pyarrow_dtype"):
+        return column
+    return getattr(column, "array", column).__arrow_array__()
 
 
 def read_labels(column: Any, what: str) -> Labels | None:
@@ -50,7 +58,7 @@ def read_labels(column: Any, what: str) -> Labels | None:
         return Labels(_codes(cells, [False, True]), (False, True), None)
     if not (all(is_text) or is_categorical(column)) or all(map(_is_number, seen)):
         return None
-    order = _stated_order(column)
+    order = _stated_order(_unwrapped(column))
     if order is None:
         _refuse_ids([counts[cell] for cell in seen], seen, what)
         if sum(bool(re.fullmatch(r"[\s+-]*\d[\d.,\s]*", str(x))) for x in seen) > _MOST_NUMERALS:
