@@ -2,6 +2,7 @@
 
 import contextlib
 import datetime
+import importlib
 import itertools
 import re
 from collections.abc import Hashable
@@ -12,6 +13,7 @@ import numpy as np
 from jaxpoly._labels import row_index
 
 _DATE = re.compile(r"(\d{1,4})[-/.](\d\d?)(?:[-/.](\d{1,4}))?(?:[ T](\d\d?:[\d:.]+)Z?)?")
+_WITH_OFFSET = re.compile(r"\d{4}-\d\d-\d\d[ T]\d\d:[\d:.]+[-+]\d\d(?::?\d\d)?")
 
 
 def without_time(columns: dict[Hashable, Any]) -> dict[Hashable, Any]:
@@ -33,9 +35,9 @@ def require_even(times: Any, what: str) -> None:
     clocks = _clocks(times, numbers=True)
     if not clocks or len(clocks[0]) < 2:
         return
-    shown, backward = np.asarray(times), ~(np.diff(clocks[0]) > 0 * np.diff(clocks[0]))
+    backward = ~(np.diff(clocks[0]) > 0 * np.diff(clocks[0]))
     if backward.any():
-        at = backward.argmax()
+        shown, at = _as_shown(times), backward.argmax()
         raise ValueError(
             f"{what} is not in time order: {_said(shown[at])} is followed by "
             f"{_said(shown[at + 1])}, at row {at + 1:,}. Sort the rows by time, with one for each."
@@ -43,7 +45,7 @@ def require_even(times: Any, what: str) -> None:
     uneven = min(map(_uneven, clocks), key=np.sum)
     # A frequency vouches for steps that only a calendar can see, such as business days.
     if uneven.any() and (getattr(times, "freq", None) is None or hasattr(times, "to_timestamp")):
-        at = uneven.argmax()
+        shown, at = _as_shown(times), uneven.argmax()
         raise ValueError(
             f"{what} is uneven: its first gap is between {_said(shown[at])} and "
             f"{_said(shown[at + 1])}, at row {at + 1:,}. Put in the rows that are missing, with no "
@@ -53,9 +55,8 @@ def require_even(times: Any, what: str) -> None:
 
 def _clocks(times: Any, *, numbers: bool) -> list[np.ndarray]:
     """The times as read in each way in which they may be even; none if they are not times."""
-    dated = getattr(times, "dt", times)
-    if getattr(dated, "tz", None) is not None:
-        universal, local = (np.asarray(f(None)) for f in (dated.tz_convert, dated.tz_localize))
+    if zoned := _universal_and_local(times):
+        universal, local = zoned
         return [universal, *_clocks(local, numbers=False)]
     if str(getattr(times, "dtype", "")).startswith("period"):
         return [np.asarray(times.astype("int64"))]
@@ -67,10 +68,40 @@ def _clocks(times: Any, *, numbers: bool) -> list[np.ndarray]:
     return [array] if array.dtype.kind == "m" or (numbers and array.dtype.kind in "iuf") else []
 
 
+def _universal_and_local(times: Any) -> tuple[np.ndarray, np.ndarray] | None:
+    """Times that have a zone, by both clocks: hours are even in UTC, and days on the wall."""
+    dtype = getattr(times, "dtype", None)
+    if getattr(dtype, "tz", None):  # pandas
+        dated = getattr(times, "dt", times)
+        return np.asarray(dated.tz_convert(None)), np.asarray(dated.tz_localize(None))
+    if getattr(dtype, "time_zone", None):  # polars
+        return np.asarray(times), np.asarray(times.dt.replace_time_zone(None))
+    if getattr(getattr(times, "type", None), "tz", None):  # Arrow
+        local = importlib.import_module("pyarrow.compute").local_timestamp(times)
+        return np.asarray(times), np.asarray(local)
+    cells = np.asarray(times) if np.ndim(times) == 1 else ()
+    moments = list(itertools.takewhile(bool, map(_with_zone, cells)))
+    if not moments or len(moments) < len(cells):
+        return None
+    local = np.array([moment.replace(tzinfo=None) for moment in moments], "M8[us]")
+    return local - np.array([moment.utcoffset() for moment in moments], "m8[us]"), local
+
+
+def _with_zone(cell: Any) -> Any:
+    """The cell as a `datetime` that has a zone, or else None."""
+    if isinstance(cell, str) and _WITH_OFFSET.fullmatch(cell.strip()):
+        with contextlib.suppress(ValueError):
+            return datetime.datetime.fromisoformat(cell.strip())
+    return cell if isinstance(cell, datetime.datetime) and cell.tzinfo else None
+
+
+def _as_shown(times: Any) -> np.ndarray:
+    zoned = _universal_and_local(times)
+    return zoned[1] if zoned else np.asarray(times)
+
+
 def _as_dates(cells: np.ndarray) -> np.ndarray:
     """Of day-first and month-first, the reading that steps back least and has the fewest gaps."""
-    if all(isinstance(cell, datetime.datetime) and cell.tzinfo for cell in cells):
-        cells = np.array([cell.astimezone(datetime.UTC) for cell in cells])
     if all(isinstance(cell, datetime.date) for cell in cells):
         return np.array([cell.isoformat()[:26].partition("+")[0] for cell in cells], "M8")
     found = list(itertools.takewhile(bool, map(_matched, cells)))

@@ -6,6 +6,8 @@ from pathlib import Path
 import jax
 import numpy as np
 import pandas as pd
+import polars
+import pyarrow
 import pytest
 from scipy import stats
 
@@ -95,6 +97,42 @@ def test_the_command_line_names_a_gap_in_the_dates(table, form, capsys):
     assert main(["fit", path, "-o", "m.json", "--series"]) == 2
     assert "at row 40." in capsys.readouterr().err
     assert not Path("m.json").exists()
+
+
+HOLDERS = {
+    "pandas": lambda frame: frame,
+    "polars": polars.from_pandas,
+    "lazy": lambda frame: polars.from_pandas(frame).lazy(),
+    "arrow": lambda frame: pyarrow.Table.from_pandas(frame, preserve_index=False),
+    "arrow index": lambda frame: pyarrow.Table.from_pandas(frame.set_index("date")),
+    "arrow in pandas": lambda frame: frame.convert_dtypes(dtype_backend="pyarrow"),
+    "objects": lambda frame: dict(frame, date=list(frame.date.dt.to_pydatetime())),
+    "text": lambda frame: frame.assign(date=frame.date.astype(str)),
+}
+
+
+def in_berlin(table, step):
+    """The clocks go forward on the second day."""
+    dates = pd.date_range("2024-03-30", periods=len(table), freq=step, tz="Europe/Berlin")
+    return table[["flow"]].assign(date=dates)
+
+
+@pytest.mark.parametrize("step", ["D", "h"])
+@pytest.mark.parametrize("held", HOLDERS.values(), ids=HOLDERS)
+def test_a_clock_change_is_no_gap(table, held, step):
+    dated = in_berlin(table, step)
+    assert jp.fit_series(held(dated), kind="normal").names == ("flow",)
+    before = "2024-04-08 " if step == "D" else "2024-03-30.09:00"
+    with pytest.raises(ValueError, match=f"gap is between {before}.*at row 10"):
+        jp.fit_series(held(dated.drop(10).reset_index(drop=True)))
+
+
+@pytest.mark.parametrize("path", ["data.csv", "data.parquet"])
+def test_a_clock_change_in_a_file_is_no_gap(table, path, capsys):
+    dated = in_berlin(table, "D").set_index("date")
+    (dated.to_csv if path == "data.csv" else dated.to_parquet)(path)
+    assert main(["fit", path, "-o", "m.json", "--series", "--kind", "normal"]) == 0
+    assert "warning" not in capsys.readouterr().err
 
 
 def test_options_of_a_series_are_refused_for_a_vector(capsys):
