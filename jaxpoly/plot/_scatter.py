@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
+from jaxpoly._fitting.data.labelled import stated_order
 from jaxpoly._labels import (
     Names,
     aligned_rows,
@@ -191,6 +192,8 @@ def _labels_in(column: Any) -> Sequence[Hashable]:
     categories = getattr(getattr(column, "dtype", None), "categories", None)  # pandas
     if categories is not None:
         return list(categories)
+    if order := stated_order(column):
+        return order
     return sorted({value for value in np.asarray(column, object) if isinstance(value, str)})
 
 

@@ -160,6 +160,8 @@ def test_ordered_categories_keep_their_order_as_an_arrow_dtype(homes):
     held = pyarrow.Table.from_pandas(stated).to_pandas(types_mapper=pd.ArrowDtype)
     rv = jp.fit(held)
     assert rv.marginals[1].levels == order
+    panels = jp.plot.scatter_matrix(held.dropna()).axes
+    assert list(order) in [[tick.get_text() for tick in x.get_xticklabels()] for x in panels]
     np.testing.assert_allclose(rv.sample(0, 100), jp.fit(stated).sample(0, 100))
 
 

@@ -58,7 +58,7 @@ def read_labels(column: Any, what: str) -> Labels | None:
         return Labels(_codes(cells, [False, True]), (False, True), None)
     if not (all(is_text) or is_categorical(column)) or all(map(_is_number, seen)):
         return None
-    order = _stated_order(_unwrapped(column))
+    order = stated_order(column)
     if order is None:
         _refuse_ids([counts[cell] for cell in seen], seen, what)
         if sum(bool(re.fullmatch(r"[\s+-]*\d[\d.,\s]*", str(x))) for x in seen) > _MOST_NUMERALS:
@@ -79,7 +79,9 @@ def _codes(cells: list[Any], levels: list[Any]) -> Column:
     return np.array([places.get(cell, np.nan) for cell in cells], dtype=float)
 
 
-def _stated_order(column: Any) -> list[Any] | None:
+def stated_order(column: Any) -> list[Any] | None:
+    """The categories of a column whose type gives them an order."""
+    column = _unwrapped(column)
     dtype: Any = getattr(column, "dtype", None)
     if getattr(dtype, "ordered", False) or type(dtype).__name__ == "Enum":  # pandas, polars
         return list(dtype.categories)
