@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from jaxpoly import families
+from jaxpoly._fitting import gap
 from jaxpoly._fitting.moments.johnson import Johnson
 from jaxpoly._fitting.polynomials.safe_tails import SafePolynomial
 from jaxpoly._marginals.base import Marginal, Tabulated, table_of
@@ -31,11 +32,11 @@ _OPEN_ENDS = {"low": -np.inf, "high": np.inf}
 
 
 def write_marginal(marginal: Marginal) -> Fields:
-    name = type(marginal).__name__
+    name, error = type(marginal).__name__, {"fit_error": float(marginal._fit_error())}
     if type(marginal) is getattr(families, name, None):
         parameters = {key: float(getattr(marginal, key)) for key in _parameters(type(marginal))}
-        return {"type": "family", "family": name, "parameters": parameters}
-    error = {"fit_error": float(marginal._fit_error())}
+        fitted = error if error["fit_error"] else {}
+        return {"type": "family", "family": name, "parameters": parameters, **fitted}
     if isinstance(marginal, Polynomial):
         return {"type": "polynomial", "coefficients": _wide(marginal._coefficients), **error}
     rest = {**error, "map": write_map(jax.tree.map(_wide, table_of(marginal)))}
@@ -54,7 +55,7 @@ def read_marginal(value: Any) -> Marginal:
     if not isinstance(value, dict):
         raise wrong("marginals", "a list of objects", value)
     kind = choice(value.get("type"), "type", list(_KEYS))
-    saved = fields(value, ("type", *_KEYS[kind]))
+    saved = fields(value, ("type", *_KEYS[kind]), ("fit_error",) if kind == "family" else ())
     if kind == "family":
         return _read_family(saved)
     measured = saved["fit_error"] is not None
@@ -104,7 +105,10 @@ def _read_family(saved: Fields) -> Marginal:
         key: _OPEN_ENDS[key] if value is None and key in _OPEN_ENDS else number(value, key)
         for key, value in fields(saved["parameters"], _parameters(family)).items()
     }
-    return family(**parameters)
+    marginal = family(**parameters)
+    if "fit_error" in saved:
+        gap.record(marginal, number(saved["fit_error"], "fit_error"))
+    return marginal
 
 
 def _read_coefficients(saved: Fields) -> np.ndarray:

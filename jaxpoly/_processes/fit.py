@@ -11,11 +11,13 @@ from jaxpoly._errors import listed, warn
 from jaxpoly._fitting.data import correlation
 from jaxpoly._fitting.data.fit import data_marginal
 from jaxpoly._fitting.data.labelled import is_categorical
+from jaxpoly._fitting.data.ordering import Joint, warn_of_broken_order
 from jaxpoly._labels import default_names
 from jaxpoly._marginals.base import Marginal
 from jaxpoly._matching.kinds import KINDS
 from jaxpoly._numerics.checks import one_of, whole_number
 from jaxpoly._numerics.precision import standard_promotion
+from jaxpoly._processes.blur import warn_of_blur
 from jaxpoly._processes.calendar import LONGEST_CYCLE, Calendar
 from jaxpoly._processes.series import RandomSeries
 from jaxpoly._processes.time_index import without_time
@@ -42,7 +44,8 @@ def fit_series(
 
     Each column is fitted by `fit_data`, and missing values are dropped as `fit` drops them. If no
     series has the data's correlations, the closest one is returned, with a warning. Paths start at
-    the phase of the table's first row.
+    the phase of the table's first row. There is also a warning for seasons that merge unlike steps,
+    such as night and dawn, and for an order between two columns that only the data keep.
 
     Args:
         table: As for `fit`, or a single column, with a row for each step in time order. A column
@@ -76,17 +79,36 @@ def fit_series(
     season = calendar.season_of(np.arange(len(values)))
     _require_rows(plan, values, season)
 
+    extremes = {name: (np.nanmin(x), np.nanmax(x)) for name, x in columns.items()}
+
     def marginal(name: Hashable, number: int) -> Marginal:
         column = columns[name][season == number]
         if name in labelled:
             return labelled[name]._replace(codes=column).marginal()
         what = f"Column {name!r}{plan.within(number)}"
-        return data_marginal(column, what, bounds.get(name), only_seen=is_categorical(raw[name]))
+        return data_marginal(
+            column,
+            what,
+            bounds.get(name),
+            only_seen=is_categorical(raw[name]),
+            extremes=extremes[name],
+        )
 
     marginals = tuple(marginal(name, s) for s in range(calendar.seasons) for name in columns)
     announce_missing(columns)
     target = _target(plan, values, season, kind)
-    return RandomSeries._meeting(plan, marginals, target, kind, repair=True, throw=True)
+    warn_of_blur(columns, calendar, _FEWEST)
+    series = RandomSeries._meeting(plan, marginals, target, kind, repair=True, throw=True)
+    warn_of_broken_order(columns, _joints(series, season), in_time=True)
+    return series
+
+
+def _joints(series: RandomSeries, season: Int[np.ndarray, " rows"]) -> list[Joint]:
+    """The distribution of one step in each season."""
+    marginals = series.marginals if series.seasons > 1 else [series.marginals]
+    normal = np.array(series.normal_corr, float, ndmin=4)[:, 0]
+    shares = np.bincount(season) / len(season)
+    return [Joint(marginals[s], normal[s], share=share) for s, share in enumerate(shares)]
 
 
 def _as_table(table: Any) -> Any:

@@ -15,6 +15,7 @@ from jaxpoly._fitting.data.labelled import (
     ordered_by_association,
     read_labels,
 )
+from jaxpoly._fitting.data.ordering import Joint, warn_of_broken_order
 from jaxpoly._fitting.data.tail_dependence import estimate_df
 from jaxpoly._fitting.likelihood.fit import fit_family
 from jaxpoly._labels import Names, aligned_rows, columns_of, default_names, labelled_entries
@@ -46,7 +47,8 @@ def fit(
     Each column is fitted by `fit_data`. Missing values are dropped column by column and pair by
     pair, with a warning. If no vector has the data's correlations, the closest one is returned,
     with a warning that gives the largest change. There is also a warning for pairs whose rank
-    correlation comes out far from the data's.
+    correlation comes out far from the data's, for an order between two columns that the data keep
+    and the draws break, and for a family that plainly does not fit.
 
     Booleans, text and categories are drawn as codes, which `to_frame` turns back into labels.
     Labels with no order of their own are ordered by their association with the other columns.
@@ -103,6 +105,10 @@ def fit(
     rv = RandomVector(marginals, target, kind=kind, repair=True, df=df)
     if kind in ("pearson", "normal"):
         _compare_ranks(rv, columns)
+    joint = Joint(
+        rv.marginals, np.asarray(rv.normal_corr, float), None if df is None else float(df)
+    )
+    warn_of_broken_order(columns, [joint])
     return rv
 
 

@@ -62,7 +62,7 @@ class Report:
     Attributes:
         kind: The kind of correlation.
         marginals: For each variable: `name`, `mean`, `std`, `low`, `high` and `fit_error`, the
-            largest gap in probability between the marginal and its source.
+            largest gap in probability between the marginal and its source: for a fit, the data.
         pairs: For each pair: `first`, `second`, `target`, `lower`, `upper`, `normal` (ρz) and
             `achieved`. Past 1000 pairs, those furthest from their target, then the strongest.
             The `target` of a pair that was completed is NaN. `tail_dependence` is the limit of the

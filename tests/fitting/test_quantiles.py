@@ -13,6 +13,7 @@ POINT = np.array([10.0, 14.0, 25.0, 5.0, 40.0])  # the values, then the bounds
 Z = np.linspace(-6, 6, 2401)
 
 
+@pytest.mark.filterwarnings("ignore:The quantiles .1, 2. are all positive")
 @pytest.mark.parametrize("support", [None, (0, None), (-np.inf, 200), (0, 200)])
 @pytest.mark.parametrize(
     ("probs", "values"),
@@ -36,7 +37,7 @@ def test_meets_the_quantiles_and_rises_inside_the_support(probs, values, support
 @pytest.mark.parametrize(
     ("law", "support"),
     [
-        (stats.norm(3, 2), None),
+        (stats.norm(3, 2), (-np.inf, np.inf)),
         (stats.lognorm(1.5, scale=4), (0, np.inf)),
         (stats.johnsonsb(0.5, 1.2, 2, 3), (2, 5)),
     ],

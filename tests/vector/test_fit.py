@@ -16,6 +16,7 @@ import jaxpoly as jp
 from jaxpoly._fitting.data.correlation import correlation
 
 DRAWS = 1_000_000
+CROSSING = "'temp_max' is below 'temp_min'"
 
 
 def of_normal_scores(a, b):
@@ -66,7 +67,8 @@ def mixed():
 
 @pytest.mark.float32
 def test_seattles_dry_days_marginals_and_correlations_are_kept(seattle):
-    draws = np.asarray(jp.fit(seattle).sample(0, DRAWS), dtype=float)
+    with pytest.warns(jp.JaxpolyWarning, match=CROSSING):
+        draws = np.asarray(jp.fit(seattle).sample(0, DRAWS), dtype=float)
     assert abs(np.mean(draws[:, 0] == 0) - np.mean(seattle.precipitation == 0)) < 0.005
     assert draws[:, 0].min() == 0
     assert np.isin(draws[:, 1], seattle.temp_max.astype("float32")).mean() < 0.001
@@ -74,6 +76,7 @@ def test_seattles_dry_days_marginals_and_correlations_are_kept(seattle):
     assert abs(np.corrcoef(draws.T) - seattle.corr()).max(axis=None) < 0.01
 
 
+@pytest.mark.filterwarnings(f"ignore:.*{CROSSING}")
 @pytest.mark.parametrize("kind", ["spearman", "kendall"])
 def test_seattles_rank_correlations_are_kept(seattle, kind):
     draws = jp.fit(seattle, kind=kind).sample(0, 200_000)  # a standard error of at most 0.0023
@@ -81,7 +84,8 @@ def test_seattles_rank_correlations_are_kept(seattle, kind):
 
 
 def test_a_family_leaves_seattles_correlations_intact(seattle):
-    rv = jp.fit(seattle, families={"wind": jp.families.Weibull})
+    with pytest.warns(jp.JaxpolyWarning, match=CROSSING):
+        rv = jp.fit(seattle, families={"wind": jp.families.Weibull})
     assert isinstance(rv.marginals[3], jp.families.Weibull)
     assert abs(np.corrcoef(rv.sample(0, 200_000).T) - seattle.corr()).max(axis=None) < 0.01
 

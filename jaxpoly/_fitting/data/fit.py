@@ -3,20 +3,19 @@
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float
 
 from jaxpoly._errors import warn
+from jaxpoly._fitting import gap
 from jaxpoly._fitting.data import ties
 from jaxpoly._fitting.data.columns import Column, read_column
 from jaxpoly._fitting.data.counts import counts_table
 from jaxpoly._fitting.data.smooth import smooth_density
 from jaxpoly._fitting.data.table import levels_table, mixed_table
 from jaxpoly._marginals.base import Marginal, Tabulated
-from jaxpoly._numerics import normal
 from jaxpoly._numerics.checks import refuse_traced
 from jaxpoly._numerics.precision import standard_promotion
 from jaxpoly._numerics.warp import read_support
-from jaxpoly._tables.table import Table, evaluate
+from jaxpoly._tables.table import Table
 
 
 @standard_promotion
@@ -48,17 +47,25 @@ def fit_data(sample: Any, *, support: tuple[Any, Any] | None = None) -> Marginal
 
 
 def data_marginal(
-    column: Column, what: str, support: Any = None, *, only_seen: bool = False
+    column: Column,
+    what: str,
+    support: Any = None,
+    *,
+    only_seen: bool = False,
+    extremes: tuple[float, float] | None = None,
 ) -> Tabulated:
-    """As `fit_data`, for a column that has been read. `what` opens each message."""
+    """As `fit_data`, for a column that has been read. `what` opens each message.
+
+    A part of a column is given the `extremes` of the whole, which settle the sign that is kept.
+    """
     data = ties.tally(column[~np.isnan(column)])
-    bounds = _bounds(data, what, support)
+    bounds = _bounds(data, what, support, extremes)
     if only_seen or ties.are_levels(data):
         return Tabulated(levels_table(data.values, data.counts, data.is_whole), np.asarray(0.0))
     masses = ties.point_masses(data, bounds)
     with np.errstate(all="ignore"):
         table = _table(data, masses, bounds)
-    distance = _distance(table, data)
+    distance = gap.distance(table, data)
     # Smoothing a rounded value moves half its share, and a sample has noise of its own.
     rounding = np.delete(data.counts, masses).max(initial=0) / data.rows
     if not distance < 0.01 + 2 / data.rows**0.5 + rounding:
@@ -66,7 +73,7 @@ def data_marginal(
             f"{what} has more detail than the fitted curve follows: they differ by {distance:.2g} "
             "in probability. Split it into groups, or round it to a few levels."
         )
-    return Tabulated(table, distance)
+    return Tabulated(table, np.asarray(distance))
 
 
 def _table(data: ties.Tally, masses: ties.Places, bounds: tuple[float, float]) -> Table:
@@ -84,16 +91,9 @@ def _table(data: ties.Tally, masses: ties.Places, bounds: tuple[float, float]) -
     return mixed_table(density, atoms, shares, data.rows, bounds, data.is_whole)
 
 
-def _distance(table: Table, data: ties.Tally) -> Float[np.ndarray, ""]:
-    """The Kolmogorov distance to the data, to within a fiftieth of a sample's own noise."""
-    size = max(2**13, int(64 * data.rows**0.5))
-    probs = (np.arange(size) + 0.5) / size
-    x, below = evaluate(table, normal.ndtri(probs)), np.r_[0, np.cumsum(data.counts)] / data.rows
-    under, up_to = (below[np.searchsorted(data.values, x, side)] for side in ("left", "right"))
-    return np.asarray(np.maximum(under - probs, probs - up_to).max().clip(0))
-
-
-def _bounds(data: ties.Tally, what: str, support: Any) -> tuple[float, float]:
+def _bounds(
+    data: ties.Tally, what: str, support: Any, extremes: tuple[float, float] | None
+) -> tuple[float, float]:
     try:
         low, high = read_support(support)
     except (TypeError, ValueError) as error:
@@ -110,6 +110,7 @@ def _bounds(data: ties.Tally, what: str, support: Any) -> tuple[float, float]:
             f"{what} runs from {least:.8g} to {greatest:.8g}, so {outside:,.0f} of its values "
             f"lie outside `support`, ({low:.8g}, {high:.8g}). Widen `support`, or drop them."
         )
+    least, greatest = extremes or (least, greatest)
     given = (None, None) if support is None else tuple(support)
     if given[0] is None and least >= 0:
         low = min(least, 1) if data.is_whole else 0

@@ -26,11 +26,23 @@ class Tally(NamedTuple):
 
 
 def tally(sample: Float[np.ndarray, " rows"]) -> Tally:
-    values, counts = np.unique(sample, return_counts=True)
+    values, counts = _without_noise(*np.unique(sample, return_counts=True))
     # From 2⁵³ on every float is whole, which then says nothing about the data.
     is_whole = max(-values[0], values[-1]) < 2**53 and (values == np.floor(values)).all()
     values = values + 0.0  # turns -0.0 into 0.0
     return Tally(values, counts.astype(float), len(sample), bool(is_whole))
+
+
+def _without_noise(values: Distinct, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Differences of rounded numbers, such as 5.0 - 1.1 and 6.1 - 2.2, part in the last digits."""
+    gaps = np.diff(values / 2)
+    span = gaps.sum()
+    is_noise = gaps < np.minimum(1e-11 * span, 1e-9 * abs(values[1:]))
+    if not is_noise.any() or (gaps[~is_noise] < 1e-6 * span).any():
+        return values, counts
+    starts = np.flatnonzero(np.r_[True, ~is_noise])
+    commonest = np.lexsort((-counts, np.r_[0, np.cumsum(~is_noise)]))[starts]
+    return values[commonest], np.add.reduceat(counts, starts)
 
 
 def are_levels(data: Tally) -> bool:

@@ -3,14 +3,20 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 
 from jaxpoly import families
+from jaxpoly._errors import warn
+from jaxpoly._fitting import gap
+from jaxpoly._fitting.data import ties
 from jaxpoly._fitting.data.columns import Column
 from jaxpoly._fitting.likelihood import estimators
-from jaxpoly._marginals.base import Marginal
+from jaxpoly._marginals.base import Marginal, table_of
+from jaxpoly._tables.table import evaluate
 
 _WAY_OUT = "Choose another family, or leave the column out of `families` to follow its data."
+_FARTHEST = np.array([-6.0, 6.0])  # the scores whose values the float type must hold
 
 
 class _Domain(NamedTuple):
@@ -75,4 +81,26 @@ def fit_family(family: Any, column: Column, what: str) -> Marginal:
             "converge. There may be no maximum, as when many values are equal or pile up at one "
             f"end. {_WAY_OUT}"
         ) from None
-    return family(*parameters)
+    try:
+        fitted = family(*parameters)
+        table_of(fitted)
+    except ValueError as error:
+        raise ValueError(f"{what} cannot be fitted by {name}: {error} {_WAY_OUT}") from None
+    _compare(fitted, ties.tally(x), what)
+    return fitted
+
+
+def _compare(fitted: Marginal, data: ties.Tally, what: str) -> None:
+    """The likeliest member of a family may still be nothing like the data."""
+    table = table_of(fitted)
+    with np.errstate(all="ignore"):
+        distance = gap.distance(table, data)
+        misfit = gap.misfit(table, data, distance)
+        largest = abs(evaluate(table, _FARTHEST)).max()
+    gap.record(fitted, distance)
+    if not misfit:
+        return
+    message = f"{what} does not follow its best fit, {fitted!r}: {misfit}. {_WAY_OUT}"
+    if largest > float(np.finfo(jnp.result_type(float)).max):  # wider floats would only hide it
+        raise ValueError(message)
+    warn(message)

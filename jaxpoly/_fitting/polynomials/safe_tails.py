@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxpoly._errors import warn
+from jaxpoly._fitting.gap import tolerated
 from jaxpoly._fitting.polynomials.sample_or_table import Requirements, Source
 from jaxpoly._marginals.base import Tabulated, checked, pending
 from jaxpoly._marginals.polynomial import GRID, Polynomial
@@ -52,7 +53,7 @@ def finish(
     """The marginal of coefficients that were fitted to `source` for z in the range `fitted`."""
     waiting = pending(requirements)
     if tails == "raw":
-        return Polynomial(a, _distance(horner, a, source), waiting)
+        return Polynomial(a, _measured(horner, a, source, len(a) - 1), waiting)
     table, usable = _safe_table(a, source, fitted)
     message = (
         f"The polynomial of degree {len(a) - 1} does not rise through the middle of the "
@@ -60,27 +61,32 @@ def finish(
         "sample and `marginal` for a distribution."
     )
     waiting |= pending({message: usable})
-    error = _distance(evaluate, table, source)
-    if not isinstance(source, Table) and error > 0.05 + 2 / len(source) ** 0.5:
-        warn(
-            f"The polynomial of degree {len(a) - 1} misses the sample by {error:.2f} "
-            "in probability. Try another degree, or `fit_data`."
-        )
+    error = _measured(evaluate, table, source, len(a) - 1)
     return SafePolynomial(table, error, _pending=waiting, _coefficients=a)
 
 
-def _distance(at: Any, fitted: Any, source: Source) -> Scalar:
+def _measured(at: Any, fitted: Any, source: Source, degree: int) -> Scalar:
     """The largest gap in probability between a map and its source; NaN if that is traced."""
     z = np.linspace(-5, 5, 2001)
-    return if_concrete(lambda s: _gap(z, at(fitted, z), s), source, otherwise=np.asarray(np.nan))
+    error = if_concrete(lambda s: _gap(z, at(fitted, z), s), source, otherwise=np.asarray(np.nan))
+    if not isinstance(source, Table) and error > tolerated(len(source)):
+        warn(
+            f"The polynomial of degree {degree} misses the sample by {error:.2f} "
+            "in probability. Try another degree, or `fit_data`."
+        )
+    return error
 
 
 def _gap(z: Reals, x: Reals, source: Source) -> Scalar:
+    # A raw polynomial may turn, so the probability below a value is not always Φ(z).
+    order, probs = np.argsort(x, kind="stable"), normal.ndtr(z)
+    masses = np.gradient(probs)
+    own = np.cumsum(masses[order]) + (probs - np.cumsum(masses))[order]
+    x = x[order]
     if isinstance(source, Table):
-        reached = np.interp(x, evaluate(source, z), normal.ndtr(z))
-        return np.max(abs(reached - normal.ndtr(z)))
+        return np.max(abs(np.interp(x, evaluate(source, z), probs) - own))
     below, above = (np.searchsorted(source, x, side) / len(source) for side in ("left", "right"))
-    return np.max(np.maximum(below - normal.ndtr(z), normal.ndtr(z) - above).clip(0))
+    return np.max(np.maximum(below - own, own - above).clip(0))
 
 
 @compiled_if_traced

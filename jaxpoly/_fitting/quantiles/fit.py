@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxpoly._errors import warn
 from jaxpoly._fitting.quantiles import monotone_spline
 from jaxpoly._marginals.base import Tabulated, pending
 from jaxpoly._numerics import normal
@@ -21,6 +22,7 @@ from jaxpoly._tables.tails import Quantile
 
 # Where a traced table has edges between two knots: the spline bends most next to them.
 _SPLITS = np.array([0, 1, 3, 8, 16, 24, 29, 31]) / 32
+_MOST_PAST_ZERO = 0.005  # in probability
 
 
 @standard_promotion
@@ -29,6 +31,8 @@ def fit_quantiles(probs: Any, values: Any, *, support: tuple[Any, Any] | None = 
 
     Past the outermost quantiles the tails are normal; lognormal with one bound; and logit-normal
     with two. Two quantiles give exactly that distribution. Gradients reach `values` and the bounds.
+    If values of one sign leave over 0.5% on the other side of zero, and that end of `support` is
+    None, there is a warning, unless they are traced.
 
     Args:
         probs: Two or more probabilities P(X ≤ value), strictly between 0 and 1. Not traced.
@@ -50,7 +54,28 @@ def fit_quantiles(probs: Any, values: Any, *, support: tuple[Any, Any] | None = 
     if namespace(values, low, high) is jnp:
         table = _traced_table(tuple(knots.tolist()), jnp.asarray(values, dtype=float), warp)
         return Tabulated(table, np.asarray(np.nan), _pending=waiting)
-    return Tabulated(_concrete_table(knots, values, warp), np.asarray(0.0))
+    table = _concrete_table(knots, values, warp)
+    _warn_of_lost_sign(table, values, support)
+    return Tabulated(table, np.asarray(0.0))
+
+
+def _warn_of_lost_sign(table: Table, values: Float[np.ndarray, " knots"], support: Any) -> None:
+    low, high = (None, None) if support is None else support
+    if low is None and values[0] > 0:
+        sign, side, outward, kept, left = "positive", "below", -1, "(0, {})", "(-inf, {})"
+    elif high is None and values[-1] < 0:
+        sign, side, outward, kept, left = "negative", "above", 1, "({}, 0)", "({}, inf)"
+    else:
+        return
+    z = np.linspace(-5, 5, 10_001)
+    past = normal.ndtr(z)[outward * evaluate(table, -outward * z) > 0].max(initial=0)
+    if past > _MOST_PAST_ZERO:
+        other = f"{table.support[int(outward < 0)]:g}"
+        warn(
+            f"The quantiles {show(values)} are all {sign}, but the fit puts {past:.1%} of its "
+            f"values {side} zero. To keep the sign, give `support` as {kept.format(other)}; if "
+            f"such values are meant, as {left.format(other)}."
+        )
 
 
 def _read_pairs(
