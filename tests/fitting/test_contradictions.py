@@ -117,7 +117,7 @@ def test_an_order_that_chance_explains_is_quiet():
     apart = {"a": rng.normal(0, 1, 100), "b": rng.normal(4, 1, 100), "c": rng.uniform(50, 60, 100)}
     assert (apart["a"] < apart["b"]).all()
     assert jp.fit(apart).names == ("a", "b", "c")
-    slow = signal.lfilter([1], [1, -0.98], rng.normal(size=(2, 1000)))
+    slow = np.array(signal.lfilter([1], [1, -0.98], rng.normal(size=(2, 1000))))
     slow[1] += (slow[0] - slow[1]).max() + 0.01
     assert jp.fit_series(slow.T).seasons == 1
 
