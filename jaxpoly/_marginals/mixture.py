@@ -72,7 +72,7 @@ class Mixture(FromTable):
         blend, waiting = self._blend()
         with np.errstate(all="ignore"):
             lattice, is_kept = blends.lattice(blend)
-            waiting |= pending({_LONG_COUNT: is_kept})
+            waiting |= pending({_LONG_COUNT: is_kept} | blends.within_range(blend))
             table, error = if_concrete(_concrete, blend, otherwise=None) or _traced(blend)
             mean, std = map(as_numbers, blends.moments(blend))
         series = table.series._replace(mean=mean, std=std)

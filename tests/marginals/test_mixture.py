@@ -189,3 +189,19 @@ def test_a_traced_mixture_can_be_a_component():
         return jp.mixture([inner, 0.0], [0.5, 0.5]).from_normal(1.0)
 
     assert jax.eval_shape(value, 0.3).shape == ()
+
+
+@pytest.mark.parametrize("spacing", [0.05, 3.0])
+def test_many_components(spacing):
+    """Enough that each is asked only about values near it; one is narrow, and one past a gap."""
+    parts = [
+        stats.uniform(-40),
+        stats.norm(0.5, 1e-4),
+        *(stats.norm(spacing * i) for i in range(18)),
+    ]
+    x = np.asarray(jp.mixture([*parts, 0.25], [0.04] * 20 + [0.2]).from_normal(Z))
+    below = 0.04 * sum(part.cdf(x) for part in parts)
+    least, most = special.ndtri([below + 0.2 * (x > 0.25), below + 0.2 * (x >= 0.25)])
+    assert_allclose(Z.clip(least, most)[abs(Z) < 5], Z[abs(Z) < 5], atol=1e-8)
+    above = 0.04 * sum(part.sf(x[Z > 5]) for part in parts)
+    assert_allclose(above, special.ndtr(-Z[Z > 5]), rtol=1e-7)

@@ -20,6 +20,7 @@ from jaxpoly._tables.table import (
     Table,
     confine,
     edges_of,
+    evaluate,
     is_atom,
     region_at,
 )
@@ -74,16 +75,18 @@ def log_prob(blend: Blend, x: Reals) -> Reals:
     return _log_sum(blend.weights, namespace(logs).where(on_atom == on_any, logs, -np.inf))
 
 
+def own_scores(table: Table, x: Reals) -> tuple[Reals, Reals]:
+    """One component's z just below and at x, stacked; and its log density."""
+    xp = namespace(table, x)
+    low, high, log_density, _ = inverse.preimage(table, x)
+    low = xp.where(x <= table.support[0], -np.inf, low)
+    return xp.stack([low, xp.where(x >= table.support[1], np.inf, high)]), log_density
+
+
 def scores(blend: Blend, x: Reals) -> tuple[Reals, Reals, Reals]:
     """The z just below and at x, and the log density, before any rounding to a lattice."""
     xp = namespace(blend, x)
-
-    def own(table: Table, x: Reals) -> tuple[Reals, Reals]:
-        low, high, log_density, _ = inverse.preimage(table, x)
-        low = xp.where(x <= table.support[0], -np.inf, low)
-        return xp.stack([low, xp.where(x >= table.support[1], np.inf, high)]), log_density
-
-    z, log_density = _each(own, blend, x)
+    z, log_density = _each(own_scores, blend, x)
     finite = xp.isfinite(z)
     lesser = xp.where(finite, normal.log_ndtr(xp.where(finite, xp.where(z < 0, z, -z), 0)), -np.inf)
     greater = xp.log1p(-xp.exp(lesser))
@@ -136,6 +139,18 @@ def support(blend: Blend) -> Reals:
     lows, highs = xp.stack([table.support for table in blend.tables]).T
     drawn = blend.weights > 0
     return xp.stack([xp.where(drawn, lows, np.inf).min(), xp.where(drawn, highs, -np.inf).max()])
+
+
+def within_range(blend: Blend) -> dict[str, Flag]:
+    """That no component lies beyond the values that a table can follow, by the message if so."""
+    xp = namespace(blend)
+    largest = float(np.finfo(xp.asarray(blend.weights).dtype).max) ** 0.9
+    message = (
+        f"A component of this mixture takes values beyond {largest:.0e}, which floats cannot hold "
+        "with room to compute. Rescale all the components."
+    )
+    sizes = abs(_each(evaluate, blend, np.array([-2.0, 2.0]))).max(axis=1)
+    return {message: ((sizes < largest) | (blend.weights == 0)).all()}
 
 
 def lattice(blend: Blend) -> tuple[Reals, Flag]:

@@ -7,10 +7,14 @@ from jaxpoly._numerics.roots import bracketed_newton
 from jaxpoly._tables import adaptive, mixed, steps
 from jaxpoly._tables.mixture import blend as blends
 from jaxpoly._tables.mixture.blend import Blend
+from jaxpoly._tables.mixture.nearby import Nearby
 from jaxpoly._tables.table import Table, evaluate, point_masses
 
 _PROBES = np.linspace(-6, 6, 601) + 0.0037
 _NEVER_DRAWN = 1e-18  # a probability
+_MOST_KNOTS = 2048  # of those that only narrow the search
+_LANDMARKS = np.array([-8.0, -3.0, 0.0, 3.0, 8.0])  # in z
+_SETTLED = 1e-9  # a Newton step, as a share of its bracket
 _EPS = np.finfo(float).eps
 
 
@@ -25,9 +29,9 @@ def tabulate(blend: Blend) -> tuple[Table, float]:
         return steps.listed(values, masses), 0.0
     quantile, support = _Quantile(blend), np.asarray(blends.support(blend))
     bounds = np.concatenate([table.support for table in blend.tables])
-    kinks = np.asarray(blends.scores(blend, bounds)[1])
+    kinks = np.asarray(quantile.scores(bounds)[1])
     if len(values := values[masses > _NEVER_DRAWN]):
-        starts, stops, _ = blends.scores(blend, values)
+        starts, stops, _ = quantile.scores(values)
         table = mixed.tabulate(quantile, support, np.stack([starts, stops]), quantile.gaps(), kinks)
     else:
         table = adaptive.tabulate(quantile, support, kinks, quantile.gaps())
@@ -41,18 +45,41 @@ def _point_masses(blend: Blend) -> tuple[np.ndarray, np.ndarray]:
     return distinct, np.bincount(index, np.concatenate(shares))
 
 
+def _knots(blend: Blend) -> np.ndarray:
+    """The components' knots. Of very many, a spread, and those that each component needs."""
+    x = np.unique(blends.knots(blend))
+    if len(x) <= 2 * _MOST_KNOTS:
+        return x
+    by_rank = x[np.linspace(0, len(x) - 1, _MOST_KNOTS).astype(int)]
+    by_size = x[np.diff(np.sign(x) * np.floor(np.log(abs(x)) + 1e3), prepend=np.nan) != 0]
+    needed = np.concatenate([_needed_knots(table) for table in blend.tables])
+    return np.unique(np.r_[by_rank, by_size, needed[(needed > x[0]) & (needed < x[-1])]])
+
+
+def _needed_knots(table: Table) -> np.ndarray:
+    """Its bounds, its point masses, the sides of its gaps, and a few values across its range."""
+    x = np.unique(blends.knots(Blend([table], np.ones(1))))
+    empty = blends.own_scores(table, x[:-1] / 2 + x[1:] / 2)[1] == -np.inf
+    landmarks, atoms = evaluate(table, _LANDMARKS), point_masses(table)[0]
+    return np.r_[table.support, atoms, x[:-1][empty], x[1:][empty], landmarks]
+
+
 class _Quantile:
     """x at z, by Newton's method between the two knots on either side."""
 
     def __init__(self, blend: Blend):
-        self._blend, self._x = blend, np.unique(blends.knots(blend))
-        low, high, _ = blends.scores(blend, self._x)
+        self._blend, self._x = blend, _knots(blend)
+        self.scores = Nearby(blend).scores
+        low, high, _ = self.scores(self._x)
         self._low, self._high = np.maximum.accumulate(low), np.maximum.accumulate(high)
 
     def gaps(self) -> np.ndarray:
         """The z at which the quantile jumps over a stretch with no probability."""
         left, right = self._x[:-1], self._x[1:]
-        empty = blends.scores(self._blend, left / 2 + right / 2)[2] == -np.inf
+        middles = left / 2 + right / 2
+        empty = self.scores(middles)[2] == -np.inf
+        if empty.any():  # the far tail of some component may yet reach there
+            empty[empty] = blends.scores(self._blend, middles[empty])[2] == -np.inf
         return self._high[:-1][empty & (right - left > 1e-9 * abs(right) + 1e-280)]
 
     def __call__(self, z: np.ndarray) -> np.ndarray:
@@ -73,16 +100,20 @@ class _Quantile:
         def value(t: np.ndarray) -> np.ndarray:
             return np.where(in_logs, left * np.exp(t * rise), left + t * rise)
 
+        tried = np.full(len(z), np.inf)
+
         def miss_and_slope(t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            x = value(t)
-            _, found, log_density = blends.scores(self._blend, x)
+            # A root that has settled costs nothing more while the others are sought.
+            x, moving, tried[:] = value(t), abs(t - tried) > _SETTLED, t
+            found, log_density = z.copy(), np.zeros(len(z))
+            _, found[moving], log_density[moving] = self.scores(x[moving])
             slope = np.exp(log_density - normal.log_density(found))
             rounding = 4 * _EPS * (1 + abs(z) + slope * abs(x))
             miss = np.where(abs(found - z) < np.minimum(rounding, 1e-3), 0, found - z)
             return miss, slope * rise * np.where(in_logs, x, 1)
 
         start = (z - self._high[above - 1]) / (self._low[above] - self._high[above - 1])
-        return value(bracketed_newton(miss_and_slope, 0 * z, 0 * z + 1, start, 1e-9))
+        return value(bracketed_newton(miss_and_slope, 0 * z, 0 * z + 1, start, _SETTLED))
 
 
 def _error(blend: Blend, table: Table) -> float:
