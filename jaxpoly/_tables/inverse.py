@@ -76,8 +76,9 @@ def preimage(table: Table, x: Reals) -> Preimage:
 def _value(ends: Ends, z: Reals, polynomial: Reals) -> Reals:
     """As `unwarp`, in two factors, lest the exponential leave the floats where x does not."""
     xp, (outer, anchor, scale) = namespace(ends, z, polynomial), region_at(ends, z)
-    root = xp.exp(polynomial / 2)
-    return xp.where(outer, anchor + scale * root * root, polynomial)
+    with np.errstate(over="ignore"):  # a heavy tail's last pieces do lie beyond all floats
+        root = xp.exp(polynomial / 2)
+        return xp.where(outer, anchor + scale * root * root, polynomial)
 
 
 def _piece_holding(table: Table, x: Reals) -> Indices:

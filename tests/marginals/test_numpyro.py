@@ -62,3 +62,7 @@ def test_a_transformed_count_is_refused():
 
 def test_a_delta_is_a_constant():
     assert jp.marginal(nd.Delta(4.5)).support == (4.5, 4.5)
+
+
+def test_a_power_tail_is_read_without_warnings():
+    assert_allclose(jp.marginal(nd.Pareto(2.0, 3.0)).icdf(P), stats.pareto(3, scale=2).ppf(P))
