@@ -54,7 +54,7 @@ class Marginal(eqx.Module, Mapped):
     """A distribution written as a map from a standard normal, `X = from_normal(Z)`.
 
     Marginals are immutable pytrees. Get one from `marginal`, a `fit_*` function or `families`, or
-    write a subclass. That needs only its fields and a strictly increasing `from_normal` in JAX;
+    write a subclass. That needs only its fields and a `from_normal` in JAX that never falls;
     it may also state its `support`. Gradients reach its fields, and it is saved as its table.
 
     Example:

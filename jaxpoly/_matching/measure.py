@@ -10,7 +10,8 @@ from jaxtyping import Bool, Int
 
 from jaxpoly._labels import Names
 from jaxpoly._numerics.arrays import AnyArray, Flags, Indices, Reals
-from jaxpoly._tables.table import Table
+from jaxpoly._numerics.precision import frozen, is_traced
+from jaxpoly._tables.table import LEFT, Table
 
 Curve = Callable[[Reals], Any]  # and a pytree, so that it can be passed to compiled code
 
@@ -21,6 +22,14 @@ class Variables(NamedTuple):
     names: Names
     tables: list[Table]
     which: Int[np.ndarray, " d"]
+
+    def checked(self, result: Reals) -> Reals:
+        """`result`, tied to the checks that traced tables carry, such as that they have no flat.
+
+        Ranks without ties never read a table, so `jit` would drop its checks. A family has no ties.
+        """
+        doubtful = [t.pieces for t in self.tables if not t.mostly_smooth and is_traced(t.pieces)]
+        return sum((0 * frozen(pieces[0, LEFT]) for pieces in doubtful), result)
 
 
 class Solution(NamedTuple):

@@ -23,11 +23,16 @@ from jaxpoly._numerics.precision import (
     setup,
 )
 from jaxpoly._numerics.warp import read_support
-from jaxpoly._tables import build, tails
+from jaxpoly._tables import build, flats, tails
 from jaxpoly._tables.table import Table, evaluate
 
 _CHUNK = 1024  # one shape, so one compilation
 _PROBES = np.linspace(-6, 6, 1023) + 0.0037
+_TRACED_FLATS = 3.7  # in z: a traced table can do without a point mass beyond, of under 1e-4
+_FLAT_AND_TRACED = (
+    "has a flat part, which is a point mass, and so cannot depend on numbers that `jit`, `grad` or "
+    "`vmap` trace. Give it plain numbers, or leave the clipping out of it and clip the draws."
+)
 _call = eqx.filter_jit(lambda function, x: function(x))
 
 
@@ -81,9 +86,12 @@ def tabulate(f: Any, what: str, support: Callable[[], Any] | None = None) -> Tab
     quantile = InJax(elementwise(f, what))
     x = quantile(fresh(_PROBES))
     requirements = {
-        f"`{what}` must be finite and strictly increasing for |z| ≤ 6, and this one is not. For a "
-        "decreasing function, negate z first; for steps, use `marginal`.": _rises(x)
+        f"`{what}` must be finite, and increasing or flat, for |z| ≤ 6, and this one is not. For a "
+        "decreasing function, negate z first. Apply one that rises and falls to the draws, or "
+        "give its cases to `mixture`.": _never_falls(x)
     }
+    if not if_concrete(lambda _: True, x, otherwise=False):
+        requirements[f"`{what}` {_FLAT_AND_TRACED}"] = _has_no_flat(x)
     if support is None:
         bounds = _limits(quantile)
     else:
@@ -93,23 +101,35 @@ def tabulate(f: Any, what: str, support: Callable[[], Any] | None = None) -> Tab
         requirements[f"`{what}` gives values outside `support`. Correct it or drop it."] = inside
     for message, holds in requirements.items():
         if_concrete(require, None, holds, message, otherwise=None)
-    table = build.tabulate(quantile, bounds, find_kinks=True)
-    error = if_concrete(_error, table, quantile, otherwise=np.nan)
+    if (levelled := if_concrete(flats.find, quantile, otherwise=None)) is None:
+        table = build.tabulate(quantile, bounds, find_kinks=True)
+    else:
+        table = flats.tabulate(levelled, np.asarray(bounds))
+    error = if_concrete(_error, table, levelled or quantile, otherwise=np.nan)
     if error > 1e-8:
         warn(
-            f"`{what}` is reproduced to {error:.1e} in probability, not to 1e-08: it is noisy or "
-            "has flat stretches. Compute it in the type of its argument, and make it rise."
+            f"`{what}` is reproduced to {error:.1e} in probability, not to 1e-08: it is noisy, or "
+            "has very many steps. Compute it in the type of its argument, or smooth the steps."
         )
     return Tabulation(table, requirements, error)
 
 
-def _rises(x: Reals) -> Flag:
-    """Rounding may flatten a function near a bound, but not in the middle."""
-    median, middle = x[len(x) // 2], x[len(x) // 3 : 2 * len(x) // 3 + 1 : 31]
+def _never_falls(x: Reals) -> Flag:
+    median = x[len(x) // 2]
     with np.errstate(invalid="ignore"):
         steps, size = x[1:] - x[:-1], abs(x[1:])
     rounding = 16 * np.finfo(np.float32).eps * (size + abs(median))
-    return (steps >= -rounding).all() & (middle[1:] > middle[:-1]).all() & (size < np.inf).all()
+    return (steps >= -rounding).all() & (abs(x) < np.inf).all()
+
+
+def _has_no_flat(x: Reals) -> Flag:
+    """Rounding may flatten a function near a bound, but not in the middle, and not abruptly."""
+    middle = x[len(x) // 3 : 2 * len(x) // 3 + 1 : 31]
+    typical = abs(x[abs(_PROBES) < 1]).max()
+    x = x[abs(_PROBES) < _TRACED_FLATS]
+    stalls, around = x[5:-4] <= x[4:-5], x[9:] - x[:-9]
+    is_abrupt = around > 256 * np.finfo(x.dtype).eps * (abs(x[4:-5]) + typical)
+    return (middle[1:] > middle[:-1]).all() & ~(stalls & is_abrupt).any()
 
 
 def _limits(quantile: InJax) -> Reals:
@@ -123,7 +143,7 @@ def _limits(quantile: InJax) -> Reals:
     return xp.where(bounded, limits + (far - frozen(far)), outward * np.inf)
 
 
-def _error(table: Table, quantile: InJax) -> float:
+def _error(table: Table, quantile: tails.Quantile) -> float:
     """The miss in x, turned into one in probability by the local slope."""
     before, exact, after = quantile(_PROBES + np.array([[-1e-3], [0], [1e-3]]))
     miss = abs(evaluate(table, _PROBES) - exact) - 16 * np.spacing(abs(exact))
