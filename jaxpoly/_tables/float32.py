@@ -22,7 +22,7 @@ def check_float32(table: Table, subject: str, *, must_hold: bool = False) -> Non
 def _check(table: Table, subject: str, must_hold: bool) -> None:
     x, info = evaluate(table, _Z), np.finfo(np.float32)
     middle, advice = x[1:-1], "Turn on `jax_enable_x64`, or shift and rescale it."
-    if abs(x).max() > info.max:
+    if not abs(x).max() <= info.max:
         message = f"{subject} takes values near {abs(x).max():.0e}, which float32 cannot hold. "
         if must_hold:
             raise ValueError(message + advice)

@@ -37,9 +37,9 @@ def points(left: Reals, right: Reals, fractions: np.ndarray = NODES) -> Reals:
     return left[:, None] * (1 - share) + right[:, None] * share
 
 
-def at_nodes(function: Callable[[np.ndarray], Reals], edges: np.ndarray) -> Reals:
+def at_nodes(function: Callable[[Reals], Reals], edges: Reals) -> Reals:
     """A function's values at the `NODES` of each piece. Neighbours share a node."""
-    values = function(np.append(points(edges[:-1], edges[1:], NODES[:-1]), edges[-1]))
+    values = function(namespace(edges).append(points(edges[:-1], edges[1:], NODES[:-1]), edges[-1]))
     return namespace(values).concatenate([values[:-1].reshape(-1, 5), values[5::5, None]], axis=1)
 
 

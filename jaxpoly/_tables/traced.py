@@ -29,7 +29,8 @@ def tabulate(
 ) -> Table:
     """See `build.tabulate`."""
     if isinstance(quantile, FromLogs | FromLogOdds):
-        edges, (coefficients, ends) = _GRID, quantile.quintics(_GRID)
+        edges = quantile.edges(_GRID)
+        coefficients, ends = quantile.quintics(edges)
     else:
         # The grid's own edges give way nearby, since the slope of a sliver is mostly rounding.
         clear = abs(_GRID[:, None] - np.array(fixed_edges)).min(axis=1, initial=1) > 1 / 32

@@ -22,6 +22,7 @@ from jaxpoly._tables.tails import Quantile
 
 WHOLE_LINE, POSITIVE, UNIT = (-np.inf, np.inf), (0.0, np.inf), (0.0, 1.0)
 _SPREADS = ("scale", "sigma")  # at 0, either makes its family a constant
+_TOO_LARGE = "takes values that floats cannot hold. Check its parameters, or rescale it."
 
 
 def _number(value: Any) -> Scalar:
@@ -100,11 +101,15 @@ class Family(FromTable):
     def _tabulate(self) -> Tabulation:
         family = jax.tree.map(as_numbers, self)  # an edit may have put in any kind of number
         requirements = family._requirements()
-        is_constant = family._spread() == 0
+        with np.errstate(over="ignore"):
+            is_constant = family._spread() == 0
         if if_concrete(lambda _: is_constant, family, otherwise=False):
             return Tabulation(steps.constant(family._sole_value()), requirements)
         table = build.tabulate(family._standard(), family._bounds(), knots=family._kink())
-        table = collapsed(family._placed(table), is_constant, family._sole_value())
+        with np.errstate(over="ignore", invalid="ignore"):
+            table = collapsed(family._placed(table), is_constant, family._sole_value())
+            is_held = abs(table.ends.anchor + table.ends.scale) < np.inf
+        requirements |= pending({f"{type(self).__name__} {_TOO_LARGE}": is_held})
         table = dataclasses.replace(table, smooth=self._smooth, mostly_smooth=True)
         return Tabulation(table, requirements)
 

@@ -6,7 +6,7 @@ import numpy as np
 from jax.tree_util import Partial
 
 from jaxpoly._numerics import normal
-from jaxpoly._numerics.arrays import Reals, Scalar
+from jaxpoly._numerics.arrays import Flag, Reals, Scalar
 from jaxpoly._numerics.polynomials import horner
 from jaxpoly._numerics.precision import namespace
 from jaxpoly._tables.affine import rescaled
@@ -98,6 +98,11 @@ class LogNormal(Family):
 
     def _sole_value(self) -> Scalar:
         return namespace(self).exp(self.mu)
+
+    def _relations(self) -> dict[str, Flag]:
+        least, most = np.log(np.finfo(float).tiny), np.log(np.finfo(self.mu.dtype).max)
+        need = "a median, exp(`mu`), that floats can hold: `mu` is the mean of the logarithm"
+        return {need: (self.mu > least) & (self.mu < most)}
 
 
 class Exponential(Family):

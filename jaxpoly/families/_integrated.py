@@ -121,10 +121,10 @@ class Beta(Family):
     _smooth = False
 
     def _standard(self) -> Quantile:
-        return FromLogOdds(_on_line(_beta, self.a, self.b), self.a, self.b)
+        return FromLogOdds(_on_line(_beta, self.a, self.b), self.a, self.b, may_step=True)
 
     def _traceable(self) -> dict[str, Flag]:
-        return {"`a` + `b` of at least 0.08": self.a + self.b >= 0.08}  # or it is nearly a step
+        return {"`a` + `b` of at least 1e-5": self.a + self.b >= 1e-5}  # or it is all but a step
 
     def _bounds(self) -> tuple[Scalar, Scalar]:
         return UNIT
@@ -186,7 +186,7 @@ class StudentT(Family):
         return Partial(_student_quantile, self.df)
 
     def _traceable(self) -> dict[str, Flag]:
-        return {"`df` of at least 0.1": self.df >= 0.1}
+        return {"`df` of at least 0.072": self.df >= 0.072}  # below, errors leap to 3e-3
 
     def _bounds(self) -> tuple[Scalar, Scalar]:
         return WHOLE_LINE

@@ -78,8 +78,8 @@ def test_an_extreme_shape_has_no_gradient_of_its_own_near_its_bound():
     assert_allclose(in_shape(0.1, 0.5), difference, rtol=1e-4)
     with pytest.raises(Exception, match=r"'a' has so extreme a shape.*from_transform"):
         in_shape(0.1, 0.99).block_until_ready()
-    with pytest.raises(Exception, match=r"'a': Beta needs .* at least 0.08 under `jit`"):
-        in_shape(0.01, 0.5).block_until_ready()
+    with pytest.raises(Exception, match=r"'a': Beta needs .* at least 1e-5 under `jit`"):
+        in_shape(1e-6, 0.5).block_until_ready()
 
 
 def test_a_repair_with_ties():

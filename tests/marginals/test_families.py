@@ -137,6 +137,39 @@ def test_a_traced_heavy_tail_keeps_its_mean_in_float32():
     assert_allclose(moments(7.0), [np.exp(24.5), np.inf], rtol=1e-5)  # the variance is 4e42
 
 
+@pytest.mark.parametrize("rounding", [1e-15, pytest.param(5e-7, marks=pytest.mark.float32)])
+def test_a_traced_beta_that_is_nearly_a_step(rounding):
+    p = np.linspace(0.001, 0.999, 1997)
+    quantiles = jax.jit(lambda a, b: families.Beta(a, b).icdf(p))
+    for a, b in (0.01, 0.05), (0.02, 0.02), (0.09, 0.004), (1e-3, 1e-3), (6e-6, 6e-6):
+        x, exact = np.asarray(quantiles(a, b), float), stats.beta(a, b)
+        least, most = exact.cdf(x * (1 - rounding) - 1e-34), exact.cdf(x * (1 + rounding) + 1e-34)
+        assert_allclose(p.clip(least, most), p, atol=2e-6, rtol=0)
+
+
+def test_a_traced_student_is_refused_only_where_it_would_be_wrong():
+    p = np.linspace(0.01, 0.99, 197)
+    quantiles = jax.jit(lambda df: families.StudentT(df).icdf(p))
+    for df, error in (0.09, 1e-5), (0.072, 4e-5):
+        assert_allclose(stats.t(df).cdf(quantiles(df)), p, atol=error, rtol=0)
+    with pytest.raises(Exception, match="StudentT needs `df` of at least"):
+        quantiles(0.05).block_until_ready()
+
+
+@pytest.mark.float32
+def test_a_traced_median_beyond_float32_is_refused():
+    with pytest.raises(Exception, match=r"LogNormal .* floats can"):
+        jax.jit(lambda mu: families.LogNormal(mu, 0.5).mean)(100.0).block_until_ready()
+
+
+def test_a_saved_median_beyond_floats_is_refused(tmp_path):
+    path = tmp_path / "model.json"
+    jp.RandomVector([families.LogNormal(12.25, 0.5)]).save(path)
+    path.write_text(path.read_text().replace("12.25", "800"))
+    with pytest.raises(ValueError, match="floats can hold"):
+        jp.load(path)
+
+
 def test_a_family_is_a_pytree_of_its_parameters():
     slope = jax.grad(lambda family: family.mean)(families.Gamma(2.0, 3.0))
     assert_allclose([slope.shape, slope.scale], [3, 2])
@@ -159,8 +192,13 @@ def test_far_tails_and_their_gradient():
         (lambda: families.Triangular(0, 3, 2), "`mode` from"),
         (lambda: families.Uniform(2, 1), "`low` below"),
         (lambda: families.Gamma([1, 2]), "vmap"),
-        (lambda: jp.from_transform(lambda z: -z), "strictly increasing"),
-        (lambda: jp.from_transform(lambda z: jnp.maximum(z, 0)), "strictly increasing"),
+        (lambda: jp.from_transform(lambda z: -z), "increasing or flat"),
+        (lambda: jp.from_transform(lambda z: jnp.where(z < 2, z, 0)), "rises and falls"),
+        (lambda: families.LogNormal(800, 0.5), "floats can hold.*mu=800"),
+        (lambda: families.LogNormal(-800, 0.5), "floats can hold.*mu=-800"),
+        (lambda: families.Uniform(-1e308, 1e308).mean, "floats cannot hold"),
+        (lambda: families.Gamma(2, 1e308).icdf(0.5), "floats cannot hold"),
+        (lambda: jp.mixture([families.Normal(), 1e300], [0.5, 0.5]), "floats cannot hold"),
         (lambda: jp.from_transform(jnp.log), "finite"),
         (lambda: jp.from_transform(lambda z: jnp.stack([z, z])), "one number"),
         (lambda: jp.from_logpdf(lambda x: 0 * x, (0, np.inf)), "not a density"),
