@@ -274,3 +274,116 @@ def test_progress_shows_on_a_terminal_only(monkeypatch, terminal):
     monkeypatch.setattr(expectation, "_QUIET_SECONDS", 0)
     uniform().expect(jnp.sum, 0, 100)
     assert ("vectors" in stream.getvalue()) == terminal
+
+
+def running_sum(term, count):
+    return jax.lax.fori_loop(0, count, lambda i, total: total + term(i), 0.0)
+
+
+@pytest.mark.parametrize(
+    ("f", "index"),
+    [
+        (lambda x: x[2], 2),
+        (lambda x: x[-3] > 0, -3),
+        (lambda x: x[np.array([0, 7])].sum(), 7),
+        (lambda x: x[jnp.arange(2) + 1], 2),
+        (jax.jit(lambda x: jnp.outer(x, x)[1, 4]), 4),
+        (lambda x: running_sum(lambda i: x[i], 3), 2),
+        (lambda x: jax.lax.cond(x[0] > 0, lambda: x[5], lambda: x[0]), 5),
+        (lambda x: jax.lax.while_loop(lambda s: s < 1, lambda s: s + x[5] ** 2, 0.0), 5),
+    ],
+)
+def test_an_index_past_the_end_is_refused(f, index):
+    with pytest.raises(IndexError, match=f"`f` reads index {index} of an array of length 2"):
+        jp.RandomVector([N, N]).expect(f, 0, 16)
+
+
+def test_an_index_past_the_end_of_a_field_is_refused():
+    field = jp.RandomField(N, lambda h: np.exp(-abs(h)), 8)
+    with pytest.raises(IndexError, match="index 8 of an array of length 8"):
+        field.expect(lambda x: x[8], 0, 16)
+
+
+@pytest.mark.compile_bound
+def test_a_guarded_index_is_accepted_and_a_drawn_one_past_the_end_gives_nan():
+    rv, costs = jp.RandomVector([stats.poisson(2), N]), jnp.array([1.0, 2.0, 4.0])
+
+    def f(x):
+        count = x[0].astype(int)
+        return {
+            "loop": running_sum(lambda i: jnp.where(i < 1, x[i + 1], 0), 2),
+            "clip": costs.at[count].get(mode="clip"),
+            "where": jnp.where(count < 3, costs[count], 4),
+            "mask": (count < 3).astype(float) * costs[count],
+            "interp": jnp.interp(x[0], jnp.arange(3.0), costs),
+            "stray": jax.jit(lambda count: costs[count] > 1)(count),
+        }
+
+    with pytest.warns(jp.JaxpolyWarning, match="index past the end"):
+        mean = rv.expect(f, 0, 100).mean
+    counts, other = np.asarray(rv.sample(0, 100)).T
+    clipped = 2 ** counts.clip(0, 2)
+    assert_allclose([mean["clip"], mean["where"], mean["interp"]], clipped.mean())
+    assert_allclose([mean["loop"], mean["mask"]], [other.mean(), np.mean(clipped * (counts < 3))])
+    assert np.isnan(mean["stray"])
+
+
+@pytest.mark.float32
+@pytest.mark.compile_bound
+@pytest.mark.parametrize("unit", [1e-25, 1e25])
+def test_slopes_of_quotients_and_powers_hold_in_any_units(unit):
+    rv = jp.RandomVector([stats.uniform(1, 1)])
+
+    def means(factor, unit):
+        def f(x):
+            size = factor * x[0] * unit
+            forms = [jax.jit(jnp.divide)(unit, size), unit * size**-1, unit * size**-1.0]
+            return jnp.stack([*forms, unit**0.5 * jax.lax.rsqrt(size), jnp.arctan2(unit, size)])
+
+        return rv.expect(f, 0, 64).mean
+
+    x = np.asarray(rv.sample(0, 64), float)
+    exact = [-np.mean(1 / x)] * 3 + [-np.mean(x**-0.5) / 2, -np.mean(x / (1 + x**2))]
+    assert_allclose(jax.jit(jax.jacrev(means))(1.0, unit), exact, rtol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("method", "sign", "batch_size"), [("random", 1, None), ("sobol", -1, None), ("random", 1, 64)]
+)
+def test_a_tail_too_heavy_for_an_error_bar_warns(method, sign, batch_size):
+    rv = jp.RandomVector([stats.pareto(1.2)])
+
+    def f(x):
+        return jnp.array([jnp.log(x[0]), sign * x[0]])
+
+    for key in range(5):
+        with pytest.warns(jp.JaxpolyWarning, match=r"tail of `f\(x\)\[1\]`.* t\^-1\.[0-4]"):
+            rv.expect(f, key, 10**5, method=method, batch_size=batch_size)
+
+
+def test_ordinary_tails_are_quiet():
+    rv = jp.RandomVector([N, N])
+
+    def f(x):
+        z = x[0]
+        rare = [z > 2.5, jnp.maximum(z - 2.5, 0), 1000 * (z > 2.5).astype(float) + x[1]]
+        return *rare, jax.nn.sigmoid(10 * (z - 3)), jnp.exp(np.array([1, 1.5]) * z)
+
+    for n in (4000, 10**4, 10**5):
+        for key in range(10):
+            mean, stderr = rv.expect(f, key, n)
+            assert abs(mean[0] - N.sf(2.5)) < 4 * stderr[0]
+
+
+@pytest.mark.compile_bound
+def test_a_constant_beside_a_discrete_variable_is_no_unseen_event():
+    rv = jp.RandomVector([stats.poisson(3), 0.5, stats.bernoulli(1e-9)])
+    found = rv.expect(lambda x: (x[:2], jnp.array([x[0], 2 * x[1], 1.0])), 0, 100)
+    assert_allclose([found.stderr[0][1], *found.stderr[1][1:]], 0)
+    with pytest.warns(jp.JaxpolyWarning, match=r"`f\(x\)\[2\]` had the same value"):
+        rv.expect(lambda x: x, 0, 100)
+
+
+def test_too_many_rows_are_refused():
+    with pytest.raises(ValueError, match=r"`n` must be at most [\d,]+ here"):
+        uniform().expect(jnp.sum, 0, 10**15)

@@ -22,7 +22,9 @@ class Summary(NamedTuple):
     unseen: Array  # where all values were the same, though the function may have others
 
 
-def summary(runs: Moments, count: int, response: Response, jumps: bool) -> Summary:
+def summary(
+    runs: Moments, count: int, response: Response, jumps: bool, varies: AnyArray
+) -> Summary:
     """The estimate of one leaf of the result.
 
     Args:
@@ -30,15 +32,21 @@ def summary(runs: Moments, count: int, response: Response, jumps: bool) -> Summa
         count: The values in all of them together.
         response: How the leaf depends on the vector.
         jumps: Whether the vector itself jumps, as a function of the normals.
+        varies: Which entries of the leaf may depend on a variable that is not a constant.
     """
     replicates = len(runs.low)
     widening = _student(count if replicates == 1 else replicates)
-    return _summary(runs, float(count), widening, response, jumps)
+    return _summary(runs, float(count), widening, varies, response, jumps)
 
 
 @jax.jit(static_argnames=("response", "jumps"))
 def _summary(
-    runs: Moments, count: Scalar, widening: Scalar, response: Response, jumps: bool
+    runs: Moments,
+    count: Scalar,
+    widening: Scalar,
+    varies: AnyArray,
+    response: Response,
+    jumps: bool,
 ) -> Summary:
     replicates = len(runs.low)
     first = jax.tree.map(lambda leaf: leaf[0], runs)
@@ -63,7 +71,7 @@ def _summary(
     rounding = jnp.finfo(mean.dtype).eps * (abs(mean) / 2 + deviation * total.unit)
     stderr = jnp.maximum(error * total.unit, jax.lax.stop_gradient(rounding))
     constant = total.high == total.low
-    unseen = constant & (response >= Response.FLAT or (jumps and response > Response.NONE))
+    unseen = constant & varies & (response >= Response.FLAT or (jumps and response > Response.NONE))
     is_share = unseen & (mean >= 0) & (mean <= 1) & (response is not Response.FLAT)
     bound = jnp.where(is_share, UNSEEN / 2 / count, 0)
     return Summary(jnp.asarray(mean), jnp.where(constant, bound, stderr), unseen)

@@ -18,7 +18,7 @@ from jaxpoly._numerics.arrays import AnyArray
 from jaxpoly._numerics.checks import whole_number
 from jaxpoly._numerics.loops import repeat
 from jaxpoly._numerics.meshes import mesh_of
-from jaxpoly._numerics.precision import runs_now, standard_promotion
+from jaxpoly._numerics.precision import if_concrete, runs_now, standard_promotion
 from jaxpoly._sampling import engine
 from jaxpoly._sampling.designs import design
 from jaxpoly._sampling.devices import Layout, layout_of
@@ -27,12 +27,15 @@ from jaxpoly._sampling.estimate.integrand import Integrand, traced
 from jaxpoly._sampling.estimate.job import Inputs, Job, accumulate, nothing
 from jaxpoly._sampling.estimate.moments import Moments
 from jaxpoly._sampling.estimate.program import Response
+from jaxpoly._sampling.estimate.tails import heavy_powers
 from jaxpoly._sampling.gradients import minding_jumps, watched
 from jaxpoly._sampling.keys import Key, checked_key
+from jaxpoly._tables.stack import Stack
 
 _REPLICATES = 8  # few, since Sobol's error falls faster within one than across several
 _VALUES_PER_CALL = 2**25  # between updates of the progress bar
 _BLOCKS_PER_CHECKPOINT = 2**12  # a backward pass keeps a few numbers for each of so many
+_MOST_BLOCKS = 2**31 - 1  # in a replicate; they are counted in int32
 _RESULTS_PER_BLOCK = 2**22
 _MOST_CPU_ROWS = 2**12  # past this, XLA shares out each sum among threads, which costs more
 _SHORT_RUN = 2**17  # rows
@@ -78,8 +81,12 @@ def expect(
         raise ValueError(f"A standard error with method={method!r} needs n ≥ {2 * group}; got {n}.")
     length = -(-n // group) * group // replicates
     rows, part = _block_rows(function, sampler, length, batch_size, layout)
-    if length // rows >= 2**31:
-        raise ValueError(f"batch_size = {batch_size} is too small for n = {n:,}: raise it.")
+    if length > (most := rows * _MOST_BLOCKS):
+        raise ValueError(
+            f"`n` must be at most {most * replicates:,} here, not {n:,}: `expect` takes at most "
+            f"{_MOST_BLOCKS * replicates:,} batches, of {rows:,} vectors each. Split the run over "
+            "several keys, or raise `batch_size`."
+        )
 
     warn_if_missing(n * sampler.dependence.size)
     job = Job(function, design(method, length), replicates, rows, part, layout)
@@ -88,9 +95,20 @@ def expect(
     inputs = Inputs(sampler, constants, key, extent)
     run = _run_with_progress if runs_now(inputs) else _run_traced
     with jax.transfer_guard("allow"):  # only seeds, counters and moments travel
-        found = standard_promotion(run)(job, inputs, length)
+        varies = function.reached_by(_varying(sampler.tables, vector.shape))
+        found = standard_promotion(run)(job, inputs, length, varies)
     means, errors = [leaf.mean for leaf in found], [leaf.stderr for leaf in found]
     return Estimate(function.structure.unflatten(means), function.structure.unflatten(errors))
+
+
+def _varying(tables: Stack, shape: tuple[int, ...]) -> np.ndarray:
+    """Which variables are not known to be constants."""
+
+    def flags(support: AnyArray, which: AnyArray) -> np.ndarray:
+        low, high = np.asarray(support)[np.asarray(which, int)].T
+        return low != high
+
+    return np.broadcast_to(if_concrete(flags, tables.support, tables.which, otherwise=True), shape)
 
 
 def _block_rows(
@@ -113,7 +131,7 @@ def _block_rows(
     return (rows if share > _SHORT_RUN else part), part
 
 
-def _run_traced(job: Job, inputs: Inputs, length: int) -> list[Summary]:
+def _run_traced(job: Job, inputs: Inputs, length: int, varies: list[np.ndarray]) -> list[Summary]:
     """The whole run as one program, which can be differentiated."""
     blocks, starts = job.split(length, _BLOCKS_PER_CHECKPOINT)
     steps = Response.JUMP in job.function.responses
@@ -128,7 +146,7 @@ def _run_traced(job: Job, inputs: Inputs, length: int) -> list[Summary]:
 
     def run(inputs: Inputs) -> list[Summary]:
         runs = jax.lax.map(functools.partial(replicate, inputs), jnp.arange(job.replicates))
-        return _summaries(job, inputs, runs, length)
+        return _summaries(job, inputs, runs, length, varies)
 
     with jax.sharding.use_abstract_mesh(mesh_of(inputs)):
         return jax.jit(run)(_warning_of_steps(job.function, inputs))
@@ -156,9 +174,12 @@ def _compiled(job: Job) -> Callable[..., list[Moments]]:
     return jax.jit(functools.partial(accumulate, job))
 
 
-def _run_with_progress(job: Job, inputs: Inputs, length: int) -> list[Summary]:
+def _run_with_progress(
+    job: Job, inputs: Inputs, length: int, varies: list[np.ndarray]
+) -> list[Summary]:
     """The run as a series of calls, between which a bar is updated and Ctrl-C is heard."""
     blocks, starts = job.split(length, _VALUES_PER_CALL // (job.rows * inputs.sampler.breadth))
+    job = job._replace(watches_tails=True)
     call, runs = _compiled(job), []
     # `disable=None` shows the bar on a terminal only.
     with tqdm(
@@ -175,16 +196,20 @@ def _run_with_progress(job: Job, inputs: Inputs, length: int) -> list[Summary]:
                 total = jax.device_get(call(inputs, replicate, first, blocks, total))
                 bar.update(min(starts.step * job.rows, length - first * job.rows))
             runs.append(total)
-    found = _summaries(job, inputs, jax.tree.map(lambda *leaves: np.stack(leaves), *runs), length)
+    stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *runs)
+    found = _summaries(job, inputs, stacked, length, varies)
+    _warn_of_tails(found, stacked, job, length)
     _warn_of(found, job, length)
     return found
 
 
-def _summaries(job: Job, inputs: Inputs, runs: list[Moments], length: int) -> list[Summary]:
+def _summaries(
+    job: Job, inputs: Inputs, runs: list[Moments], length: int, varies: list[np.ndarray]
+) -> list[Summary]:
     jumps = inputs.sampler.tables.has_jumps
     return [
-        summary(leaf, job.count(length), response, jumps)
-        for leaf, response in zip(runs, job.function.responses, strict=True)
+        summary(leaf, job.count(length), response, jumps, flags)
+        for leaf, response, flags in zip(runs, job.function.responses, varies, strict=True)
     ]
 
 
@@ -192,21 +217,39 @@ def _warn_of(found: list[Summary], job: Job, length: int) -> None:
     if not all(np.isfinite(leaf.mean).all() for leaf in found):
         warn(
             "`f` returned NaN or inf for some vectors, so its mean is not a number. "
-            "Find them by applying `f` to `sample(key, n)`."
+            f"Find them by applying `f` to `sample(key, n)`.{job.function.nan_hint}"
         )
-    unseen = job.function.structure.unflatten([np.asarray(leaf.unseen) for leaf in found])
-    names = [
-        f"`f(x){jax.tree_util.keystr(path)}{_first(flags)}`"
-        for path, flags in jax.tree.leaves_with_path(unseen)
-        if flags.any()
-    ]
-    if names:
+    if names := _named(job, [np.asarray(leaf.unseen) for leaf in found]):
         count, draws = job.count(length), "pairs" if job.plan.method == "antithetic" else "draws"
         warn(
-            f"{', '.join(names)} had the same value for all {count:,} {draws}. An event that no "
+            f"{names} had the same value for all {count:,} {draws}. An event that no "
             f"draw hits may still have a probability of up to {min(UNSEEN / count, 1):.2g} "
             "(3 / n, with 95% confidence). Raise n to see it."
         )
+
+
+def _warn_of_tails(found: list[Summary], runs: list[Moments], job: Job, length: int) -> None:
+    powers = [
+        heavy_powers(np.asarray(leaf.peaks), np.asarray(estimate.mean), job.count(length))
+        for leaf, estimate in zip(runs, found, strict=True)
+    ]
+    if names := _named(job, [np.asarray(leaf < np.inf) for leaf in powers]):
+        power = min(np.min(leaf, initial=np.inf) for leaf in powers)
+        warn(
+            f"The tail of {names} is too heavy for an error bar: among these draws, the chance of "
+            f"a value beyond t falls only as t^-{power:.1f}, and a variance needs more than t^-2. "
+            "The mean may be off by many times `stderr`, or not exist. Cap the values, as with "
+            "`jnp.minimum`, or use a quantile. If the tail thins further out, raise n."
+        )
+
+
+def _named(job: Job, flagged: list[np.ndarray]) -> str:
+    """The first flagged entry of each leaf of the result, as the user would write it."""
+    return ", ".join(
+        f"`f(x){jax.tree_util.keystr(path)}{_first(flags)}`"
+        for path, flags in jax.tree.leaves_with_path(job.function.structure.unflatten(flagged))
+        if flags.any()
+    )
 
 
 def _first(flags: AnyArray) -> str:

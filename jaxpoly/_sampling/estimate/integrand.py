@@ -7,8 +7,13 @@ from typing import Any
 import jax
 import jax.core
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+import numpy as np
+from jaxtyping import Array, Bool, Float
 
+from jaxpoly._numerics.programs.indices import require_indices_in_range
+from jaxpoly._numerics.programs.reach import reached
+from jaxpoly._numerics.programs.slopes import with_wide_slopes
+from jaxpoly._numerics.programs.strays import evaluated_with_nan, looks_up
 from jaxpoly._sampling.estimate.program import Response, responses, signature
 from jaxpoly._tables.stack import Block
 
@@ -22,7 +27,8 @@ class Integrand:
     """
 
     def __init__(self, program: Any, result: Any):
-        self._program = program
+        self._program, self._runnable = program, with_wide_slopes(program)
+        self._looks_up = looks_up(program)
         self.shapes, self.structure = jax.tree.flatten(result)
         self.responses = self.responses_to([False] * len(program.constvars), vector=True)
 
@@ -32,8 +38,21 @@ class Integrand:
         chosen = zip(variables, [*constants, vector], strict=True)
         return responses(self._program, {name: Response.SMOOTH for name, on in chosen if on})
 
+    def reached_by(self, variables: Bool[np.ndarray, " d"]) -> list[np.ndarray]:
+        """For each entry of each leaf of the result, whether it may depend on these variables."""
+        return reached(self._program, [variables])
+
+    @property
+    def nan_hint(self) -> str:
+        """For a warning of NaN: a cause that the user would not think of."""
+        return self._looks_up * (
+            " An index past the end of an array gives NaN too. If the last entry is meant, write "
+            '`array.at[index].get(mode="clip")`.'
+        )
+
     def of_one(self, constants: Sequence[Any], vector: Array) -> list[Any]:
-        return jax.core.eval_jaxpr(self._program, constants, vector)
+        evaluate = evaluated_with_nan if self._looks_up else jax.core.eval_jaxpr
+        return evaluate(self._runnable, constants, vector)
 
     def __call__(self, constants: Sequence[Any], block: Block) -> list[Float[Array, "..."]]:
         """The leaves of the result, each with the rows on a new last axis."""
@@ -51,12 +70,15 @@ class Integrand:
         return isinstance(other, Integrand) and self._signature == other._signature
 
 
-def traced(function: Callable[[Array], Any], vector: Any) -> tuple[Integrand, list[Any]]:
+def traced(
+    function: Callable[[Array], Any], vector: Any, what: str = "f"
+) -> tuple[Integrand, list[Any]]:
     """The program of `function` for one `vector`, and the constants that it closes over."""
     if not callable(function):
-        raise TypeError(f"`f` must be a JAX function of one vector, not {function!r}.")
+        raise TypeError(f"`{what}` must be a JAX function of one vector, not {function!r}.")
     # The lambda is a new object, of which JAX has no stale trace.
     closed, result = jax.make_jaxpr(lambda x: function(x), return_shape=True)(vector)
     if any(jnp.issubdtype(leaf.dtype, jnp.complexfloating) for leaf in jax.tree.leaves(result)):
-        raise TypeError("`f` returned complex numbers: return the real and imaginary parts.")
+        raise TypeError(f"`{what}` returned complex numbers: return the real and imaginary parts.")
+    require_indices_in_range(closed, what)
     return Integrand(closed.jaxpr, result), list(closed.consts)

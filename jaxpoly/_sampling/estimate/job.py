@@ -15,6 +15,7 @@ from jaxpoly._sampling.designs import Design
 from jaxpoly._sampling.devices import Layout
 from jaxpoly._sampling.estimate.integrand import Integrand
 from jaxpoly._sampling.estimate.moments import Moments, merge, moments_of, no_moments
+from jaxpoly._sampling.estimate.tails import lanes_for, peaks_of
 from jaxpoly._sampling.gradients import log_weights
 from jaxpoly._sampling.keys import key_words
 from jaxpoly._sampling.threefry import REPLICATES, derived_key
@@ -31,10 +32,16 @@ class Job(NamedTuple):
     part: int  # rows that the function is given at once; a power of two, at most a block
     layout: Layout | None
     weighted: bool = False  # whether the gradient in the dependence comes from weights, not paths
+    watches_tails: bool = False
 
     @property
     def devices(self) -> int:
         return self.layout.shares if self.layout else 1
+
+    @property
+    def lanes(self) -> list[int]:
+        """In which each leaf of the result keeps its extremes."""
+        return [lanes_for(leaf.shape) * self.watches_tails for leaf in self.function.shapes]
 
     def split(self, length: int, most: int) -> tuple[int, range]:
         """Calls that cover `length` rows: the blocks for each device, and each call's first."""
@@ -56,7 +63,7 @@ class Inputs(NamedTuple):
 
 
 def nothing(job: Job) -> list[Moments]:
-    return [no_moments(leaf.shape) for leaf in job.function.shapes]
+    return list(map(no_moments, (leaf.shape for leaf in job.function.shapes), job.lanes))
 
 
 def accumulate(
@@ -112,12 +119,13 @@ def _summarise(job: Job, inputs: Inputs, index: Array) -> list[Moments]:
     if job.weighted:
         weights *= jnp.exp(log_weights(dependence, scores))
     if job.part == job.rows:
-        return _moments(job, constants, values, weights)
+        return _moments(job, constants, values, weights, index)
 
     def add_part(number: Array, so_far: list[Moments]) -> list[Moments]:
         def merged(so_far: list[Moments]) -> list[Moments]:
             cut = (jax.lax.dynamic_slice_in_dim(a, start, job.part, -1) for a in (values, weights))
-            return list(map(merge, so_far, _moments(job, constants, *cut)))
+            turn = index * (job.rows // job.part) + number
+            return list(map(merge, so_far, _moments(job, constants, *cut, turn=turn)))
 
         start = number * job.part
         return jax.lax.cond(start < valid, merged, lambda same: same, loop_state(so_far, merged))
@@ -125,11 +133,20 @@ def _summarise(job: Job, inputs: Inputs, index: Array) -> list[Moments]:
     return repeat(job.rows // job.part, add_part, nothing(job))
 
 
-def _moments(job: Job, constants: list[Any], values: Block, weights: Array) -> list[Moments]:
+def _moments(
+    job: Job, constants: list[Any], values: Block, weights: Array, turn: Array
+) -> list[Moments]:
     results = job.function(constants, values)
     if job.plan.method == "antithetic":
         pairs = weights[::2] + weights[1::2]
         second = weights[1::2] / jnp.where(pairs > 0, pairs, 1)
         results = [leaf[..., ::2] + second * (leaf[..., 1::2] - leaf[..., ::2]) for leaf in results]
         weights = pairs / 2
-    return [moments_of(leaf, weights) for leaf in results]
+
+    def of_leaf(leaf: Array, lanes: int) -> Moments:
+        found, shuffle = moments_of(leaf, weights), job.plan.method == "sobol"
+        if not lanes:
+            return found
+        return found._replace(peaks=peaks_of(leaf, weights != 0, lanes, turn, shuffle))
+
+    return list(map(of_leaf, results, job.lanes))

@@ -34,6 +34,7 @@ class Moments(NamedTuple):
     cubes: AnyArray
     low: AnyArray
     high: AnyArray
+    peaks: AnyArray  # as `tails.peaks_of` gives them; with no lanes, unless the tails are watched
 
     @property
     def spread(self) -> Array:
@@ -44,11 +45,12 @@ class Moments(NamedTuple):
         return jnp.where(self.spread > 0, self.spread, 1)
 
 
-def no_moments(shape: tuple[int, ...]) -> Moments:
+def no_moments(shape: tuple[int, ...], lanes: int = 0) -> Moments:
     """The moments of an empty sample."""
     zero = np.zeros(shape, jnp.result_type(float))
     nothing, infinite = Sum(zero, zero), np.full_like(zero, np.inf)
-    return Moments(nothing, nothing, nothing, zero, infinite, -infinite)
+    peaks = np.full((2, *shape, lanes), -np.inf, zero.dtype)
+    return Moments(nothing, nothing, nothing, zero, infinite, -infinite, peaks)
 
 
 def moments_of(values: Float[Array, "*shape rows"], weights: Float[Array, " rows"]) -> Moments:
@@ -91,4 +93,5 @@ def merge(a: Moments, b: Moments) -> Moments:
         mean=a.mean.plus(difference * share_b),
         squares=squares_a.plus(squares_b + between),
         cubes=a.cubes * shrink_a**3 + b.cubes * shrink_b**3 + gap * lean,
+        peaks=jnp.maximum(a.peaks, b.peaks),
     )

@@ -11,6 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
+from jaxpoly._numerics.programs.indices import looked_up
+
 _CUSTOM_RULES = {"custom_jvp_call", "custom_vjp_call"}
 _CLIPS = {"max", "min", "clamp", "reduce_max", "reduce_min"}
 _STEPS = {"lt", "le", "gt", "ge", "floor", "ceil", "round", "sign", "rem", "argmax", "argmin"}
@@ -35,7 +37,7 @@ def signature(program: Any) -> Hashable:
         if equation.primitive.name in _CUSTOM_RULES:
             parameters = parameters["call_jaxpr"]
         names = tuple(map(name, (*equation.invars, *equation.outvars)))
-        return equation.primitive, _parameter(parameters), names
+        return equation.primitive, _parameter(parameters), names, len(looked_up(equation))
 
     inputs = tuple(map(name, (*program.constvars, *program.invars)))
     return inputs, tuple(map(line, program.eqns)), tuple(map(name, program.outvars))

@@ -1,0 +1,1 @@
+"""Reading and mending the traced programs of users' functions."""
