@@ -3,9 +3,11 @@
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 from scipy.optimize import nnls
 
 from jaxpoly._reliability.limit_state import LimitState, PerPoint, Point, Points
+from jaxpoly._reliability.mixture import denoised
 
 # Lengths are in standard deviations.
 _SAME = 0.3  # two design points this close are one
@@ -14,17 +16,19 @@ _LONGEST_STEP, _CAUTIOUS_STEP, _LOCAL = 2.0, 0.05, 0.2
 _FURTHEST = 37.0  # the normal tail underflows here
 _STEPS, _PLANES = 60, 12
 _PATIENCE = 12  # fruitless starts before giving up, and a third as many for each point found
+_NEARER = 0.03  # by which a point beyond the surface must beat a design point to refute it
+_CHECKS = 3
 _MOST_POINTS = 256
 _MOST_FITTED = 1000  # dimensions
 
 
 class DesignPoint(NamedTuple):
     u: Point
-    by_normal: Point  # the margin's gradients there
-    by_score: np.ndarray
+    by_normal: Point  # the margin's gradient there
+    by_score: np.ndarray  # across the surface, in the variables' scores; of any length and sign
 
     @property
-    def beta(self) -> float:
+    def distance(self) -> float:
         return float(np.linalg.norm(self.u))
 
 
@@ -34,6 +38,7 @@ class _Plane(NamedTuple):
     normal: Point
     offset: float
     source: Point
+    by_score: np.ndarray  # the gradient in the scores, scaled as `normal` is
 
 
 class Search:
@@ -47,7 +52,7 @@ class Search:
         state, end = self.state, self.state.calls + budget
         # Just off the origin, where symmetry could give a zero gradient or lead to a saddle.
         self._descend(0.1 * _directions(rng, 1, state.width)[0])
-        reach = self.points[0].beta if self.points else 5.0
+        reach = self.points[0].distance if self.points else 5.0
         u = probes(state, rng, budget / 3, reach)
         self.start_from(u, self._sign * state.probe(u), end - state.calls)
 
@@ -58,7 +63,7 @@ class Search:
         unexplained, seen = margins <= 0, 0
         while unused.any() and self.state.calls < end and len(self.points) < _MOST_POINTS:
             for point in self.points[seen:]:
-                unexplained &= u @ point.u < 0.9 * point.beta**2
+                unexplained &= u @ point.u < 0.9 * point.distance**2
             seen, first = len(self.points), unexplained & unused
             if fruitless >= _PATIENCE * (1 + seen / 3):
                 break
@@ -67,7 +72,36 @@ class Search:
             unused[chosen] = False
             self._descend(u[chosen].astype(float))
             fruitless = 0 if len(self.points) > seen else fruitless + 1
-        self.points.sort(key=lambda point: point.beta)
+        self.points.sort(key=lambda point: point.distance)
+
+    def confirm(self, failures: Points, weights: PerPoint, budget: float) -> bool:
+        """Hold the nearest point against the estimate's failures; drop all if it is not nearest.
+
+        A slope can mislead, as that of a rounded number does. The failures owe nothing to it.
+        """
+        for left in reversed(range(_CHECKS)):
+            nearer = self._nearer(failures, weights)
+            if not len(nearer):
+                return True
+            if left:
+                self.start_from(nearer, np.zeros(len(nearer)), budget / _CHECKS)
+        self.points = []
+        return False
+
+    def _nearer(self, failures: Points, weights: PerPoint) -> Float[np.ndarray, "nearer width"]:
+        """Points beyond the surface that are nearer than any design point, toward the failures."""
+        if not (self.points and len(failures) and self.points[0].distance > 2 * _NEARER):
+            return failures[:0]
+        reach, shares = self.points[0].distance - _NEARER, weights / weights.sum()
+        # In many dimensions every draw is far out, but their mean is not.
+        middle = self._sign * shares @ failures
+        middles = np.array([middle, denoised(middle, 1 / (shares @ shares), reach**2 + 4)])
+        middles *= reach / np.maximum(np.linalg.norm(middles, axis=1, keepdims=True), 1e-300)
+        lengths = np.linalg.norm(failures, axis=1)
+        nearest = np.argsort(lengths)[: self.state.rows - len(middles)]
+        drawn_in = failures[nearest] * (reach / np.maximum(lengths[nearest], reach))[:, None]
+        u = np.vstack([middles, drawn_in])
+        return u[self._sign * self.state.probe(u) < 0]
 
     def _descend(self, u: Point) -> None:
         """Hasofer and Lind's iteration, with a memory of tangent planes.
@@ -89,8 +123,8 @@ class Search:
             normal, gap = -self._sign * by_normal / steepness, self._sign * margin / steepness
             # A plane that puts the surface further off than it is would hide part of the region.
             planes = [old for old in planes if old.offset - old.normal @ u <= gap + _CONVERGED / 10]
-            planes = [*planes[-_PLANES:], _Plane(normal, normal @ u + gap, u)]
-            target, planes = _nearest_beyond(planes)
+            planes = [*planes[-_PLANES:], _Plane(normal, normal @ u + gap, u, by_score / steepness)]
+            target, planes, forces = _nearest_beyond(planes)
             step = target - u
             length = float(np.linalg.norm(step))
             if length < _SAME and (np.linalg.norm(known - target, axis=1) < _SAME).any():
@@ -99,7 +133,9 @@ class Search:
                 local = [old for old in planes if np.linalg.norm(old.source - u) < _LOCAL]
                 if len(local) == len(planes) or not left:
                     if abs(gap) < _CAUTIOUS_STEP:
-                        self.points.append(DesignPoint(target, by_normal, by_score))
+                        # At a corner each face counts as much as it holds the point out.
+                        across = forces @ np.array([plane.by_score for plane in planes])
+                        self.points.append(DesignPoint(target, by_normal, across))
                     return
                 planes, radius = local, _CAUTIOUS_STEP  # confirm the corner from close by
             elif step @ last < 0:
@@ -117,8 +153,8 @@ class Search:
                 return
 
 
-def _nearest_beyond(planes: list[_Plane]) -> tuple[Point, list[_Plane]]:
-    """The least point beyond all the planes, and those that hold it there (Lawson and Hanson)."""
+def _nearest_beyond(planes: list[_Plane]) -> tuple[Point, list[_Plane], np.ndarray]:
+    """The least point beyond the planes, those that hold it, and how hard (Lawson and Hanson)."""
     newest = planes[-1]
     if len(planes) > 1:
         columns = np.array([np.append(plane.normal, plane.offset) for plane in planes]).T
@@ -127,8 +163,8 @@ def _nearest_beyond(planes: list[_Plane]) -> tuple[Point, list[_Plane]]:
         if miss > 1 / _FURTHEST and forces.any():
             residual = columns @ forces - wanted
             held = [plane for plane, force in zip(planes, forces, strict=True) if force > 0]
-            return -residual[:-1] / residual[-1], held
-    return newest.normal * newest.offset, [newest]
+            return -residual[:-1] / residual[-1], held, forces[forces > 0]
+    return newest.normal * newest.offset, [newest], np.ones(1)
 
 
 def probes(state: LimitState, rng: np.random.Generator, count: float, reach: float) -> Points:

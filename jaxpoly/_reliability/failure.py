@@ -11,9 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array
+from scipy import special
 
 from jaxpoly._errors import listed, warn
 from jaxpoly._labels import Names
+from jaxpoly._numerics.checks import whole_number
 from jaxpoly._numerics.precision import as_result, is_traced, runs_now, standard_promotion
 from jaxpoly._reliability import strategy, surface
 from jaxpoly._reliability.importance import importances
@@ -24,9 +26,10 @@ from jaxpoly._sampling.estimate.integrand import Integrand
 from jaxpoly._sampling.estimate.program import Response
 from jaxpoly._sampling.keys import Key, checked_key, key_words
 
-LEAST_DRAWS = 1000
+LEAST_DRAWS, MOST_DRAWS = 1000, 10**9
 _MATTERS = 1.5  # design points are reported up to so much further than the nearest
 _ROUGH = 0.5  # a relative standard error
+_WILD = 100  # times the first-order probability
 _NOT_TRACED = (
     "`failure_probability` chooses its method from the numbers that it sees, so it cannot run "
     "under `jit`, `vmap` or `scan`, or be differentiated twice. Call it in a Python loop: it "
@@ -37,6 +40,7 @@ _NOT_TRACED = (
 def failure_probability(
     sampler: Sampler, names: Names, g: Callable[[Array], Any], key: Key, n: int
 ) -> FailureProbability:
+    n = whole_number(n, "n", least=LEAST_DRAWS, most=MOST_DRAWS)
     # `g` is traced here alone, under the user's own promotion settings.
     function, constants = traced_margin(g, len(names))
     key = checked_key(key)
@@ -61,7 +65,7 @@ def _differentiable(
 
     def run(values: Sequence[Array]) -> FailureProbability:
         state = limit_state(values)
-        return _result(state, strategy.estimate(state, rng, n), names)
+        return _result(state, strategy.estimate(state, rng, n), rng, n, names)
 
     if not traced:
         return run([])
@@ -77,7 +81,7 @@ def _differentiable(
         with jax.core.eval_context():  # inside a derivative, JAX dispatches each call slowly
             outcome = strategy.estimate(state, rng, n)
             gradients = _gradients(state, outcome, rng, n, list(moving))
-            found = _result(state, outcome, names)
+            found = _result(state, outcome, rng, n, names)
         mean, beta = (
             sum((as_result(part) * moving[i]).sum() for part, i in zip(parts, moving, strict=True))
             for parts in gradients
@@ -124,16 +128,22 @@ def _gradients(
     of_mean = gradient(*surface.surface_points(state, rng, outcome.mixture, n))
     if outcome.points:
         nearest = outcome.points[0]
-        outward = (-1 if state.reversed else 1) * nearest.by_normal @ nearest.u / nearest.beta
+        steepness = np.linalg.norm(nearest.by_normal)
         # At a corner the slope of one face does not tell how the point moves.
-        if abs(outward) > 0.999 * np.linalg.norm(nearest.by_normal):
-            return of_mean, gradient(nearest.u[None], np.array([-1 / outward]))
+        if abs(nearest.by_normal @ nearest.u) >= 0.999 * steepness * nearest.distance:
+            return of_mean, gradient(nearest.u[None], np.array([1 / steepness]))
     return of_mean, [np.full_like(part, np.nan) for part in of_mean]
 
 
-def _result(state: LimitState, outcome: strategy.Outcome, names: Names) -> FailureProbability:
+def _result(
+    state: LimitState, outcome: strategy.Outcome, rng: np.random.Generator, n: int, names: Names
+) -> FailureProbability:
     _warn_of(state, outcome, names)
-    points = [one for one in outcome.points if one.beta <= outcome.points[0].beta + _MATTERS]
+    _warn_of_design_points(state, outcome)
+    points = [
+        one for one in outcome.points if one.distance <= outcome.points[0].distance + _MATTERS
+    ]
+    betas = [outcome.side * point.distance + 0.0 for point in points]  # never -0.0
     u = np.array([point.u for point in points]).reshape(-1, state.width)
     mean = as_result(1 - outcome.mean if state.reversed else outcome.mean)
     rounding = abs((1 - float(mean) if state.reversed else float(mean)) - outcome.mean)
@@ -148,14 +158,36 @@ def _result(state: LimitState, outcome: strategy.Outcome, names: Names) -> Failu
     return FailureProbability(
         mean=mean,
         stderr=as_result(max(np.hypot(outcome.stderr, rounding), np.finfo(mean.dtype).tiny)),
-        beta=as_result(points[0].beta if points else np.nan),
+        beta=as_result(betas[0] if betas else np.nan),
         design_points=as_result(state.scores_and_values(u)[1]),
-        betas=as_result([point.beta for point in points]),
-        importances=as_result(importances(state, outcome)),
+        betas=as_result(betas),
+        importances=as_result(importances(state, outcome, rng, n)),
         names=names,
         method=outcome.method,
         calls=state.calls,
     )
+
+
+def _warn_of_design_points(state: LimitState, outcome: strategy.Outcome) -> None:
+    if outcome.refuted:
+        warn(
+            "The slope of `g` leads to a design point that is not the nearest: draws cross the "
+            "surface g(x) = 0 closer in. So there is no design point, and `beta` is NaN; the "
+            "probability stands. The usual cause is a step, such as `round`, `floor` or a table, "
+            "whose slope is 0. Interpolate it, or use `-scipy.stats.norm.ppf(mean)` for β."
+        )
+    if not outcome.points:
+        return
+    betas = outcome.side * np.array([point.distance for point in outcome.points])
+    first_order = special.ndtr(-betas).sum()
+    mean = 1 - outcome.mean if state.reversed else outcome.mean
+    if mean - 2 * outcome.stderr > _WILD * first_order:
+        warn(
+            f"β = {betas[0]:.3f} overstates the safety: the design points suggest a probability of "
+            f"{first_order:.1g}, but it is {mean:.2g}, since the failure surface is far from flat. "
+            f"Design by `mean`, or by `-scipy.stats.norm.ppf(mean)`, which is "
+            f"{-special.ndtri(mean):.2f}."
+        )
 
 
 def _warn_of(state: LimitState, outcome: strategy.Outcome, names: Names) -> None:
@@ -165,7 +197,7 @@ def _warn_of(state: LimitState, outcome: strategy.Outcome, names: Names) -> None
         warn(
             f"`g` returned NaN for {state.undefined:,} of {state.calls:,} vectors, for example at "
             f"{place}. They count as failures, so the probability may be too high. Make `g` return "
-            "a number there: a positive one, if that is safe."
+            f"a number there: a positive one, if that is safe.{state.function.nan_hint}"
         )
     event = "g(x) > 0" if state.reversed else "g(x) ≤ 0"
     if not outcome.mean:

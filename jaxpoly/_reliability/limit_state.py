@@ -41,10 +41,8 @@ class Slopes(NamedTuple):
 
 
 def traced_margin(g: Callable[[Array], Any], d: int) -> tuple[Integrand, list[Any]]:
-    if not callable(g):
-        raise TypeError(f"`g` must be a JAX function of one vector, not {g!r}.")
     try:
-        function, constants = traced(g, jax.ShapeDtypeStruct((d,), jnp.result_type(float)))
+        function, constants = traced(g, jax.ShapeDtypeStruct((d,), jnp.result_type(float)), "g")
     except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
         raise TypeError(
             "`g` must be written in JAX: use `jnp` for `np` and `math`, and `jnp.where` for `if`. "
@@ -111,6 +109,19 @@ class LimitState:
         scores, values = (_joined(part, len(u)) for part in zip(*parts, strict=True))
         return scores, values
 
+    def probe_scores(self, scores: Float[np.ndarray, "points d"]) -> PerPoint:
+        """As `probe`, for scores that no normals need give."""
+        (sampler, constants), parts = self.model, []
+        for block in self.blocks(scores, self.rows):
+            parts.append(np.asarray(_margins(self.function, constants, _values(sampler, block))))
+            self.calls += self.rows
+        return self._signed(_joined(parts, len(scores)))
+
+    def pulls(self, scores: Float[np.ndarray, "points d"]) -> Float[np.ndarray, "points d"]:
+        """Minus the gradient of the scores' joint log density."""
+        parts = [_pulls(self.model.sampler, block) for block in self.blocks(scores, self.rows)]
+        return _joined(parts, len(scores))
+
     def blocks(self, u: Points, rows: int) -> Iterator[Float[np.ndarray, "width rows"]]:
         for start in range(0, len(u), rows):
             block = u[start : start + rows]
@@ -156,6 +167,17 @@ def _mapped(sampler: Sampler, u: Float[Array, "width rows"]) -> tuple[Block, Blo
     tables, dependence = in_default_type(sampler)
     scores = dependence.mix(u)
     return scores, map_anywhere(tables, scores)
+
+
+@jax.jit
+def _values(sampler: Sampler, scores: Block) -> Block:
+    return map_anywhere(in_default_type(sampler).tables, scores)
+
+
+@jax.jit
+def _pulls(sampler: Sampler, scores: Block) -> Block:
+    dependence = in_default_type(sampler).dependence
+    return scores - jax.grad(lambda scores: dependence.log_density(scores).sum())(scores)
 
 
 @jax.jit

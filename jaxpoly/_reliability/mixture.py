@@ -13,7 +13,7 @@ _MOST_CLUSTERS = 32
 _CROWD = 6  # design points
 _MANY = 20  # dimensions, from which a component may be narrower than the normal law
 _NARROWEST = 0.75  # below √½ the weights could have no variance
-_POINTS_PER_DRAW = 8  # a Markov chain's points that are worth one independent draw
+POINTS_PER_DRAW = 8  # a Markov chain's points that are worth one independent draw
 
 
 class Mixture(NamedTuple):
@@ -67,8 +67,8 @@ class Mixture(NamedTuple):
             left = left[~near]
         centres, scales = [], []
         for group in groups:
-            points, draws = failures[group], max(len(group) / _POINTS_PER_DRAW, 1)
-            centres.append(_denoised(points.mean(axis=0, dtype=float), draws, depth**2 + 4))
+            points, draws = failures[group], max(len(group) / POINTS_PER_DRAW, 1)
+            centres.append(denoised(points.mean(axis=0, dtype=float), draws, depth**2 + 4))
             scales.append(_scale(points, np.full(len(group), 1 / len(group)), centres[-1], draws))
         sizes = np.array([len(group) for group in groups], float)
         return Mixture.around(np.array(centres), sizes, np.array(scales))
@@ -119,7 +119,7 @@ class Mixture(NamedTuple):
                 continue
             move = own.astype(np.float32) @ failures - centres[k]
             outward = axes[k] * (axes[k] @ move)
-            centres[k] += (outward + _denoised(move - outward, draws, 4)) * draws / (draws + 2)
+            centres[k] += (outward + denoised(move - outward, draws, 4)) * draws / (draws + 2)
             scale = _scale(failures, own, centres[k], draws)
             scales[k] += (scale - scales[k]) * draws / (draws + 2)
         trust = 0.85 / (1 + len(totals) * weights @ weights)
@@ -153,7 +153,7 @@ def _scale(points: Points, shares: PerPoint, centre: Point, draws: float) -> flo
     return max(np.sqrt(max(variance, 0)), _NARROWEST if width >= _MANY else 1)
 
 
-def _denoised(mean: Point, draws: float, most: float) -> Point:
+def denoised(mean: Point, draws: float, most: float) -> Point:
     """A mean of so many `draws`, whose true squared length is at `most` this.
 
     In many dimensions its noise alone would ruin the weights. So the entries that stand out are

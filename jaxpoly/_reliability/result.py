@@ -5,11 +5,13 @@ from collections.abc import Hashable
 import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float
+from scipy import special
 
 from jaxpoly._labels import Names
 from jaxpoly._numerics.precision import if_concrete
 
 _PRINTED_VARIABLES, _PRINTED_POINTS = 12, 4
+_FAR = 10  # a ratio of probabilities
 
 
 class FailureProbability(eqx.Module):
@@ -18,11 +20,12 @@ class FailureProbability(eqx.Module):
     Attributes:
         mean: The estimate of P(g(x) ≤ 0).
         stderr: Its standard error. If no failure was found, a rough bound on the probability.
-        beta: The distance of the nearest design point from the origin of the independent normals;
-            NaN if there is none, as when `g` has no gradient.
+        beta: The distance of the nearest design point from the origin of the independent normals,
+            negative if the origin itself fails. NaN if there is none, as when `g` has no gradient.
         design_points: The most likely points of the surface g(x) = 0, one to a row, nearest first.
-        betas: The distance of each.
-        importances: Each variable's share in the failure, in column order. They sum to 1.
+        betas: The signed distance of each.
+        importances: Each variable's share in the failure, in column order: the squared slope of
+            the failure surface in its normal score. They sum to 1; one that `g` ignores has 0.
         names: The variables' names.
         method: `"importance sampling"`, `"subset simulation, then importance sampling"`,
             `"subset simulation"` or `"Monte Carlo"`.
@@ -91,4 +94,15 @@ def _table(found: FailureProbability) -> str:
     hidden = {"variables": len(shares) - len(shown), "design points": len(found.betas) - len(betas)}
     if more := " and ".join(f"{count:,} more {what}" for what, count in hidden.items() if count):
         lines.append(f"… and {more}")
+    if len(betas) and 0 < mean < 1 and not _is_first_order(mean, np.asarray(found.betas, float)):
+        lines.append(
+            "β is no guide to this probability, since the surface is far from flat: "
+            f"-Φ⁻¹(P) = {-special.ndtri(mean):.3f}"
+        )
     return "\n".join(lines)
+
+
+def _is_first_order(mean: float, betas: np.ndarray) -> bool:
+    """Whether the probability is roughly that of the nearest point's plane, or of all of them."""
+    beyond, planes = (1 - mean if betas[0] < 0 else mean), special.ndtr(-abs(betas))
+    return planes[0] / _FAR < beyond < min(planes.sum() * _FAR, 1 - (1 - planes[0]) / _FAR)

@@ -46,10 +46,16 @@ class Outcome(NamedTuple):
     failures: Points
     weights: PerPoint
     mixture: Mixture | None
+    side: int = 1  # the sign of β: -1 if `g` fails at the origin, reversed or not
+    refuted: bool = False  # whether design points were found, but the failures lie nearer
 
 
 def estimate(state: LimitState, rng: np.random.Generator, n: int) -> Outcome:
-    return _Study(state, rng, n).outcome()
+    study = _Study(state, rng, n)
+    found = study.outcome()
+    confirmed = study.search.confirm(found.failures, found.weights, _SEARCH * n)
+    side = -1 if study.origin_fails != state.reversed else 1
+    return found._replace(points=study.search.points, side=side, refuted=not confirmed)
 
 
 class _Study:

@@ -82,8 +82,8 @@ def test_a_rare_event_that_holds_the_origin():
     rv = jp.RandomVector([stats.norm()] * 100)
     found = rv.failure_probability(lambda x: 0.1 * (x[1:] ** 2).sum() - x[0] - 4.5, 0)
     agrees(found, 3.769436e-4, 0.06)
-    assert "subset" in found.method and found.beta == pytest.approx(4.5, abs=0.01)
-    assert "88 more variables" in str(found)
+    assert "subset" in found.method and found.beta == pytest.approx(-4.5, abs=0.01)
+    assert "88 more variables" in str(found) and "β is no guide" in str(found)
 
 
 def test_defaults_under_a_t_copula_with_a_factor():
@@ -135,7 +135,7 @@ def test_likely_events(plane, level, method):
     limit = np.array(level, float)
     found = plane.failure_probability(lambda x: x[0] - limit, 0)
     agrees(found, 1 - TAIL(level), 0.03)
-    assert found.method == method and found.beta == pytest.approx(level, abs=1e-3)
+    assert found.method == method and found.beta == pytest.approx(-level, abs=1e-3)
 
 
 @pytest.mark.float32
