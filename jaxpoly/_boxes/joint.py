@@ -84,7 +84,8 @@ def log_prob(
         ends = low[ranged], high[ranged]
         total = total + _log_mass("log_prob", copula, exact, scores, ranged, *ends, throw)
         total = total - own[ranged].sum(axis=0)
-    return total
+    # Rounding must not lift a probability above 1, though a density may be.
+    return namespace(total).where(found.on_atom.all(axis=0) & (total > 0), 0, total)
 
 
 @compiled_if_traced

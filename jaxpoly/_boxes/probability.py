@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Float, UInt32
 
 from jaxpoly._boxes.interval import NOTHING
+from jaxpoly._boxes.outside import beyond, sides_of
 from jaxpoly._boxes.proposal import Proposal, Shares
 from jaxpoly._boxes.steps import Box, has_room
 from jaxpoly._errors import warn
@@ -107,7 +108,7 @@ def _concrete(boxes: Box) -> _Found:
 
     if len(ends) <= _IN_NUMPY:
         with np.errstate(all="ignore"):
-            parts = [_integrated(with_ends(row)) for row in ends]
+            parts = [_of_box(with_ends(row)) for row in ends]
     else:  # in parts of one shape, so that another number of boxes compiles nothing
         parts = [setup(_compiled)(with_ends(part)) for part in _in_blocks(ends, 8 * _BLOCK)]
     return jax.tree.map(lambda *columns: np.hstack(columns)[which.ravel()], *parts)
@@ -122,7 +123,7 @@ def _in_blocks(rows: Reals, size: int) -> Reals:
 @on_any_mesh
 def _compiled(boxes: Box) -> _Found:
     def one(low: Reals, high: Reals) -> _Found:
-        return _integrated(boxes._replace(low=low, high=high))
+        return _of_box(boxes._replace(low=low, high=high))
 
     count = len(boxes.low)
     blocks = [_in_blocks(end, min(count, _BLOCK)) for end in (boxes.low, boxes.high)]
@@ -130,7 +131,45 @@ def _compiled(boxes: Box) -> _Found:
     return jax.tree.map(lambda field: field.ravel()[:count], found)
 
 
-def _integrated(box: Box) -> _Found:
+def _of_box(box: Box) -> _Found:
+    """By one sum over the box, or if it is nearly certain, by one beyond each of its sides.
+
+    Both take the same loop, so that the sum is compiled once.
+    """
+    xp, sides = namespace(box), sides_of(box)
+    count = xp.where(sides.rarely, sides.crossed.sum(), 1)
+
+    def add(state: tuple[_Found, Scalar, Scalar], number: Any) -> tuple[Any, None]:
+        def further() -> tuple[_Found, Scalar, Scalar]:
+            _, outside, squares = state
+            low, high = xp.where(sides.rarely, xp.stack(beyond(box, sides, number)), xp.stack(ends))
+            part = box._replace(low=low, high=high)
+            if xp is np and sides.rarely:
+                part = _without_free_variables(part)
+            found = _integrated(part, 2 * frozen(outside) / xp.sqrt(xp.maximum(count, 1)))
+            counts = sides.rarely & (number < count) & (found.log_probability != -np.inf)
+            chance = xp.exp(xp.where(counts, found.log_probability, -np.inf))
+            squares = squares + (frozen(chance) * xp.where(counts, found.error, 0)) ** 2
+            first = jax.tree.map(functools.partial(xp.where, number == 0), found, state[0])
+            return first, outside + chance, squares
+
+        return branch(in_any_batch(number < count), further, lambda: state), None
+
+    ends, zero = (box.low, box.high), xp.zeros(())
+    start = _Found(zero, zero, xp.asarray(False)), zero, zero
+    first, outside, squares = scan(add, start, np.arange(len(sides.rank)))[0]
+    logs = xp.where(sides.rarely, xp.log1p(-outside), first.log_probability)
+    error = xp.where(sides.rarely, xp.sqrt(squares), first.error)
+    return _Found(xp.where(logs > 0, 0, logs), error, first.singular)
+
+
+def _without_free_variables(box: Box) -> Box:
+    held = np.isfinite(box.low) | np.isfinite(box.high)
+    return Box(box.covariance[np.ix_(held, held)], box.low[held], box.high[held], box.df)
+
+
+def _integrated(box: Box, share: Scalar) -> _Found:
+    """A box that is less likely than its `share` of a sum need only be as exact as that share."""
     xp, proposal = namespace(box), Proposal.of(box)
     steps, count = proposal.steps, 64 if proposal.width <= _FEW else 256
 
@@ -142,7 +181,9 @@ def _integrated(box: Box) -> _Found:
         weights = sums.weights * xp.exp(sums.peak - peak) + (volume * xp.exp(logs - peak)).sum(1)
         sums = _Sums(weights, sums.volume + volume.sum(axis=1), peak, sums.done)
         whole = number & (number + 1) == 0  # a lattice has a power of two of points
-        found = frozen(sums).estimate()
+        log_mean, error = frozen(sums).estimate()
+        log_size = xp.maximum(log_mean, xp.log(share))
+        found = log_size, error * xp.where(log_mean < log_size, xp.exp(log_mean - log_size), 1)
         settled = _within(*found, *_AIM) | (
             _within(*found, _ABSOLUTE, _RELATIVE) & (number > _EARLY)
         )

@@ -167,7 +167,7 @@ def test_traced_probabilities_and_their_gradients_are_right_in_float32():
     def logged(rho, x):
         return jnp.log(normals(2, rho).cdf(x))
 
-    x = np.array([[0.0, 0], [-6, -7], [1, np.inf]])
+    x = np.array([[0.0, 0], [-6, -7], [1, np.inf], [3.5, 4]])
     slopes = jax.jit(jax.vmap(jax.value_and_grad(logged, (0, 1)), (None, 0)))
     logs, (by_rho, by_x) = slopes(0.5, x)
     p = np.array([by_quadrature(np.full(2, 0.5**0.5), row) for row in x])
@@ -176,6 +176,7 @@ def test_traced_probabilities_and_their_gradients_are_right_in_float32():
     assert_allclose(by_rho, density / p, rtol=1e-3, atol=1e-4)
     edge = N.pdf(x) * N.cdf((x[:, ::-1].clip(max=50) - 0.5 * x.clip(max=50)) / 0.75**0.5)
     assert_allclose(by_x, edge / p[:, None], rtol=1e-3, atol=1e-4)
+    assert_allclose([logs[-1], *by_x[-1]], [np.log(p[-1]), *edge[-1] / p[-1]], rtol=0.01)
 
 
 @pytest.mark.float32
@@ -187,3 +188,34 @@ def test_a_mixed_likelihood_has_its_gradient():
     value, slope = jax.jit(jax.value_and_grad(likelihood))(0.6)
     assert_allclose(value, N.logpdf(4) + N.logcdf(-3), rtol=1e-5)
     assert_allclose(slope, -4 / 0.8**3 * N.pdf(3) / N.cdf(-3), rtol=1e-4)
+
+
+def beyond_by_quadrature(d, chance, df):
+    """P(some variable passes its 1 - chance quantile), with all correlations 0.5."""
+    factor, scales = np.arange(-14, 14, 0.05), np.exp(np.arange(-40, 2, 0.05))
+    weights = 0.05 * scales * stats.chi.pdf(scales, df, scale=df**-0.5)
+    each = special.log_ndtr(2**0.5 * scales[:, None] * stats.t.isf(chance, df) - factor)
+    return weights @ -np.expm1(d * each) @ N.pdf(factor) * 0.05
+
+
+@pytest.mark.parametrize(
+    ("d", "chance", "df"), [(5, 1e-8, 3), (2, N.sf(6), 3), (5, 1e-12, 1), (20, 1e-5, 30)]
+)
+def test_what_a_nearly_certain_event_leaves_is_right(d, chance, df):
+    left = 1 - normals(d, 0.5, df=df).cdf(np.full(d, N.isf(chance)))
+    assert_allclose(left, beyond_by_quadrature(d, chance, df), rtol=0.01)
+
+
+def test_nearly_certain_masses_and_singular_boxes_stay_below_one():
+    flags = jp.RandomVector([stats.bernoulli(1e-6)] * 3, 0.5, kind="normal", df=3)
+    assert_allclose(-flags.log_prob([0, 0, 0]), beyond_by_quadrature(3, 1e-6, 3), rtol=0.01)
+    assert_allclose(1 - normals(3, 1.0, df=3).cdf([5, 6, 5]), N.sf(5), rtol=0.01)
+    assert_allclose(1 - normals(2, -1.0).cdf([5, 5]), 2 * N.sf(5), rtol=0.01)
+    assert normals(2, 0.5, df=1).cdf([30, 30]) == 1
+
+
+def test_more_rows_than_memory_holds_are_refused_at_once():
+    wide = np.broadcast_to(np.float32(0), (10**11, 2))
+    for x in (wide, {"x0": np.zeros((10**6, 1)), "x1": np.zeros(10**5)}):
+        with pytest.raises(ValueError, match=r"100,000,000,000 rows.*the limit"):
+            normals(2, 0.5).cdf(x)
