@@ -19,11 +19,13 @@ from jaxpoly._numerics.loops import branch
 from jaxpoly._numerics.precision import compiled_if_traced, frozen, if_concrete, namespace
 from jaxpoly._processes import errors
 from jaxpoly._processes.grid import Grid
+from jaxpoly._processes.periods import in_whole_periods
 
 MOST_POINTS = 2**26  # an embedding is not enlarged beyond this, where set-up takes 2.7 GB
 _MOST_REPAIRED = 2**20  # points; nor beyond this for a repair
+_REPAIR_WORK, _PREVIEW_WORK = 2**26, 2**22  # points times rounds
 _GONE = 1e-9  # a correlation that no larger torus would notice
-_ONLY = np.zeros(1, int)  # the number of the field's one variable
+_ONLY = np.zeros(1, np.int32)  # the one variable; JAX caches the cast of a wider type
 _LEVELS = -np.cos(np.linspace(0, np.pi, 2**13 + 1))  # of ρz, crowded where a curve may be steep
 
 
@@ -56,11 +58,13 @@ def embedded(
     def tried(grid: Grid) -> _Trial:
         return _trial(measure, _unspaced(grid), target_of(grid))
 
-    trial, first = tried(grid), grid
+    trial, first, seen = tried(grid), grid, {grid.torus}
     while enlarge and (repair or if_concrete(bool, trial.met, otherwise=False)):
-        if (larger := if_concrete(_larger, _unspaced(grid), trial, otherwise=None)) is None:
+        other = if_concrete(_next, _unspaced(grid), trial, otherwise=None)
+        if other is None or other.torus in seen:
             break
-        grid = grid._replace(torus=larger.torus)
+        grid = grid._replace(torus=other.torus)
+        seen.add(grid.torus)
         del trial
         trial = tried(grid)
     if repair:
@@ -118,14 +122,18 @@ def _lags_of(grid: Grid, spectrum: Reals) -> Reals:
     return xp.clip(to_lags(kept / torus_mean(kept, grid.torus), grid.torus), -1, 1)
 
 
-def _larger(grid: Grid, trial: _Trial) -> Grid | None:
-    """The next torus to try, if this one fails and a larger one may not."""
+def _next(grid: Grid, trial: _Trial) -> Grid | None:
+    """The next torus to try, if this one fails and another may not."""
     if trial.valid or not np.isfinite(trial.spectrum).all() or _fault(grid, trial.normal):
         return None
     rims = _rims(grid, trial.normal)
     sides = zip(grid.torus, rims, strict=True)
     larger = grid._replace(torus=tuple(m * 2 if rim >= rims.max() / 4 else m for m, rim in sides))
-    return larger if larger.points <= MOST_POINTS and larger.fits else None
+    has_room = larger.points <= MOST_POINTS and larger.fits
+    whole = in_whole_periods(grid, np.asarray(trial.target), last_resort=not has_room)
+    if whole is not None and whole.points <= max(MOST_POINTS, grid.points):
+        return whole
+    return larger if has_room else None
 
 
 def _roomy(least: Grid, largest: Grid) -> Grid:
@@ -156,7 +164,9 @@ def _fault(grid: Grid, corr: Reals) -> float | None:
         tapered = functools.reduce(np.multiply, tapers, corr)
     spectrum = to_spectrum(tapered, grid.torus)
     least = float(spectrum.min())
-    return least if least < -(1e-9 if gone else 1e-6) - 1e-12 * spectrum.max() else None
+    # The rounding of a distance grows with it, and a correlation that never fades passes it on.
+    rounding = max(1e-12, 0 if gone else 4 * np.finfo(float).eps * max(grid.torus))
+    return least if least < -(1e-9 if gone else 1e-6) - rounding * spectrum.max() else None
 
 
 def _required(
@@ -190,17 +200,30 @@ def _error(measure: Measure, kind: str, grid: Grid, trial: _Trial) -> ValueError
             lambda place: (origin, grid.lag_inside(place)),
         )  # fmt: skip
     if least := _fault(grid, trial.normal):
+        miss = _miss_of_repair(measure, grid, trial)
         if own := _fault(grid, trial.target):
             advice = f"Use a model that is valid in {len(grid.shape)} dimension(s)"
-            return errors.invalid_error("target", "field", own, advice)
-        advice = "Use a rougher model, such as the exponential, or another `kind`"
-        return errors.invalid_error("normal", "field", least, advice)
+            return errors.invalid_error("target", "field", own, advice, miss=miss)
+        advice = 'Add a nugget, or give the normals\' own correlation with kind="normal"'
+        return errors.invalid_error("normal", "field", least, advice, miss=miss)
     return ValueError(
         f"The correlation reaches too far for an embedding of {grid.torus}: it is still "
         f"{_rims(grid, trial.target).max():.2g} at the edge. An embedding is enlarged up to "
         f"{MOST_POINTS:,} points unless `embedding` is given. Give a larger one, or a shorter "
-        "correlation length; or `repair=True` builds the closest field that fits."
+        "correlation length; or `repair=True` builds the closest field that fits. A correlation "
+        "that repeats needs an embedding of whole periods."
     )
+
+
+def _miss_of_repair(measure: Measure, grid: Grid, trial: _Trial) -> float:
+    """The largest change after a repair's first rounds, so that a refusal stays quick."""
+    rounds = min(_PREVIEW_WORK // grid.points, 200)
+    spectrum = _descended(measure, grid, trial, rounds) if rounds else trial.spectrum
+    normal, target = (
+        np.where(grid.origin, 0, lags)[grid.inside]
+        for lags in (_lags_of(grid, spectrum), trial.target)
+    )
+    return float(abs(_implied(measure, normal) - target).max())
 
 
 def _repaired(
@@ -230,8 +253,11 @@ def _repaired(
 def _mended(measure: Measure, grid: Grid, trial: _Trial) -> tuple[Reals, Reals, Reals, Flag]:
     xp, origin = namespace(trial), grid.origin
     spoilt = ~xp.isfinite(trial.spectrum).all()
+    rounds = min(max(_REPAIR_WORK // grid.points, 30), 2000)
     spectrum = branch(
-        trial.valid | spoilt, lambda: trial.spectrum, lambda: _descended(measure, grid, trial)
+        trial.valid | spoilt,
+        lambda: trial.spectrum,
+        lambda: _descended(measure, grid, trial, rounds),
     )
     changed, normal = ~(trial.valid & trial.met) & ~spoilt, _lags_of(grid, spectrum)
     achieved = branch(
@@ -242,7 +268,7 @@ def _mended(measure: Measure, grid: Grid, trial: _Trial) -> tuple[Reals, Reals, 
     return spectrum, normal, achieved, changed
 
 
-def _descended(measure: Measure, grid: Grid, trial: _Trial) -> Reals:
+def _descended(measure: Measure, grid: Grid, trial: _Trial, rounds: int) -> Reals:
     """The spectrum of the closest field. Lags that the grid does not have are free."""
     xp, torus = namespace(trial), grid.torus
     levels = xp.asarray(_LEVELS, trial.normal.dtype)
@@ -254,7 +280,6 @@ def _descended(measure: Measure, grid: Grid, trial: _Trial) -> Reals:
         return to_lags(xp.maximum(to_spectrum(corr, torus), 0), torus)
 
     cone = Cone(lambda corr: corr, lambda corr: corr, project)
-    rounds = min(max(2**26 // grid.points, 30), 2000)
     return to_spectrum(closest(curve, trial.target, weight, trial.normal, cone, rounds), torus)
 
 

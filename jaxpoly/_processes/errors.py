@@ -45,9 +45,17 @@ def lag_error(
 
 
 def invalid_error(
-    cause: str, thing: str, least: float, advice: str, variables: tuple[Hashable, ...] = ()
+    cause: str,
+    thing: str,
+    least: float,
+    advice: str,
+    variables: tuple[Hashable, ...] = (),
+    miss: float | None = None,
 ) -> InfeasibleCorrelationError:
-    """For a target, or its image in normal space, that has the negative eigenvalue `least`."""
+    """For a target, or its image in normal space, that has the negative eigenvalue `least`.
+
+    `miss` is roughly the largest change that a repair would make.
+    """
     opening = {
         "target": f"The target is not the correlation of any {thing}, whatever the marginals: it",
         "normal": f"The target is a valid correlation for a {thing}, and each lag is attainable, "
@@ -57,4 +65,6 @@ def invalid_error(
         f"{opening} is not positive semidefinite (least eigenvalue {least:.6g}). {advice}; or "
         f"{way_out(thing)}"
     )
+    if miss is not None:
+        message += f" That misses the target by about {miss:.2g} at the worst lag."
     return InfeasibleCorrelationError(message, cause, variables, least_eigenvalue=least)

@@ -24,7 +24,7 @@ from jaxpoly._sampling import engine
 from jaxpoly._sampling.estimate import expectation
 from jaxpoly._sampling.keys import Key
 from jaxpoly._tables.stack import Stack
-from jaxpoly._vector.finished import SEAL, require_intact
+from jaxpoly._vector.finished import SEAL, as_built
 from jaxpoly._vector.report import NOT_TRACED, PairRow, Report, marginal_rows
 
 _NAMES = ("field",)
@@ -135,12 +135,12 @@ class RandomField(eqx.Module):
 
     @property
     def _intact(self) -> "RandomField":
-        require_intact(self._seal)
-        return self
+        return as_built(self, self._seal)
 
     @property
     def _sampler(self) -> engine.Sampler:
-        return engine.Sampler(self._tables, self._intact._dependence)
+        intact = self._intact
+        return engine.Sampler(intact._tables, intact._dependence)
 
     def __repr__(self) -> str:
         return f"RandomField(shape={self.shape}, kind={self.kind!r})"

@@ -227,9 +227,50 @@ def test_a_traced_field_fails_or_repairs_as_a_concrete_one():
     np.testing.assert_allclose([both(0.4), both(0.6)], [[0.4, 1], [concrete[1], np.nan]], atol=1e-6)
 
 
-def test_a_finished_field_refuses_a_gradient_and_an_edit():
+def test_a_finished_field_is_a_constant_and_refuses_an_edit():
     field = jp.RandomField(LOGNORMAL, slanted, (5, 4))
-    with pytest.raises(TypeError, match="no gradient of its own"):
-        jax.grad(lambda field: field.sample(3, 32).sum())(field)
+    with pytest.warns(jp.JaxpolyWarning, match="is a constant"):
+        slopes = jax.grad(lambda field: field.sample(3, 32).sum())(field)
+    assert not any(np.any(leaf) for leaf in jax.tree.leaves(slopes))
     with pytest.raises(ValueError, match="cannot be edited"):
         eqx.tree_at(lambda field: field.marginal, field, jp.marginal(stats.norm()))
+
+
+def periodic(x, period=77):
+    return np.exp(-8 * np.sin(np.pi * x / period) ** 2)
+
+
+@pytest.mark.parametrize(
+    ("corr", "shape", "torus"),
+    [
+        (periodic, (77,), (154,)),
+        (periodic, (30,), (77,)),
+        (lambda x: np.cos(2 * np.pi * x / 7.3), (100,), (219,)),
+        (lambda x: 0.9 * np.cos(2 * np.pi * x / 7) + 0.1 * 0.5 ** abs(x), (100,), (203,)),
+        (lambda x, y: periodic(x) * periodic(y, 33), (77, 33), (154, 66)),
+        (lambda x, y: periodic(x) * np.exp(-abs(y) / 5), (77, 33), (154, 72)),
+        # Where doubling works, it decides the torus, and so a key's draws.
+        (lambda x: periodic(x, 64), (77,), (320,)),
+        (lambda x: 0.5 * periodic(x) + 0.5 * np.exp(-abs(x) / 9), (77,), (160,)),
+    ],
+)
+def test_a_correlation_that_repeats_gets_whole_periods(corr, shape, torus):
+    field = jp.RandomField(stats.norm(), corr, shape)
+    assert field.embedding == torus
+    np.testing.assert_allclose(field.corr, corr(*np.indices(shape)), atol=1e-6)
+
+
+def test_a_periodic_field_repeats():
+    x = np.asarray(jp.RandomField(stats.norm(), periodic, 100).sample(0, 4))
+    np.testing.assert_allclose(x[:, 77:], x[:, :23], atol=1e-5)
+
+
+def test_a_refusal_tells_what_a_repair_would_miss_by():
+    arguments = jp.discrete({0: 0.3, 1: 0.4, 2: 0.3}), exponential(10), (64, 64)
+    with pytest.raises(jp.InfeasibleCorrelationError, match="repair=True") as caught:
+        jp.RandomField(*arguments)
+    assert "exponential" not in str(caught.value)
+    with pytest.warns(jp.JaxpolyWarning, match="closest field"):
+        repaired = jp.RandomField(*arguments, repair=True)
+    miss = abs(repaired.corr - exponential(10)(*np.indices((64, 64)))).max()
+    assert f"by about {miss:.2g} " in str(caught.value)
