@@ -1,6 +1,6 @@
 """A series' marginals and its correlations at each lag, as the user gave them."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sized
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ from jaxpoly._matrices.symmetric import ROUNDING
 from jaxpoly._numerics.arrays import Matrix, Reals
 from jaxpoly._numerics.checks import require, scalar, show
 from jaxpoly._numerics.precision import as_numbers, if_concrete, namespace, stacked
+from jaxpoly._processes.calendar import _require_room
 from jaxpoly._vector.inputs import named_marginals
 
 _FORM = (
@@ -27,6 +28,8 @@ def read_season(
         raise TypeError(f"`corr` cannot be {corr!r}. {_FORM}")
     if isinstance(marginals, str) or not hasattr(marginals, "__iter__") or _is_scalar(marginals):
         marginals = [marginals]
+    d = len(marginals) if isinstance(marginals, Sized) else 1
+    _require_room((len(corr) * d) ** 2, len(corr) - 1, d)  # before any lag is read
     lags = list(as_numbers(corr)) if hasattr(corr, "iloc") else list(corr)
     if lone := _is_scalar(lags[0]) and all(map(_is_scalar, lags)):
         lags = list(as_numbers(lags).reshape(-1, 1, 1))

@@ -9,7 +9,12 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxpoly._dependence.autoregressive import Autoregressive, drift_in_float32, recursion
+from jaxpoly._dependence.autoregressive import (
+    MOST_DRIFT,
+    Autoregressive,
+    drift_in_float32,
+    recursion,
+)
 from jaxpoly._dependence.base import Correlations
 from jaxpoly._errors import import_extra, listed, warn, warnings_about
 from jaxpoly._labels import Names
@@ -26,7 +31,7 @@ from jaxpoly._processes.lags import read_season
 from jaxpoly._processes.windows import Plan, matched
 from jaxpoly._sampling import paths
 from jaxpoly._sampling.keys import Key
-from jaxpoly._vector.finished import SEAL, require_intact
+from jaxpoly._vector.finished import SEAL, as_built
 from jaxpoly._vector.frame import as_frame
 from jaxpoly._vector.inputs import vectors
 from jaxpoly._vector.report import (
@@ -41,7 +46,6 @@ from jaxpoly._vector.report import (
 Marginals = tuple[Marginal, ...]  # of each season's variables in turn
 
 _REPORTED = 1000  # pairs
-_MOST_DRIFT = 2e-3
 
 
 class RandomSeries(eqx.Module):
@@ -207,8 +211,7 @@ class RandomSeries(eqx.Module):
 
     @property
     def _intact(self) -> "RandomSeries":
-        require_intact(self._seal)
-        return self
+        return as_built(self, self._seal)
 
     def __repr__(self) -> str:
         cycle = f", period={self.period:g}, seasons={self.seasons}" * (self.seasons > 1)
@@ -299,7 +302,7 @@ def _variables(plan: Plan, marginals: Marginals, throw: bool) -> Variables:
 def _check_float32(weights: np.ndarray, opening: np.ndarray, cycle: np.ndarray) -> None:
     if jax.dtypes.canonicalize_dtype(float) != np.float32 or not np.isfinite(weights).all():
         return
-    if (drift := drift_in_float32(weights, opening, cycle)) > _MOST_DRIFT:
+    if (drift := drift_in_float32(weights, opening, cycle)) > MOST_DRIFT:
         warn(
             "This series has so long a memory that float32 cannot hold its recursion: along a long "
             f"path the normals' variance drifts by {drift:.1g}. Turn on `jax_enable_x64`, or take "

@@ -194,6 +194,35 @@ def test_gradients_reach_the_marginal_and_the_target():
     np.testing.assert_allclose(by_r[60:], expected[59:], atol=1e-6)
 
 
-def test_a_finished_series_refuses_a_gradient(sites):
-    with pytest.raises(TypeError, match="no gradient of its own"):
-        jax.grad(lambda series: series.sample(5, 3, 7).sum())(sites)
+def test_a_finished_series_is_a_constant(sites):
+    with pytest.warns(jp.JaxpolyWarning, match="is a constant"):
+        slopes = jax.grad(lambda series: series.sample(5, 3, 7).sum())(sites)
+    assert not any(np.any(leaf) for leaf in jax.tree.leaves(slopes))
+
+
+def test_lags_that_an_autoregression_implies_leave_its_paths_alone():
+    corr = [np.linalg.matrix_power(STEP, k) @ PRESENT for k in range(40)]
+    short, long = (
+        jp.RandomSeries([stats.norm()] * 2, c).sample(0, 2, 128) for c in (corr[:2], corr)
+    )
+    # Their openings differ, and are soon forgotten.
+    np.testing.assert_allclose(long[:, 80:], short[:, 80:], atol=1e-8)
+
+
+def test_many_lags_give_the_paths_that_they_give_as_seasons():
+    corr = [PRESENT] + [0.4 * np.array([[1, 0.6], [0.4, 1]]) / k**0.7 for k in range(1, 40)]
+    season = [stats.norm()] * 2, corr
+    alone, cycled = jp.RandomSeries(*season), jp.RandomSeries.periodic([season] * 2)
+    np.testing.assert_allclose(alone.sample(0, 2, 128), cycled.sample(0, 2, 128), atol=1e-10)
+
+
+@pytest.mark.float32
+def test_many_lags_are_checked_as_a_few_are():
+    lags = np.arange(200)
+    assert jp.RandomSeries(stats.norm(), 0.5 ** np.arange(1000)).corr.shape == (1000, 1, 1)
+    with pytest.raises(jp.InfeasibleCorrelationError, match=r"least eigenvalue -0\.1998"):
+        jp.RandomSeries(stats.norm(), (lags == 0) + 0.6 * (lags == 1))
+    with pytest.warns(jp.JaxpolyWarning, match="jax_enable_x64"):
+        jp.RandomSeries(stats.norm(), (1 - 1e-7) ** lags, kind="normal")
+    with pytest.raises(ValueError, match="the limit is 33,554,432"):
+        jp.RandomSeries(stats.norm(), np.broadcast_to(1.0, 10**11))
