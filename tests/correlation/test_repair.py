@@ -128,3 +128,20 @@ def test_a_repair_always_samples_and_is_never_worse_than_one_in_normal_space(see
     attainable = np.clip(target, *jp.corr_bounds(marginals))
     plain = jp.implied_corr(marginals, jp.nearest_corr(jp.normal_corr(marginals, attainable)))
     assert np.linalg.norm(rv.corr - target) <= np.linalg.norm(plain - target) + 1e-9
+
+
+@pytest.mark.float32
+def test_a_repair_without_throw_lowers_for_cuda_and_never_calls_the_host():
+    law = jp.marginal(stats.lognorm(1))
+    options = {"repair": True, "throw": False}
+
+    def repaired(rho):
+        vector = jp.RandomVector([law] * 3, rho, **options)
+        stated = {("x0", "x1"): rho, ("x1", "x2"): rho}
+        gapped = jp.RandomVector([law] * 3, stated, complete=True, **options)
+        series = jp.RandomSeries(law, [1, rho], **options)
+        field = jp.RandomField(law, lambda x: rho ** abs(x), 8, **options)
+        return [each.normal_corr for each in (vector, gapped, series, field)]
+
+    exported = jax.export.export(jax.jit(repaired), platforms=["cuda"])(np.float32(0.5))
+    assert "callback" not in exported.mlir_module()
