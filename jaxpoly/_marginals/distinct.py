@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from jaxpoly._labels import Names
-from jaxpoly._marginals.base import Marginal, tables_of
+from jaxpoly._marginals.base import Marginal, Tabulated, tables_of
 from jaxpoly._matching.measure import Variables
 from jaxpoly._numerics.precision import if_concrete
 from jaxpoly._tables.float32 import check_float32
@@ -35,7 +35,15 @@ def _content(marginal: Marginal) -> Hashable:
         return array.shape, array.dtype, array.tobytes()
 
     leaves, structure = jax.tree.flatten(marginal)
-    return structure, *map(of_leaf, leaves)
+    return structure, *map(of_leaf, leaves), _recorded_gap(marginal)
+
+
+def _recorded_gap(marginal: Marginal) -> float:
+    """Two fits of a family may find the same parameters, and differ in how well those fit."""
+    tabulation = getattr(marginal, "_tabulation", None)
+    if tabulation is None or isinstance(marginal, Tabulated):  # whose gap is among its leaves
+        return 0.0
+    return float(np.nan_to_num(tabulation.error))
 
 
 def variables_of(marginals: Sequence[Marginal], names: Names, *, throw: bool = True) -> Variables:

@@ -144,9 +144,8 @@ def _through_quantiles(entry: Fields) -> Marginal:
             "P(X ≤ value). To draw just these values, write `weights` in place of `probs`. If "
             "quantiles are meant, add a `support`, such as [-inf, inf]."
         )
-        return jaxpoly.fit_quantiles(
-            probs, values, support=(-np.inf, np.inf)
-        )  # one warning will do
+        # A stated support keeps the fit from warning a second time.
+        return jaxpoly.fit_quantiles(probs, values, support=(-np.inf, np.inf))
     return jaxpoly.fit_quantiles(probs, values, support=_support(entry))
 
 

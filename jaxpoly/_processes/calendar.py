@@ -83,7 +83,7 @@ class Links(NamedTuple):
 def links_of(calendar: Calendar, order: int, d: int) -> Links:
     seasons, lags = calendar.seasons, np.arange(order + 1)
     steps = np.arange(len(calendar.cycle))
-    _require_room(len(steps) * len(lags), order, d)
+    require_room(len(steps) * len(lags), order, d)
     history = calendar.season_of(steps[:, None] - lags)
 
     def code(now: np.ndarray, lag: np.ndarray, then: np.ndarray) -> np.ndarray:
@@ -95,7 +95,7 @@ def links_of(calendar: Calendar, order: int, d: int) -> Links:
     usual = by_frequency[np.unique(codes // seasons, return_index=True)[1]].reshape(seasons, -1)
 
     distinct, cycle = np.unique(history, axis=0, return_inverse=True)
-    _require_room(len(distinct) * (len(lags) * d) ** 2, order, d)
+    require_room(len(distinct) * (len(lags) * d) ** 2, order, d)
     index = np.arange(len(lags) * d)
     later, earlier = np.maximum.outer(index, index), np.minimum.outer(index, index)
     near, far = order - later // d, order - earlier // d  # steps before the window's last
@@ -104,7 +104,7 @@ def links_of(calendar: Calendar, order: int, d: int) -> Links:
     return Links(now, lag, then, times, usual, cycle.ravel(), distinct[:, 0], entries, d)
 
 
-def _require_room(entries: int, order: int, d: int) -> None:
+def require_room(entries: int, order: int, d: int) -> None:
     if entries > _MOST_ENTRIES:
         raise ValueError(
             f"A series of {d:,} variables and {order:,} lags needs {entries:,} correlations over "

@@ -5,14 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from jaxpoly._labels import Names, axis_labels, columns_of, positions
+from jaxpoly._labels import Names, as_table, axis_labels, columns_of, positions
 from jaxpoly._marginals.base import Marginal
 from jaxpoly._matrices import target
 from jaxpoly._matrices.symmetric import ROUNDING
 from jaxpoly._numerics.arrays import Matrix, Reals
 from jaxpoly._numerics.checks import require, scalar, show
 from jaxpoly._numerics.precision import as_numbers, if_concrete, namespace, stacked
-from jaxpoly._processes.calendar import _require_room
+from jaxpoly._processes.calendar import require_room
 from jaxpoly._vector.inputs import named_marginals
 
 _FORM = (
@@ -29,8 +29,8 @@ def read_season(
     if isinstance(marginals, str) or not hasattr(marginals, "__iter__") or _is_scalar(marginals):
         marginals = [marginals]
     d = len(marginals) if isinstance(marginals, Sized) else 1
-    _require_room((len(corr) * d) ** 2, len(corr) - 1, d)  # before any lag is read
-    lags = list(as_numbers(corr)) if hasattr(corr, "iloc") else list(corr)
+    require_room((len(corr) * d) ** 2, len(corr) - 1, d)  # before any lag is read
+    lags = list(as_numbers(corr)) if hasattr(corr, "iloc") else list(map(as_table, corr))
     if lone := _is_scalar(lags[0]) and all(map(_is_scalar, lags)):
         lags = list(as_numbers(lags).reshape(-1, 1, 1))
     present = target.read(lags[0], "`corr[0]`")

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxpoly._dependence.autoregressive import Windows, least_eigenvalue
+from jaxpoly._dependence.autoregressive import CLEAR, Windows, least_eigenvalue
 from jaxpoly._dependence.base import Correlations
 from jaxpoly._errors import listed
 from jaxpoly._labels import Names
@@ -24,7 +24,7 @@ from jaxpoly._processes import errors
 from jaxpoly._processes.calendar import Calendar, Links, links_of
 
 # The least eigenvalue after a repair. The very closest series has 0, and never forgets its start.
-_MARGIN = 1e-4
+_MARGIN = CLEAR
 _ROUNDS = 500
 
 

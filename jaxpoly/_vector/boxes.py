@@ -1,8 +1,7 @@
 """A vector's `cdf`, its `log_prob` with point masses, and its draws with `given`: the checks."""
 
-import itertools
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import jax
@@ -16,16 +15,12 @@ from jaxpoly._boxes.reduction import Block
 from jaxpoly._labels import Names
 from jaxpoly._marginals.distinct import variables_of
 from jaxpoly._numerics.checks import one_of, require_each
-from jaxpoly._numerics.precision import (
-    as_numbers,
-    as_result,
-    stacked,
-    standard_promotion,
-)
+from jaxpoly._numerics.precision import as_numbers, as_result, stacked, standard_promotion
 from jaxpoly._sampling.designs import METHODS
-from jaxpoly._sampling.devices import check_memory, check_split, host_memory, layout_of
+from jaxpoly._sampling.devices import check_memory, check_split, layout_of
 from jaxpoly._sampling.keys import Key, checked_key
 from jaxpoly._tables.table import is_increasing
+from jaxpoly._vector.inputs import require_room
 
 if TYPE_CHECKING:
     from jaxpoly._vector.vector import RandomVector
@@ -59,29 +54,13 @@ def log_prob(rv: RandomVector, x: Any) -> Float[Array, "*batch"]:
 
 
 def _at_each(by_row: Callable[[Block], Any], rv: RandomVector, x: Any) -> Float[Array, "*batch"]:
-    _require_room(x, len(rv.names))
+    require_room(x, len(rv.names), _BYTES_PER_VALUE)
     x = as_numbers(rv._vectors(x))
     batch = x.shape[:-1]
     if not math.prod(batch):
         return as_result(np.zeros(batch))
     with np.errstate(all="ignore"):
         return as_result(by_row(x.reshape(-1, x.shape[-1]).T).reshape(batch))
-
-
-def _require_room(x: Any, d: int) -> None:
-    """From shapes alone, since a broadcast array takes no memory until it is read."""
-    if isinstance(x, Mapping):
-        shapes = [getattr(column, "shape", ()) for column in x.values()]
-    else:
-        shapes = [getattr(x, "shape", ())[:-1]]
-    axes = itertools.zip_longest(*map(reversed, shapes), fillvalue=1)
-    rows = math.prod(map(max, axes))
-    size = rows * d * _BYTES_PER_VALUE
-    if size > 2**28 and size > (room := host_memory()):
-        raise ValueError(
-            f"`x` has {rows:,} rows of {d:,} variables, and the limit in {room / 1e9:,.1f} GB of "
-            f"memory is {int(room / (d * _BYTES_PER_VALUE)):,} rows. Pass a part of them at a time."
-        )
 
 
 @standard_promotion

@@ -39,10 +39,6 @@ def as_built(parts: _T, seal: Any) -> _T:
     return parts
 
 
-def require_intact(seal: Any) -> None:
-    as_built(None, seal)
-
-
 @jax.custom_jvp
 def _constant_if_moved(parts: _T, seal: Any) -> _T:
     return parts

@@ -1,5 +1,7 @@
 """A user's marginals and values, with their labels, in the order of the variables."""
 
+import itertools
+import math
 import re
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -11,6 +13,7 @@ import numpy as np
 from jaxpoly._errors import listed, warn
 from jaxpoly._labels import (
     Names,
+    as_table,
     axis_labels,
     default_names,
     is_numbering,
@@ -22,6 +25,7 @@ from jaxpoly._marginals.convert import marginals_of
 from jaxpoly._matrices.target import Given
 from jaxpoly._numerics.arrays import AnyArray
 from jaxpoly._numerics.precision import as_numbers, if_concrete, is_traced, namespace
+from jaxpoly._sampling.devices import host_memory
 
 MOST_VARIABLES = 2_000_000
 
@@ -96,7 +100,8 @@ def normals(value: Any, names: Names, width: int) -> AnyArray:
     """As `vectors`, for a dependence that may take shared normals before the variables' own."""
     if width == len(names):
         return vectors(value, names, "u")
-    array = as_numbers(value)
+    require_room(value, width)
+    array = as_numbers(as_table(value))
     if array.shape[-1:] != (width,):
         raise ValueError(
             f"`u` must have shape (..., {width}): first the {width - len(names)} that the "
@@ -112,6 +117,7 @@ def vectors(
 
     `read(i, column)` makes numbers of variable i's labelled column.
     """
+    require_room(value, len(names))
     labels = axis_labels(value, -1)
     if labels is not None:
         order = _order(value, labels, names, what)
@@ -132,6 +138,22 @@ def vectors(
             f"got {array.shape}."
         )
     return array
+
+
+def require_room(x: Any, d: int, bytes_per_value: int = 8) -> None:
+    """Refuse too many rows from their shape, since a broadcast array takes no memory yet."""
+    if isinstance(x, Mapping):
+        shapes = [getattr(column, "shape", ()) for column in x.values()]
+    else:
+        shapes = [getattr(x, "shape", ())[:-1]]
+    axes = itertools.zip_longest(*map(reversed, shapes), fillvalue=1)
+    rows = math.prod(map(max, axes))
+    size = rows * d * bytes_per_value
+    if size > 2**28 and size > (room := host_memory()):
+        raise ValueError(
+            f"There are {rows:,} rows of {d:,} values, and the limit in {room / 1e9:,.1f} GB of "
+            f"memory is {int(room / (d * bytes_per_value)):,} rows. Pass a part of them at a time."
+        )
 
 
 def _order(value: Any, labels: Names, names: Names, what: str) -> list[int] | None:

@@ -232,3 +232,11 @@ def test_epoch_seconds_are_too_fine_for_float32():
     seconds = 1.7e9 + np.random.default_rng(0).uniform(0, 600, 500)
     with pytest.warns(jp.JaxpolyWarning, match="float32.*jax_enable_x64"):
         jp.fit({"time": seconds}).sample(0, 10)
+
+
+def test_fits_with_the_same_parameters_keep_their_own_gaps():
+    even = np.linspace(0, 1, 500)
+    table = {"even": even, "bent": np.random.default_rng(0).permutation(even**1.2)}
+    rv = jp.fit(table, families=dict.fromkeys(table, jp.families.Uniform))
+    gaps = [stats.kstest(column, "uniform").statistic for column in table.values()]
+    np.testing.assert_allclose([row.fit_error for row in rv.report().marginals], gaps, atol=1e-3)
