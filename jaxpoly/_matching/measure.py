@@ -10,7 +10,7 @@ from jaxtyping import Bool, Int
 
 from jaxpoly._labels import Names
 from jaxpoly._numerics.arrays import AnyArray, Flags, Indices, Reals
-from jaxpoly._numerics.precision import frozen, is_traced
+from jaxpoly._numerics.precision import frozen, if_concrete
 from jaxpoly._tables.table import LEFT, Table
 
 Curve = Callable[[Reals], Any]  # and a pytree, so that it can be passed to compiled code
@@ -28,8 +28,10 @@ class Variables(NamedTuple):
 
         Ranks without ties never read a table, so `jit` would drop its checks. A family has no ties.
         """
-        doubtful = [t.pieces for t in self.tables if not t.mostly_smooth and is_traced(t.pieces)]
-        return sum((0 * frozen(pieces[0, LEFT]) for pieces in doubtful), result)
+        for table in self.tables:
+            if not if_concrete(lambda _: True, table.pieces, otherwise=table.mostly_smooth):
+                result = result + 0 * frozen(table.pieces[0, LEFT])
+        return result
 
 
 class Solution(NamedTuple):

@@ -8,7 +8,7 @@ from jax.tree_util import Partial
 from jaxpoly._numerics import normal
 from jaxpoly._numerics.arrays import Flag, Reals, Scalar
 from jaxpoly._numerics.polynomials import horner
-from jaxpoly._numerics.precision import namespace
+from jaxpoly._numerics.precision import as_numbers, namespace
 from jaxpoly._tables.affine import rescaled
 from jaxpoly._tables.logarithmic import FromLogs
 from jaxpoly._tables.table import Table
@@ -100,7 +100,8 @@ class LogNormal(Family):
         return namespace(self).exp(self.mu)
 
     def _relations(self) -> dict[str, Flag]:
-        least, most = np.log(np.finfo(float).tiny), np.log(np.finfo(self.mu.dtype).max)
+        least = np.log(np.finfo(float).tiny)
+        most = np.log(np.finfo(as_numbers(self.mu).dtype).max)
         need = "a median, exp(`mu`), that floats can hold: `mu` is the mean of the logarithm"
         return {need: (self.mu > least) & (self.mu < most)}
 
