@@ -21,7 +21,7 @@ _MOST_EQUATIONS = 20_000  # that are followed round loops
 class _Stray(NamedTuple):
     """Stands for a value that was read past the end of an array, or computed from such a one."""
 
-    index: int
+    place: int
     length: int
 
 
@@ -36,7 +36,7 @@ def require_indices_in_range(program: core.ClosedJaxpr, what: str) -> None:
         results = _Reader().results(program, [None] * len(program.in_avals))
     if stray := _first_stray(results):
         raise IndexError(
-            f"`{what}` reads index {stray.index} of an array of length {stray.length}, for which "
+            f"`{what}` reads index {stray.place} of an array of length {stray.length}, for which "
             "JAX would silently take the nearest entry. Indices start at 0. If that entry is "
             'meant, write `array.at[index].get(mode="clip")`.'
         )
@@ -58,7 +58,7 @@ class _Reader:
     def results(self, closed: Any, arguments: Sequence[_Value]) -> list[_Value]:
         program = getattr(closed, "jaxpr", closed)
         constants = map(_whole_numbers, getattr(closed, "consts", ()))
-        values = dict(zip(program.constvars, constants, strict=False))
+        values: dict[Any, _Value] = dict(zip(program.constvars, constants, strict=False))
         values.update(zip(program.invars, arguments, strict=True))
 
         def read(atom: Any) -> _Value:
@@ -128,6 +128,7 @@ def looked_up(equation: Any) -> list[tuple[int, int, Any]]:
     A longer slice is left out, as is a lookup whose `mode` says what to do past the end.
     """
     name, how = equation.primitive.name, equation.params
+    places: dict[int, tuple[int, Any]]
     if name == "dynamic_slice" and not _CLIPS.search(str(equation.source_info.traceback)):
         places = {axis: (1 + axis, ...) for axis in range(len(how["slice_sizes"]))}
     elif name == "gather" and how["mode"] == jax.lax.GatherScatterMode.PROMISE_IN_BOUNDS:
