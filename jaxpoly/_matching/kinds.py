@@ -13,7 +13,7 @@ from jaxpoly._matching.kendall import Concordance, sign_series
 from jaxpoly._matching.measure import Measure, Variables
 from jaxpoly._matching.mixture import MixedExpansion
 from jaxpoly._matching.student_kendall import StudentKendall
-from jaxpoly._numerics.arrays import Flag, Flags, Matrix
+from jaxpoly._numerics.arrays import Flag, Flags, Matrix, Reals
 from jaxpoly._numerics.checks import one_of, require_each
 from jaxpoly._numerics.precision import compiled_if_traced, if_concrete, namespace, stacked
 from jaxpoly._numerics.student import StudentLaw, read_df, student_law
@@ -36,9 +36,13 @@ class Kind(NamedTuple):
     def defined(self, variables: Variables) -> Flags:
         return stacked([self.is_defined(table) for table in variables.tables])[variables.which]
 
+    def checked(self, variables: Variables, target: Reals) -> Reals:
+        """`target`, tied to the tables' own checks if matching it might not read the tables."""
+        return variables.checked(target) if self.name in ("spearman", "kendall") else target
+
     def require_defined(self, variables: Variables, matrix: Matrix, *, throw: bool) -> Matrix:
         """`matrix`, if every variable that it correlates has a correlation of this kind."""
-        defined = self.defined(variables)
+        defined, matrix = self.defined(variables), self.checked(variables, matrix)
         if if_concrete(np.all, defined, otherwise=False):
             return matrix
         # Under the t copula no two variables are independent.

@@ -93,7 +93,7 @@ class RandomField(eqx.Module):
         defined = chosen.defined(variables)
 
         def target_of(grid: Grid) -> Reals:
-            target = target_on(grid, corr, throw=throw)
+            target = chosen.checked(variables, target_on(grid, corr, throw=throw))
             return require(target, defined, f"The field's marginal {chosen.why_not}", throw=throw)
 
         self._dependence, self._held, self._change = embedded(

@@ -154,7 +154,7 @@ class RandomSeries(eqx.Module):
         alone = ~(tied.any(axis=(0, 1)) | tied.any(axis=(0, 2)))
         messages = [f"Variable {name!r} {chosen.why_not}" for name in variables.names]
         holds = (chosen.defined(variables).reshape(-1, links.d) | alone).ravel()
-        target = require_each(target, holds, messages, throw=throw)
+        target = require_each(chosen.checked(variables, target), holds, messages, throw=throw)
         held = matched(plan, chosen.measure(variables), kind, target, repair=repair, throw=throw)
         return RandomSeries._of(plan, marginals, held, kind, throw)
 

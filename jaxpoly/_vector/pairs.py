@@ -35,7 +35,7 @@ def prepared(
     names, converted = named_marginals(marginals, given)
     matrix = target.checked(given, names, throw=throw)
     variables = variables_of(converted, names, throw=throw)
-    matrix = variables.checked(chosen.require_defined(variables, matrix, throw=throw))
+    matrix = chosen.require_defined(variables, matrix, throw=throw)
     return names, chosen.measure(variables), matrix
 
 

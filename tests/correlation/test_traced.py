@@ -93,3 +93,19 @@ def test_a_repair_with_ties():
         warnings.simplefilter("ignore", jp.JaxpolyWarning)
         assert_allclose(jax.jit(achieved)(target), achieved(target), atol=1e-6)
         jax.effects_barrier()
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda layer: jp.RandomVector([layer] * 2, 0.5, kind="spearman"),
+        lambda layer: jp.RandomSeries(layer, [1, 0.5], kind="spearman"),
+        lambda layer: jp.RandomField(layer, lambda x: 0.5 ** abs(x), 4, kind="kendall"),
+    ],
+)
+def test_ranks_are_not_matched_past_ties_that_only_a_run_shows(build):
+    def normal_corr(cap):
+        return build(jp.from_transform(lambda z: jnp.minimum(z, cap))).normal_corr
+
+    with pytest.raises(Exception, match="flat"):
+        jax.jit(normal_corr)(0.0).block_until_ready()
