@@ -15,6 +15,7 @@ from jaxpoly._matrices.symmetric import ROUNDING
 from jaxpoly._numerics.arrays import Flags, Reals, Scalar
 from jaxpoly._numerics.checks import require, scalar, show, whole_number
 from jaxpoly._numerics.precision import as_numbers, eager_float64, if_concrete, namespace
+from jaxpoly._numerics.programs.indices import require_indices_in_range
 from jaxpoly._sampling.devices import host_memory
 
 _BYTES_PER_POINT = 40  # of the torus, at the peak of the set-up
@@ -106,6 +107,7 @@ def target_on(grid: Grid, corr: Callable[..., Any], *, throw: bool) -> Reals:
             "`corr` must be a function of the distance along each axis, such as "
             f"`lambda x, y: jnp.exp(-jnp.hypot(x, y) / 10)`; got a {type(corr).__name__}."
         )
+    _check_indices(corr, len(grid.shape))
     with jax.ensure_compile_time_eval():
         at_zero = _called(corr, [np.zeros(1) * step for step in grid.spacing])[0]
     problem = (
@@ -145,6 +147,15 @@ _UNEVEN = (
     "`corr` must be the same at opposite distances{}. Distances have a sign: take `abs(x)` or "
     "`hypot(x, y)`."
 )
+
+
+def _check_indices(corr: Callable[..., Any], axes: int) -> None:
+    distances = [jax.ShapeDtypeStruct((1,), jax.dtypes.canonicalize_dtype(float))] * axes
+    try:
+        program = jax.make_jaxpr(lambda *x: corr(*x))(*distances)
+    except Exception:  # not JAX code; NumPy checks its own indices, and `_called` finds the rest
+        return
+    require_indices_in_range(program, "corr")
 
 
 def _called(corr: Callable[..., Any], distances: Sequence[Reals]) -> Reals:

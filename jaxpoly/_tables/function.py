@@ -23,6 +23,7 @@ from jaxpoly._numerics.precision import (
     setup,
 )
 from jaxpoly._numerics.warp import read_support
+from jaxpoly._numerics.programs.indices import require_indices_in_range
 from jaxpoly._tables import build, flats, tails
 from jaxpoly._tables.table import Table, evaluate
 
@@ -69,6 +70,7 @@ def elementwise(function: Any, what: str) -> Callable[[Any], Any]:
         raise ValueError(
             f"`{what}` must map one number to one number; it gave {program.out_avals}."
         )
+    require_indices_in_range(program, what)
     # A concrete function is traced again later, in float64.
     closed_over = if_concrete(lambda _: [], program.consts, otherwise=list(program.consts))
 

@@ -255,7 +255,7 @@ class RandomVector(eqx.Module):
             g: A JAX function from one (d,) vector to a margin, such as capacity less demand. It
                 may call a simulator through `jax.pure_callback`.
             key: A JAX key or an integer seed.
-            n: About how many times to evaluate `g`; at least 1,000. A hard problem takes more.
+            n: About how many times to evaluate `g`, from 1,000 to 10⁹. A hard problem takes more.
 
         Example:
             >>> import jaxpoly as jp
@@ -267,7 +267,6 @@ class RandomVector(eqx.Module):
         """
         from jaxpoly._reliability import failure  # few scripts need its imports
 
-        n = whole_number(n, "n", least=failure.LEAST_DRAWS)
         return failure.failure_probability(self._sampler, self.names, g, key, n)
 
     @standard_promotion

@@ -105,3 +105,16 @@ def test_concrete_families_compile_nothing(caplog):
             family.log_prob(family.icdf([0.2, 0.4, 0.7]))
             assert float(family.std) > 0
     assert "Compiling" not in caplog.text
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda scales: jp.from_transform(lambda z: scales[2] * z),
+        lambda scales: jp.from_logpdf(lambda x: -scales[2] * x**2, (None, None)),
+        lambda scales: jp.RandomField(stats.norm(), lambda x: jnp.exp(-scales[2] * abs(x)), 8),
+    ],
+)
+def test_an_index_past_the_end_in_a_function_is_an_error(build):
+    with pytest.raises(IndexError, match="index 2 of an array of length 2"):
+        build(jnp.array([1.0, 2.0]))
