@@ -22,8 +22,8 @@ from jaxpoly._numerics.precision import (
     namespace,
     setup,
 )
-from jaxpoly._numerics.warp import read_support
 from jaxpoly._numerics.programs.indices import require_indices_in_range
+from jaxpoly._numerics.warp import read_support
 from jaxpoly._tables import build, flats, tails
 from jaxpoly._tables.table import Table, evaluate
 
