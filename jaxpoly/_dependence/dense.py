@@ -159,7 +159,8 @@ class Dense(Gaussian):
 
 def _is_triangular(factor: Matrix) -> Flag:
     """It is Cholesky's, unless R_Z is nearly singular."""
-    return ~in_any_batch(namespace(factor).triu(frozen(factor) != 0, 1).any())
+    xp = namespace(factor)
+    return xp.logical_not(in_any_batch(xp.triu(frozen(factor) != 0, 1).any()))
 
 
 def _solved(
@@ -181,7 +182,7 @@ def _unmixed(
     xp = namespace(factor, scores)
     awkward = in_any_batch(singular | ~xp.isfinite(frozen(scores)).all())
     return branch(
-        _is_triangular(factor) & ~awkward,
+        _is_triangular(factor) & xp.logical_not(awkward),
         lambda: solve_lower(factor, scores),
         lambda: _by_inverse(factor, scores, singular),
     )

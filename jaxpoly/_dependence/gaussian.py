@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float
 from jaxpoly._dependence.base import Chosen, Copula, Dependence
 from jaxpoly._matching.kinds import Kind
 from jaxpoly._matching.measure import Variables
-from jaxpoly._numerics.arrays import AnyArray, Reals
+from jaxpoly._numerics.arrays import AnyArray, Reals, Scalar
 from jaxpoly._numerics.precision import if_concrete, namespace
 from jaxpoly._tables import steps
 from jaxpoly._tables.affine import shifted
@@ -72,7 +72,7 @@ def alike(which: np.ndarray, shift: Shift) -> tuple[np.ndarray, np.ndarray]:
     return if_concrete(distinct, shift, otherwise=(np.arange(len(which)), np.arange(len(which))))
 
 
-def is_determined(table: Table, centre: Reals, spread: Reals) -> bool:
+def is_determined(table: Table, centre: Scalar, spread: Scalar) -> bool:
     """Whether the given scores are known to fix this one, so that its spread is only rounding."""
     return namespace(table, centre, spread) is np and bool(spread < _LEAST_SPREAD)
 
