@@ -101,7 +101,9 @@ def links_of(calendar: Calendar, order: int, d: int) -> Links:
     near, far = order - later // d, order - earlier // d  # steps before the window's last
     link = np.searchsorted(codes, code(distinct[:, near], far - near, distinct[:, far]))
     entries = (link * d + later % d) * d + earlier % d
-    return Links(now, lag, then, times, usual, cycle.ravel(), distinct[:, 0], entries, d)
+    indices = now, lag, then, times, usual, cycle.ravel(), distinct[:, 0], entries
+    # JAX remembers its cast of a lasting int64 array, even after `jax_enable_x64` has changed.
+    return Links._make([*(index.astype(np.int32) for index in indices), d])
 
 
 def require_room(entries: int, order: int, d: int) -> None:

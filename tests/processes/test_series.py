@@ -226,3 +226,14 @@ def test_many_lags_are_checked_as_a_few_are():
         jp.RandomSeries(stats.norm(), (1 - 1e-7) ** lags, kind="normal")
     with pytest.raises(ValueError, match="the limit is 33,554,432"):
         jp.RandomSeries(stats.norm(), np.broadcast_to(1.0, 10**11))
+
+
+def test_a_series_is_traced_again_after_the_float_type_has_changed():
+    def normal_corr(rho):
+        return jp.RandomSeries(stats.norm(), [1, rho], kind="normal", repair=True).normal_corr
+
+    programs = []  # kept, as JAX's memory of a cast lasts only as long as they do
+    for x64 in (False, True):
+        with jax.enable_x64(x64):
+            programs.append(jax.make_jaxpr(lambda rho: normal_corr(rho))(0.5))
+    assert [program.out_avals[0].dtype for program in programs] == [np.float32, np.float64]
