@@ -44,7 +44,6 @@ def conditions_of(
     names: Names,
     levels: Sequence[Names | None],
     tables: Stack,
-    throw: bool,
 ) -> Conditions:
     columns, stated = np.array([*entries]), list(entries.values())
     read = [_ends(*each) for each in zip([names[i] for i in columns], stated, levels, strict=True)]
@@ -57,7 +56,7 @@ def conditions_of(
     possible |= (is_value | (lower < upper)) & xp.isfinite(found.log_density).all(axis=1)
     messages = [_refusal(names[i], *each) for i, *each in zip(columns, stated, read, strict=True)]
     both = xp.column_stack([least[:, 0], most[:, 1]]), xp.column_stack([low, high])
-    return Conditions(columns, is_value, *require_each(both, possible, messages, throw=throw))
+    return Conditions(columns, is_value, *require_each(both, possible, messages))
 
 
 def _bounds(table: Table, x: Reals) -> tuple[inverse.Preimage, Reals, Reals]:

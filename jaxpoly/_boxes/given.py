@@ -68,7 +68,6 @@ def sample(
     has_atoms: Bool[np.ndarray, " given"],
     key: AnyArray,
     n: int,
-    throw: bool,
 ) -> Float[AnyArray, "n d"]:
     d, (columns, is_value, values, scores) = len(names), conditions
     is_tied, is_exact = reduction.linked(copula)[columns], is_value & ~has_atoms
@@ -97,7 +96,7 @@ def sample(
     rows = block_rows(copula.width, _BLOCK)
     rows = rows if now else min(rows, n)
     named = listed([names[i] for i in np.sort(tied)], 12)
-    held = _tied(corr[tied], plan.law, standard[tied], len(exact), key, n, named, throw)
+    held = _tied(corr[tied], plan.law, standard[tied], len(exact), key, n, named)
     if tables.has_jumps:
         plan, held = watched((plan, held), _warn_of_jumps)
     gaussian = copula.normals_and_scale()[0]
@@ -125,11 +124,10 @@ def _tied(
     key: AnyArray,
     n: int,
     named: str,
-    throw: bool,
 ) -> Block:
     """Draws of the tied variates, of which `count` are exact; and last, a row of their scales."""
     xp, true = namespace(corr, scores), reduction.variates(law, scores)
-    low = reduction.within_reach(law, true[:, :1], true[:, 1:], throw)
+    low = reduction.within_reach(law, true[:, :1], true[:, 1:])
     at, among = low[:count], corr[:count, :count]
     restored = dot(among, pseudo_inverse(among))
     agree = abs(dot(restored, at) - at) <= np.finfo(at.dtype).eps ** 0.3 * (1 + abs(at))
@@ -139,7 +137,7 @@ def _tied(
         f"The conditions on {named} have probability 0: some of these variables are perfectly "
         "dependent. Give a value for one of them only."
     )
-    at = require(at, agree, message, throw=throw)
+    at = require(at, agree, message)
 
     ends = low[count:], true[count:, 1:]
     wide = _widened(*ends)
@@ -147,7 +145,7 @@ def _tied(
     box = box._replace(low=box.low[0], high=box.high[0])
     if count == len(corr):  # a box with nothing to hold still gives the scale
         box = Box(xp.ones((1, 1)), xp.full(1, -np.inf), xp.full(1, np.inf), box.df)
-    drawn = rejection.inside(box, key, n, throw)
+    drawn = rejection.inside(box, key, n)
     inside = _narrowed(centre + unit * drawn.ratios[: len(centre)], *ends)
     message = (
         f"The conditions on {named} together have probability 0, or are met by fewer than 1 in "
@@ -155,7 +153,7 @@ def _tied(
         "nearly so, or they are very many. Widen the ranges, or give fewer."
     )
     held = xp.vstack([xp.broadcast_to(at, (count, n)), inside, unit / drawn.scale])
-    return require(held, drawn.found, message, throw=throw)
+    return require(held, drawn.found, message)
 
 
 def _widened(low: Reals, high: Reals) -> tuple[Reals, Reals]:

@@ -35,7 +35,7 @@ _SINGULAR = (
 )
 
 
-def cdf(tables: Stack, copula: Copula, shift: Shift | None, x: Block, throw: bool) -> Rows:
+def cdf(tables: Stack, copula: Copula, shift: Shift | None, x: Block) -> Rows:
     high = reduction.read_tables(_top_score, tables, np.arange(len(x)), x)
     if shift is not None:
         centre, spread = (as_numbers(field)[:, None] for field in shift)
@@ -48,7 +48,7 @@ def cdf(tables: Stack, copula: Copula, shift: Shift | None, x: Block, throw: boo
     if not tied.any():
         return apart
     low = np.full((tied.sum(), x.shape[1]), -np.inf)
-    logs = _log_mass("cdf", copula, _NONE, low[:0], np.flatnonzero(tied), low, high[tied], throw)
+    logs = _log_mass("cdf", copula, _NONE, low[:0], np.flatnonzero(tied), low, high[tied])
     return apart * namespace(logs).exp(logs)
 
 
@@ -64,9 +64,7 @@ def _apart(high: Block, tied: Bool[np.ndarray, " d"]) -> tuple[Rows, Block]:
     return apart, xp.where(alive, high, np.inf)
 
 
-def log_prob(
-    tables: Stack, copula: Copula, has_atoms: Bool[np.ndarray, " d"], x: Block, throw: bool
-) -> Rows:
+def log_prob(tables: Stack, copula: Copula, has_atoms: Bool[np.ndarray, " d"], x: Block) -> Rows:
     """The marginals' own, plus the log of the copula's mean density over the cell of x."""
     found, margins = reduction.read_tables(inverse.cell_and_log_prob, tables, np.arange(len(x)), x)
     tied = reduction.linked(copula)
@@ -76,13 +74,13 @@ def log_prob(
     scores = namespace(total).where(total > -np.inf, found.high[exact], 0)
     if len(exact):
         known = setup(lambda copula: copula.selected(exact))(copula)
-        total = require(total, ~known.singular, _SINGULAR, throw=throw)
+        total = require(total, ~known.singular, _SINGULAR)
         total = total + compiled_if_traced(type(known).log_density)(known, scores)
     if len(ranged):
         singular = if_concrete(np.asarray, copula.singular, otherwise=copula.singular)
-        total = require(total, ~(singular & narrow[ranged]), _SINGULAR, throw=throw)
+        total = require(total, ~(singular & narrow[ranged]), _SINGULAR)
         ends = low[ranged], high[ranged]
-        total = total + _log_mass("log_prob", copula, exact, scores, ranged, *ends, throw)
+        total = total + _log_mass("log_prob", copula, exact, scores, ranged, *ends)
         total = total - own[ranged].sum(axis=0)
     # Rounding must not lift a probability above 1, though a density may be.
     return namespace(total).where(found.on_atom.all(axis=0) & (total > 0), 0, total)
@@ -109,11 +107,10 @@ def _log_mass(
     ranged: Columns,
     low: Block,
     high: Block,
-    throw: bool,
 ) -> Rows:
     """The log probability that the `ranged` scores are in their intervals, given the exact ones."""
     law, both = reduction.law_of(copula), np.r_[exact, ranged]
     at, low, high = (reduction.variates(law, z) for z in (scores, low, high))
-    at, low = (reduction.within_reach(law, *ends, throw) for ends in ((at, at), (low, high)))
+    at, low = (reduction.within_reach(law, *ends) for ends in ((at, at), (low, high)))
     boxes = reduction.reduced(reduction.correlations(copula, both, both), law, at, low, high).box
-    return log_probability(boxes, what, throw)
+    return log_probability(boxes, what)

@@ -16,7 +16,7 @@ from jaxpoly._boxes.proposal import Proposal, Shares
 from jaxpoly._boxes.steps import Box, has_room
 from jaxpoly._errors import warn
 from jaxpoly._numerics.arrays import AnyArray, Flag, Reals, Scalar
-from jaxpoly._numerics.checks import notify, refuse_gradient
+from jaxpoly._numerics.checks import notify, refuse_gradient, throws
 from jaxpoly._numerics.loops import branch, in_any_batch, scan
 from jaxpoly._numerics.meshes import on_any_mesh
 from jaxpoly._numerics.precision import frozen, namespace, setup
@@ -59,18 +59,18 @@ class _Sums(NamedTuple):
         return log_mean, xp.where(found, error / frozen(means).mean(), np.inf)
 
 
-def log_probability(boxes: Box, what: str, throw: bool) -> Float[AnyArray, " rows"]:
+def log_probability(boxes: Box, what: str) -> Float[AnyArray, " rows"]:
     """Of boxes whose ends are (rows, b). `what` names the caller in a warning."""
     found = _concrete(boxes) if namespace(boxes) is np else _compiled(boxes)
     logs, error = frozen((found.log_probability, found.error))
     missed = ~_within(logs, error, _ABSOLUTE, _RELATIVE) & (logs == logs)
     result = found.log_probability
-    if throw or namespace(logs) is np:
+    if throws() or namespace(logs) is np:
         tell = functools.partial(_warn_of_miss, what)
         notify(tell, missed.any(), missed, logs, error, *frozen(boxes[:3]))
     else:  # such code never calls the host
         result = result * jnp.where(missed & (logs > -np.inf), np.nan, 1)
-    return refuse_gradient(result, boxes.covariance, found.singular, _NO_GRADIENT, throw=throw)
+    return refuse_gradient(result, boxes.covariance, found.singular, _NO_GRADIENT)
 
 
 def _within(logs: Reals, error: Reals, absolute: float, relative: float) -> Any:

@@ -106,7 +106,7 @@ def variates(law: StudentLaw | None, z: Reals) -> Reals:
     return xp.where(xp.isinf(z), z, law.variate(finite(z)).held)
 
 
-def within_reach(law: StudentLaw | None, low: Reals, high: Reals, throw: bool) -> Reals:
+def within_reach(law: StudentLaw | None, low: Reals, high: Reals) -> Reals:
     """`low`, unless the nearer end of an interval of t is so large that its square may overflow."""
     if law is None:
         return low
@@ -115,7 +115,7 @@ def within_reach(law: StudentLaw | None, low: Reals, high: Reals, throw: bool) -
         "outside `jit`, `grad` and `vmap`, reaches further."
     )
     limit = np.exp(log_limit(low) - 6)
-    return require(low, ~((low > limit) | (high < -limit)), message, throw=throw)
+    return require(low, ~((low > limit) | (high < -limit)), message)
 
 
 @compiled_if_traced

@@ -43,13 +43,13 @@ def mixed(dependence: Dependence, key: AnyArray, first: Words, rows: int) -> Flo
     return in_default_type(dependence).mix(drawn)
 
 
-def inside(box: Box, key: AnyArray, n: int, throw: bool) -> Inside:
+def inside(box: Box, key: AnyArray, n: int) -> Inside:
     proposal = compiled_if_traced(Proposal.of)(box)
     # One normal's weights are all equal, so its draws are smooth functions of the box.
     if proposal.width == 1:
         return _all_accepted(proposal, key, n)
     drawn = _by_rejection(frozen(proposal), key, n)
-    return refuse_gradient(drawn, box, True, _NO_GRADIENT, throw=throw)
+    return refuse_gradient(drawn, box, True, _NO_GRADIENT)
 
 
 def _proposed(proposal: Proposal, key: AnyArray, first: Words, rows: int) -> tuple[Weighted, Any]:

@@ -87,7 +87,7 @@ def weighted_sum(weights: Float[Array, "out terms ..."], terms: Array) -> Array:
 
 @compiled_if_traced
 def recursion(
-    windows: Windows, d: int, first: int, throw: bool
+    windows: Windows, d: int, first: int
 ) -> tuple[Float[AnyArray, "windows d m"], Float[AnyArray, "past past"]]:
     """The weights, and the opening for a series whose step 0 has the window `first`."""
     xp: Any = namespace(windows)
@@ -100,7 +100,7 @@ def recursion(
     # Singular windows are lifted just enough to be factored; all alike, so that they still agree.
     floor = max(1e-13, 4 * m * np.finfo(windows.dtype).eps)
     lift = xp.where(least > floor, 0, floor + 2 * abs(least))
-    windows = refuse_gradient(windows, windows, lift > 0, _NO_GRADIENT, throw=throw)
+    windows = refuse_gradient(windows, windows, lift > 0, _NO_GRADIENT)
     spoilt = 0 * windows.sum()  # NumPy refuses to factor NaN
     lower = xp.linalg.cholesky(xp.where(spoilt == 0, windows + lift * np.eye(m), np.eye(m)))
     lower = lower / xp.sqrt(1 + lift)

@@ -100,7 +100,6 @@ class Copula(Dependence):
         free: np.ndarray,
         rest: Variables,
         kind: Kind,
-        throw: bool,
     ) -> tuple["Copula", list[Table]]:
         """The copula of the `free` variables, `rest`, and a table for each, given these scores."""
 

@@ -51,24 +51,23 @@ class Dense(Gaussian):
         names: Names,
         *,
         repair: bool,
-        throw: bool,
     ) -> "Dense":
         """Match each pair, fill any gaps, repair or refuse, then factor."""
         if repair or gaps is not None:
             solution = matched(measure, target)
         else:
-            solution = matched_leanly(measure, target, names, throw=throw)
+            solution = matched_leanly(measure, target, names)
         normal, achieved = solution.normal, target
         if not repair:
-            normal = require_met(measure, kind, names, target, solution, throw=throw)
+            normal = require_met(measure, kind, names, target, solution)
         if gaps is not None:
-            normal = filled(normal, target, gaps, names, repair=repair, throw=throw)
+            normal = filled(normal, target, gaps, names, repair=repair)
         if repair:
             solution = solution._replace(normal=normal)
-            normal, achieved = repaired(measure, names, target, solution, gaps, throw=throw)
-        factor = factorise(normal, throw=throw)
+            normal, achieved = repaired(measure, names, target, solution, gaps)
+        factor = factorise(normal)
         normal, achieved, root = require_valid(
-            (normal, achieved, factor.matrix), factor.valid, names, target, normal, throw=throw
+            (normal, achieved, factor.matrix), factor.valid, names, target, normal
         )
         if gaps is not None:
             xp = namespace(normal)
@@ -130,15 +129,13 @@ class Dense(Gaussian):
         matrices = Correlations(*map(as_numbers, self.correlations(chosen[:, None], chosen)))
         return Dense.of(matrices, factorise(matrices.normal))
 
-    def given(
-        self, fixed: Chosen, scores: Reals, free: np.ndarray, throw: bool
-    ) -> tuple["Dense", Shift]:
+    def given(self, fixed: Chosen, scores: Reals, free: np.ndarray) -> tuple["Dense", Shift]:
         normal = as_numbers(self.held.normal)
         xp, eps = namespace(normal), np.finfo(normal.dtype).eps
         among, across = normal[np.ix_(fixed, fixed)], normal[np.ix_(free, fixed)]
         inverse_among = pseudo_inverse(among)
         consistent = abs(dot(among, dot(inverse_among, scores)) - scores) < eps**0.3
-        scores = require(scores, consistent, CONTRADICTION, throw=throw)
+        scores = require(scores, consistent, CONTRADICTION)
         weights = dot(across, inverse_among)
         covariance = normal[np.ix_(free, free)] - dot(weights, across.T)
         # A variable that the given ones determine keeps a sliver of spread, and no correlation.
@@ -148,11 +145,11 @@ class Dense(Gaussian):
         corr = shared / xp.outer(spread, spread)
         corr = xp.where(abs(corr) > 1, xp.sign(corr), corr)
         corr = xp.where(np.eye(len(free), dtype=bool), 1.0, corr)
-        copula = Dense.of(Correlations(corr, corr, corr), factorise(corr, throw=throw))
+        copula = Dense.of(Correlations(corr, corr, corr), factorise(corr))
         return copula, Shift(dot(weights, scores), spread)
 
-    def measured(self, kind: Kind, variables: Variables, throw: bool) -> "Dense":
-        normal = kind.require_defined(variables, self.held.normal, throw=throw)
+    def measured(self, kind: Kind, variables: Variables) -> "Dense":
+        normal = kind.require_defined(variables, self.held.normal)
         achieved = implied(kind.measure(variables), normal)
         return Dense(self.factor, Correlations(achieved, normal, achieved), self.rank_deficient)
 

@@ -83,14 +83,14 @@ class LowRank(Gaussian):
     exact: Loadings  # NumPy float64 where it is concrete
 
     @staticmethod
-    def of(loadings: Loadings, throw: bool = True) -> "LowRank":
+    def of(loadings: Loadings) -> "LowRank":
         xp, left = namespace(loadings), 1 - (loadings**2).sum(axis=1)
         own = xp.where(left > 0, xp.sqrt(xp.where(left > 0, left, 1)), 0 * left)
-        own = refuse_gradient(own, loadings, left <= 0, _NO_GRADIENT, throw=throw)
+        own = refuse_gradient(own, loadings, left <= 0, _NO_GRADIENT)
         return LowRank(as_result(loadings), as_result(own), loadings)
 
     @staticmethod
-    def checked(factors: Factors, names: Names, kind: str, *, throw: bool) -> "LowRank":
+    def checked(factors: Factors, names: Names, kind: str) -> "LowRank":
         if kind != "normal":
             raise ValueError(
                 f'`Factors` needs kind="normal", not {kind!r}: loadings belong to the normal '
@@ -104,7 +104,7 @@ class LowRank(Gaussian):
                 f"`loadings` has {len(loadings):,} rows, but there are {len(names):,} marginals. "
                 "Give a row for each variable, and a column for each factor."
             )
-        return LowRank.of(within_unit(loadings, names, throw), throw)
+        return LowRank.of(within_unit(loadings, names))
 
     @property
     def size(self) -> int:
@@ -160,21 +160,19 @@ class LowRank(Gaussian):
     def selected(self, chosen: Chosen) -> "LowRank":
         return LowRank.of(as_numbers(self.exact)[chosen])
 
-    def given(
-        self, fixed: Chosen, scores: Reals, free: np.ndarray, throw: bool
-    ) -> tuple[Gaussian, Shift]:
+    def given(self, fixed: Chosen, scores: Reals, free: np.ndarray) -> tuple[Gaussian, Shift]:
         exact = as_numbers(self.exact)
         xp, eps, k = namespace(exact, scores), np.finfo(exact.dtype).eps, exact.shape[1]
         known, rest = exact[fixed], exact[free]
         normals = _shortest(known, scores[:, None])[0][:, 0]
         consistent = ~(abs(normals[k:]) * _own(known) > eps**0.3) | (_own(known) > eps**0.4)
-        centre = require(dot(rest, normals[:k]), consistent, CONTRADICTION, throw=throw)
+        centre = require(dot(rest, normals[:k]), consistent, CONTRADICTION)
         loadings = dot(rest, xp.linalg.inv(_triangle(known)[1]))
         spread = xp.sqrt((loadings**2).sum(axis=1) + _own(rest) ** 2)
-        return LowRank.of(loadings / spread[:, None], throw), Shift(centre, spread)
+        return LowRank.of(loadings / spread[:, None]), Shift(centre, spread)
 
 
-def within_unit(loadings: Loadings, names: Names, throw: bool = True) -> Loadings:
+def within_unit(loadings: Loadings, names: Names) -> Loadings:
     """Refuse a row whose squares sum to more than 1, and scale down one that rounding put there."""
     xp, squares = namespace(loadings), (loadings**2).sum(axis=1)
     holds = squares <= 1 + ROUNDING
@@ -185,7 +183,7 @@ def within_unit(loadings: Loadings, names: Names, throw: bool = True) -> Loading
         return f"The squares of the loadings of {names[i]!r} sum to {squares[i]:.7g}. {advice}"
 
     if xp is np:
-        loadings = require(loadings, holds, first_fault(), throw=throw)
+        loadings = require(loadings, holds, first_fault())
     else:
         # Compiled code holds every message that it may give, so many variables share one.
         step = -(-len(names) // _MOST_NAMED)
@@ -193,9 +191,7 @@ def within_unit(loadings: Loadings, names: Names, throw: bool = True) -> Loading
         subjects = (f"{name!r}{group}" for name in names[::step])
         messages = [f"The squares of the loadings of {x} exceed 1. {advice}" for x in subjects]
         holds = xp.pad(holds, (0, -len(names) % step), constant_values=True)
-        loadings = require_each(
-            loadings, holds.reshape(-1, step).all(axis=1), messages, throw=throw
-        )
+        loadings = require_each(loadings, holds.reshape(-1, step).all(axis=1), messages)
     return loadings / xp.sqrt(xp.where(squares > 1, squares, 1))[:, None]
 
 

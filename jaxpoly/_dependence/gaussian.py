@@ -31,9 +31,7 @@ class Shift(NamedTuple):
 
 class Gaussian(Copula):
     @abc.abstractmethod
-    def given(
-        self, fixed: Chosen, scores: Reals, free: np.ndarray, throw: bool
-    ) -> tuple["Gaussian", Shift]:
+    def given(self, fixed: Chosen, scores: Reals, free: np.ndarray) -> tuple["Gaussian", Shift]:
         """The law of the `free` scores: their copula, and their own means and deviations."""
 
     def distance(self, scores: Float[AnyArray, "d rows"]) -> Float[AnyArray, " rows"]:
@@ -41,7 +39,7 @@ class Gaussian(Copula):
         above_centre = self.log_density(scores) - self.log_density(0 * scores[:, :1])
         return (scores**2).sum(axis=0) - 2 * above_centre
 
-    def measured(self, kind: Kind, variables: Variables, throw: bool) -> "Gaussian":
+    def measured(self, kind: Kind, variables: Variables) -> "Gaussian":
         """With the correlations of this kind that it gives these variables."""
         return self
 
@@ -52,12 +50,11 @@ class Gaussian(Copula):
         free: np.ndarray,
         rest: Variables,
         kind: Kind,
-        throw: bool,
     ) -> tuple[Copula, list[Table]]:
-        copula, shift = self.given(fixed, scores, free, throw)
+        copula, shift = self.given(fixed, scores, free)
         firsts, which = alike(rest.which, shift)
         tables = [_moved(rest.tables[rest.which[i]], *(x[i] for x in shift)) for i in firsts]
-        copula = copula.measured(kind, Variables(rest.names, tables, which), throw)
+        copula = copula.measured(kind, Variables(rest.names, tables, which))
         return copula, [tables[i] for i in which]
 
 

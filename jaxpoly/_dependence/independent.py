@@ -46,7 +46,5 @@ class Independent(Gaussian):
     def selected(self, chosen: Chosen) -> Copula:
         return Independent(len(chosen))
 
-    def given(
-        self, fixed: Chosen, scores: Reals, free: np.ndarray, throw: bool
-    ) -> tuple[Gaussian, Shift]:
+    def given(self, fixed: Chosen, scores: Reals, free: np.ndarray) -> tuple[Gaussian, Shift]:
         return Independent(len(free)), Shift(np.zeros(len(free)), np.ones(len(free)))

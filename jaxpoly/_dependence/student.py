@@ -137,7 +137,6 @@ class Student(Copula):
         free: np.ndarray,
         rest: Variables,
         kind: Kind,
-        throw: bool,
     ) -> tuple[Copula, list[Table]]:
         """The others are t variables again, with a degree of freedom more for each one given."""
         if not len(fixed):
@@ -145,12 +144,12 @@ class Student(Copula):
         xp, df = namespace(self.law, scores), self.law.df
         t = _variate(self.law, scores).held
         message = "The given values lie too far out in the tails for a t copula with this `df`."
-        t = require(t, abs(t) < np.exp(log_limit(t) - 8), message, throw=throw)
+        t = require(t, abs(t) < np.exp(log_limit(t) - 8), message)
         size = frozen(xp.maximum(abs(t).max(), 1))
-        gaussian, shift = self.gaussian.given(fixed, t / size, free, throw)
+        gaussian, shift = self.gaussian.given(fixed, t / size, free)
         known = self.gaussian.selected(fixed)
         message = "Some given variables are perfectly dependent. Condition on one of them only."
-        t = require(t, ~known.singular, message, throw=throw)
+        t = require(t, ~known.singular, message)
         distance = known.distance(t[:, None] / size)[0] * size**2
         widening = namespace(distance).sqrt((df + distance) / (df + len(fixed)))
 
@@ -166,11 +165,11 @@ class Student(Copula):
             for i in firsts
         ]
         variables = Variables(rest.names, tables, which)
-        gaussian = measured(gaussian, kind._replace(law=law), variables, throw)
+        gaussian = measured(gaussian, kind._replace(law=law), variables)
         return Student.of(gaussian, law), [tables[i] for i in which]
 
 
-def measured(gaussian: Gaussian, kind: Kind, variables: Variables, throw: bool) -> Gaussian:
+def measured(gaussian: Gaussian, kind: Kind, variables: Variables) -> Gaussian:
     """As `Gaussian.measured`, under a t copula: there the identity has correlations too."""
     if isinstance(gaussian, Independent) and kind.name != "normal":
         if gaussian.size > MOST_IN_MATRIX:
@@ -180,7 +179,7 @@ def measured(gaussian: Gaussian, kind: Kind, variables: Variables, throw: bool) 
             )
         eye = np.eye(gaussian.size)
         gaussian = Dense.of(Correlations(eye, eye, eye), Factor(eye, np.True_, np.False_))
-    return gaussian.measured(kind, variables, throw)
+    return gaussian.measured(kind, variables)
 
 
 _variate = compiled_if_traced(StudentLaw.variate)

@@ -46,9 +46,9 @@ def _recorded_gap(marginal: Marginal) -> float:
     return float(np.nan_to_num(tabulation.error))
 
 
-def variables_of(marginals: Sequence[Marginal], names: Names, *, throw: bool = True) -> Variables:
+def variables_of(marginals: Sequence[Marginal], names: Names) -> Variables:
     firsts, which = distinct(marginals)
-    tables = tables_of([marginals[i] for i in firsts], [names[i] for i in firsts], throw=throw)
+    tables = tables_of([marginals[i] for i in firsts], [names[i] for i in firsts])
     return Variables(names, tables, which)
 
 

@@ -14,7 +14,7 @@ from jaxpoly._marginals.convert import marginals_of
 from jaxpoly._marginals.discrete import read_weights, weight_requirements
 from jaxpoly._marginals.tabulation import pending, require_all, tabulation_of
 from jaxpoly._numerics.arrays import Reals
-from jaxpoly._numerics.checks import refuse_gradient, show
+from jaxpoly._numerics.checks import on_failure, refuse_gradient, show
 from jaxpoly._numerics.elementwise import apply
 from jaxpoly._numerics.precision import (
     as_numbers,
@@ -66,7 +66,7 @@ class Mixture(FromTable):
 
     def _checked_blend(self) -> Blend:
         blend, waiting = self._blend()
-        return blend._replace(weights=require_all(blend.weights, list(waiting.items()), throw=True))
+        return blend._replace(weights=require_all(blend.weights, list(waiting.items())))
 
     def _tabulate(self) -> Tabulation:
         blend, waiting = self._blend()
@@ -126,7 +126,8 @@ def _traced(blend: Blend) -> tuple[Table, float]:
     table, has_gap = traced.tabulate(blend)
     pieces = refuse_gradient(table.pieces, blend.weights, has_gap, _JUMPS)
     # A Pearson match moves the normal scores, and so draws across the gap. Only it reads this.
-    hermite = refuse_gradient(table.series.hermite, blend, has_gap, _JUMPS, throw=False)
+    with on_failure(throw=False):
+        hermite = refuse_gradient(table.series.hermite, blend, has_gap, _JUMPS)
     series = table.series._replace(hermite=hermite)
     return dataclasses.replace(table, pieces=pieces, series=series, gap=has_gap * 1.0), np.nan
 

@@ -13,7 +13,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxpoly._errors import warn
 from jaxpoly._numerics.arrays import Scalar
-from jaxpoly._numerics.checks import require, require_each
+from jaxpoly._numerics.checks import known_to_fail, on_failure, require, require_each
 from jaxpoly._numerics.precision import is_traced, namespace, stacked, standard_promotion
 from jaxpoly._tables.function import Tabulation
 from jaxpoly._tables.table import Table
@@ -45,7 +45,8 @@ def tabulation_of(marginal: Mapped) -> Tabulation:
         return jax.tree.map(itemgetter(0), _tabulate_alike([marginal]))
     # A copy would lose the tables that a mixture's components already have.
     is_wide = all(_in_float64(leaf) is leaf for leaf in jax.tree.leaves(marginal))
-    made = (marginal if is_wide else jax.tree.map(_in_float64, marginal))._tabulate()
+    with on_failure(throw=True):  # the table is kept, so it must not hold one caller's NaN
+        made = (marginal if is_wide else jax.tree.map(_in_float64, marginal))._tabulate()
     if not is_traced(made):  # a field may be a function that closes over a tracer
         object.__setattr__(marginal, "_tabulation", made)
     return made
@@ -53,13 +54,11 @@ def tabulation_of(marginal: Mapped) -> Tabulation:
 
 def table_of(marginal: Mapped) -> Table:
     table, requirements, _ = tabulation_of(marginal)
-    return require_all(table, list(requirements.items()), throw=True)
+    return require_all(table, list(requirements.items()))
 
 
 @standard_promotion
-def tables_of(
-    marginals: Sequence[Mapped], names: Sequence[Any], *, throw: bool = True
-) -> list[Table]:
+def tables_of(marginals: Sequence[Mapped], names: Sequence[Any]) -> list[Table]:
     """The tables of many marginals. The traced code does not grow with those of one structure."""
     tables: dict[int, Table] = {}
     groups: dict[Any, list[int]] = {}
@@ -69,7 +68,7 @@ def tables_of(
             continue
         try:
             table, requirements, _ = tabulation_of(marginal)
-            tables[i] = require_all(table, list(requirements.items()), throw=throw)
+            tables[i] = require_all(table, list(requirements.items()))
         except ValueError as error:
             raise ValueError(f"Variable {name!r}: {error}") from error
 
@@ -83,7 +82,7 @@ def tables_of(
     carriers = [(batch.table.pieces, batch.table.series.hermite) for batch in made]
     if needs:
         messages, holds = [m for each, _ in needs for m in each], [holds for _, holds in needs]
-        carriers = require_each(carriers, jnp.concatenate(holds) != 0, messages, throw=throw)
+        carriers = require_each(carriers, jnp.concatenate(holds) != 0, messages)
     for group, (batch, *_), (pieces, hermite) in zip(groups.values(), made, carriers, strict=True):
         series = batch.series._replace(hermite=hermite)
         batch = dataclasses.replace(batch, pieces=pieces, series=series)
@@ -123,21 +122,21 @@ def pending(requirements: dict[str, Any]) -> dict[str, Any]:
     """
     waiting = {message: holds for message, holds in requirements.items() if is_traced(holds)}
     for message, holds in requirements.items():
-        if message not in waiting:
-            require(None, holds, message)
+        if known_to_fail(holds):
+            raise ValueError(message)
     return {message: jnp.all(holds).astype(float) for message, holds in waiting.items()}
 
 
 def checked(value: _T, marginal: Any) -> _T:
     """`value`, provided that what the marginal has pending holds."""
-    return require_all(value, list(marginal._pending.items()), throw=True)
+    return require_all(value, list(marginal._pending.items()))
 
 
-def require_all(value: _T, requirements: list[tuple[str, Any]], *, throw: bool) -> _T:
+def require_all(value: _T, requirements: list[tuple[str, Any]]) -> _T:
     if not requirements:
         return value
     messages, holds = zip(*requirements, strict=True)
-    return require_each(value, stacked(holds).astype(bool), messages, throw=throw)
+    return require_each(value, stacked(holds).astype(bool), messages)
 
 
 def sealed(table: Table, seal: Scalar) -> Table:

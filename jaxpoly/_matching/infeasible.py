@@ -13,7 +13,7 @@ from jaxpoly._matching.measure import Measure, Solution
 from jaxpoly._matrices.factor import tolerance
 from jaxpoly._matrices.target import require_pairs
 from jaxpoly._numerics.arrays import Flag, Matrix
-from jaxpoly._numerics.checks import known_to_fail, require
+from jaxpoly._numerics.checks import must_raise, require
 
 _T = TypeVar("_T")
 _LISTED = 5
@@ -61,24 +61,22 @@ class InfeasibleCorrelationError(ValueError):
 
 
 def require_met(
-    measure: Measure, kind: str, names: Names, target: Matrix, solution: Solution, *, throw: bool
+    measure: Measure, kind: str, names: Names, target: Matrix, solution: Solution
 ) -> Matrix:
     """R_Z, if every pair's target is within its range."""
     normal, met = solution
-    if throw and known_to_fail(met):
+    if must_raise(met):
         raise _pair_error(measure, kind, names, target, met)
     problem = (
         "have a target correlation outside the range that their marginals can attain. "
         f"`corr_bounds` gives the range, and {REPAIR}"
     )
-    return require_pairs(normal, met, names, problem, throw=throw)
+    return require_pairs(normal, met, names, problem)
 
 
-def require_valid(
-    value: _T, valid: Flag, names: Names, target: Matrix, normal: Matrix, *, throw: bool
-) -> _T:
+def require_valid(value: _T, valid: Flag, names: Names, target: Matrix, normal: Matrix) -> _T:
     """`value`, if R_Z is `valid`."""
-    if throw and known_to_fail(valid):
+    if must_raise(valid):
         raise _matrix_error(np.asarray(normal), np.asarray(target), names)
     message = (
         f"The normal-space correlation matrix R_Z of {listed(names, 10)} is not positive "
@@ -86,7 +84,7 @@ def require_valid(
         "Pairs that a dict leaves out are taken as 0, unless `complete=True`. "
         f"Build the vector outside `jit` for the details. {REPAIR}"
     )
-    return require(value, valid, message, throw=throw)
+    return require(value, valid, message)
 
 
 def _pair_error(

@@ -40,7 +40,7 @@ class Kind(NamedTuple):
         """`target`, tied to the tables' own checks if matching it might not read the tables."""
         return variables.checked(target) if self.name in ("spearman", "kendall") else target
 
-    def require_defined(self, variables: Variables, matrix: Matrix, *, throw: bool) -> Matrix:
+    def require_defined(self, variables: Variables, matrix: Matrix) -> Matrix:
         """`matrix`, if every variable that it correlates has a correlation of this kind."""
         defined, matrix = self.defined(variables), self.checked(variables, matrix)
         if if_concrete(np.all, defined, otherwise=False):
@@ -49,7 +49,7 @@ class Kind(NamedTuple):
         linked = matrix if self.law is None else np.broadcast_to(1, matrix.shape)
         alone = namespace(linked).count_nonzero(linked, axis=0) <= 1
         messages = [f"Variable {name!r} {self.why_not}" for name in variables.names]
-        return require_each(matrix, defined | alone, messages, throw=throw)
+        return require_each(matrix, defined | alone, messages)
 
 
 def _normal(variables: Variables, _: StudentLaw | None = None) -> Measure:
@@ -127,6 +127,6 @@ _BY_NAME = {
 KINDS = tuple(_BY_NAME)
 
 
-def kind_of(name: str, df: Any = None, *, throw: bool = True) -> Kind:
-    law = None if df is None else student_law(read_df(df, throw=throw))
+def kind_of(name: str, df: Any = None) -> Kind:
+    law = None if df is None else student_law(read_df(df))
     return _BY_NAME[one_of(name, "kind", KINDS)]._replace(law=law)

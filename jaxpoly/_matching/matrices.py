@@ -21,14 +21,14 @@ def matched(measure: Measure, target: Matrix) -> Solution:
     return Solution(*over_pairs(measure.solve, target, measure))
 
 
-def matched_leanly(measure: Measure, target: Matrix, names: Names, *, throw: bool) -> Solution:
+def matched_leanly(measure: Measure, target: Matrix, names: Names) -> Solution:
     """As `matched`, for a caller that has no other use for the measure."""
     if (lean := measure.lean_solver()) is None:
         return matched(measure, target)
     normal, met, differentiable = over_pairs(lean.solve, target, measure)
     messages = tuple(f"{name!r} {_TOO_EXTREME}" for name in names)
     stuck = ~differentiable.all(axis=0)
-    return Solution(refuse_gradient(normal, lean.of_marginals, stuck, messages, throw=throw), met)
+    return Solution(refuse_gradient(normal, lean.of_marginals, stuck, messages), met)
 
 
 def implied(measure: Measure, normal: Matrix) -> Matrix:

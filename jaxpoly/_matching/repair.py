@@ -41,42 +41,36 @@ def repaired(
     target: Matrix,
     solution: Solution,
     gaps: Pattern | None = None,
-    *,
-    throw: bool,
 ) -> tuple[Matrix, Matrix]:
     """A valid R_Z and the correlation that it gives, from the pair-by-pair `solution`.
 
     The `gaps` have no target, so they count for nothing in the distance.
     """
-    mended, achieved, valid, changed = _mended(*frozen((measure, target, solution)), gaps, throw)
+    mended, achieved, valid, changed = _mended(*frozen((measure, target, solution)), gaps)
     xp = namespace(mended)
     normal = xp.where(valid, solution.normal, mended)
-    normal = refuse_gradient(normal, solution.normal, changed, NO_GRADIENT, throw=throw)
+    normal = refuse_gradient(normal, solution.normal, changed, NO_GRADIENT)
     wanted = frozen(target) if gaps is None else xp.where(gaps, achieved, frozen(target))
-    notify(functools.partial(_announce, names), changed, wanted, achieved, throw=throw)
-    achieved = refuse_gradient(achieved, solution.normal, changed, NO_GRADIENT, throw=throw)
+    notify(functools.partial(_announce, names), changed, wanted, achieved)
+    achieved = refuse_gradient(achieved, solution.normal, changed, NO_GRADIENT)
     return normal, xp.where(changed, achieved, target)
 
 
 @compiled_if_traced
 def _mended(
-    measure: Measure, target: Matrix, solution: Solution, gaps: Pattern | None, throw: bool
+    measure: Measure, target: Matrix, solution: Solution, gaps: Pattern | None
 ) -> tuple[Matrix, Matrix, Flag, Flag]:
     pairwise, met = solution
     # If the pairs' own closest values fit together, nothing can be closer.
     spoilt = ~namespace(pairwise).isfinite(pairwise).all()
     valid = factorise(pairwise).valid | spoilt
-    normal = branch(
-        valid, lambda: pairwise, lambda: _closest(measure, target, pairwise, gaps, throw)
-    )
+    normal = branch(valid, lambda: pairwise, lambda: _closest(measure, target, pairwise, gaps))
     changed = ~(valid & met.all()) & ~spoilt
     return normal, branch(changed, lambda: implied(measure, normal), lambda: target), valid, changed
 
 
-def _closest(
-    measure: Measure, target: Matrix, pairwise: Matrix, gaps: Pattern | None, throw: bool
-) -> Matrix:
-    xp, start, index = namespace(pairwise), nearest(pairwise, throw=throw), np.arange(len(target))
+def _closest(measure: Measure, target: Matrix, pairwise: Matrix, gaps: Pattern | None) -> Matrix:
+    xp, start, index = namespace(pairwise), nearest(pairwise), np.arange(len(target))
     if isinstance(measure, Normal) and gaps is None:
         return start
     strong = (abs(start) > MAY_REACH_BOUND) & (index[:, None] != index)

@@ -7,7 +7,7 @@ from jaxpoly._labels import Names
 from jaxpoly._matching.infeasible import REPAIR, InfeasibleCorrelationError, weightiest
 from jaxpoly._matrices.completion import Completion, Pattern, completed
 from jaxpoly._numerics.arrays import Matrix
-from jaxpoly._numerics.checks import known_to_fail, require
+from jaxpoly._numerics.checks import must_raise, require
 from jaxpoly._numerics.precision import namespace
 
 TAKEN_AS_ZERO = (
@@ -21,22 +21,22 @@ _AT_THE_LIMIT = (
 
 
 def filled(
-    pairwise: Matrix, target: Matrix, gaps: Pattern, names: Names, *, repair: bool, throw: bool
+    pairwise: Matrix, target: Matrix, gaps: Pattern, names: Names, *, repair: bool
 ) -> Matrix:
     """R_Z with its gaps filled. With `repair`, it is left invalid if no filling is valid."""
-    completion = completed(pairwise, ~gaps, throw=throw)
+    completion = completed(pairwise, ~gaps)
     normal = completion.matrix
     if not repair:
-        if throw and known_to_fail(~completion.impossible):
+        if must_raise(~completion.impossible):
             raise _no_completion(completion, target, gaps, names)
         message = (
             f"No values for the unstated pairs of {listed(names, 10)} make the stated ones "
             f"possible. Build the vector outside `jit` for the details. {REPAIR}"
         )
-        normal = require(normal, ~completion.impossible, message, throw=throw)
+        normal = require(normal, ~completion.impossible, message)
     spoilt = ~namespace(pairwise).isfinite(pairwise).all()  # by a check that has its own message
     settled = completion.found | completion.impossible | spoilt
-    return require(normal, settled, _AT_THE_LIMIT, throw=throw)
+    return require(normal, settled, _AT_THE_LIMIT)
 
 
 def _no_completion(

@@ -18,7 +18,7 @@ from jaxtyping import Bool, Float
 
 from jaxpoly._matrices.factor import tolerance
 from jaxpoly._numerics.arrays import AnyArray, Flag, Indices, Matrix, Scalar
-from jaxpoly._numerics.checks import require
+from jaxpoly._numerics.checks import on_failure, require, throws
 from jaxpoly._numerics.loops import branch, while_loop
 from jaxpoly._numerics.polynomials import dot
 from jaxpoly._numerics.precision import compiled_if_traced, frozen, namespace, standard_promotion
@@ -43,12 +43,12 @@ class Completion(NamedTuple):
 
 
 @compiled_if_traced
-def completed(matrix: Matrix, stated: Pattern, *, throw: bool = True) -> Completion:
+def completed(matrix: Matrix, stated: Pattern) -> Completion:
     """`matrix`, with new entries where `stated` is false. Both are symmetric."""
     if namespace(matrix, stated) is not np:
         matrix, gaps = jnp.asarray(matrix, dtype=float), ~jnp.asarray(stated)
         solution = _by_newton(frozen(matrix), gaps)
-        return solution._replace(matrix=_implicit(matrix, gaps, solution.matrix, throw))
+        return solution._replace(matrix=_implicit(matrix, gaps, solution.matrix, throws()))
     if not np.isfinite(matrix).all():
         return Completion(matrix, np.False_, np.False_, np.zeros(len(matrix)))
     if order := _chordal_order(stated):
@@ -226,7 +226,8 @@ def _implicit_jvp(throw: bool, primals: Any, tangents: Any) -> tuple[Matrix, Mat
         solution, _, converged = _conjugate_gradients(
             apply, precondition, gaps * right / unit, float(limits.eps), 2000
         )
-        return require(unit * solution, converged, _NO_GRADIENT, throw=throw)
+        with on_failure(throw=throw):
+            return require(unit * solution, converged, _NO_GRADIENT)
 
     moved = jnp.where(gaps, 0, tangents[0])
     filling = jax.lax.custom_linear_solve(

@@ -35,7 +35,7 @@ def tolerance(matrix: Matrix) -> float:
 
 
 @compiled_if_traced
-def factorise(normal: Matrix, *, throw: bool = True) -> Factor:
+def factorise(normal: Matrix) -> Factor:
     """F with F Fᵀ = `normal`."""
     d, seam = len(normal), max(1e-5, 4 * tolerance(normal) * (normal.dtype == np.float32))
     if isinstance(normal, np.ndarray):
@@ -54,7 +54,7 @@ def factorise(normal: Matrix, *, throw: bool = True) -> Factor:
     matrix = jnp.where(
         regular, jnp.linalg.cholesky(jnp.where(regular, normal, identity)), other.matrix
     )
-    matrix = refuse_gradient(matrix, normal, ~regular & other.valid, _NO_GRADIENT, throw=throw)
+    matrix = refuse_gradient(matrix, normal, ~regular & other.valid, _NO_GRADIENT)
     return Factor(matrix, other.valid & jnp.isfinite(frozen).all(), other.singular)
 
 

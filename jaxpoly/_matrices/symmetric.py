@@ -9,26 +9,24 @@ from jaxtyping import Array, Float
 from jaxpoly._labels import Names
 from jaxpoly._matrices.tiles import TILE
 from jaxpoly._numerics.arrays import Flags, Matrix, Reals
-from jaxpoly._numerics.checks import require
+from jaxpoly._numerics.checks import require, throws
 
 # What float32 arithmetic can leave between an entry and its mirror image, or beside ±1.
 ROUNDING = 1e-6
 
 
-def symmetric(
-    matrix: Matrix, what: str, names: Names | None = None, *, throw: bool = True
-) -> Matrix:
+def symmetric(matrix: Matrix, what: str, names: Names | None = None) -> Matrix:
     """A blank (NaN) takes the value of its mirror image, or 1 on the diagonal.
 
-    Messages call the matrix `what` and its rows `names`. Without `throw`, bad values give NaN
+    Messages call the matrix `what` and its rows `names`. With `throw=False`, bad values give NaN
     throughout. An input that needs no change is not copied, so do not write to the result.
     """
     if not isinstance(matrix, np.ndarray):
-        return _symmetric_traced(matrix, what, throw)
+        return _symmetric_traced(matrix, what)
     try:
         return _symmetric_concrete(matrix, what, names)
     except ValueError:
-        if throw:
+        if throws():
             raise
         return np.full(matrix.shape, np.nan)
 
@@ -94,11 +92,11 @@ def _fault(
     )
 
 
-def _symmetric_traced(array: Float[Array, "d d"], what: str, throw: bool) -> Matrix:
+def _symmetric_traced(array: Float[Array, "d d"], what: str) -> Matrix:
     array = jnp.where(jnp.eye(len(array), dtype=bool) & jnp.isnan(array), 1.0, array)
     common, sound = _mirror(jnp, array, array.T)
     message = (
         f"{what} must be symmetric and finite. Make each entry equal to its mirror image, or give "
         "one triangle and fill the other with NaN."
     )
-    return require(common, sound, message, throw=throw)
+    return require(common, sound, message)

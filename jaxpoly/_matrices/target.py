@@ -10,7 +10,7 @@ from jaxpoly._labels import Names, as_table, columns_of, is_numbering, positions
 from jaxpoly._matrices.square import square
 from jaxpoly._matrices.symmetric import ROUNDING, entry_name, symmetric
 from jaxpoly._numerics.arrays import Flags, Matrix, Reals
-from jaxpoly._numerics.checks import require_each, scalar
+from jaxpoly._numerics.checks import require_each, scalar, throws
 from jaxpoly._numerics.precision import if_concrete, namespace
 
 _T = TypeVar("_T")
@@ -57,7 +57,7 @@ def _require_size(names: Names) -> None:
         )
 
 
-def checked(given: Given, names: Names, gaps: Flags | None = None, *, throw: bool = True) -> Matrix:
+def checked(given: Given, names: Names, gaps: Flags | None = None) -> Matrix:
     """A symmetric array with a unit diagonal and entries in [-1, 1], in the order of `names`.
 
     It has 0 in the `gaps`.
@@ -66,13 +66,13 @@ def checked(given: Given, names: Names, gaps: Flags | None = None, *, throw: boo
     matrix = _arranged(given, names)
     if gaps is not None:
         matrix = namespace(matrix).where(gaps, 0.0, matrix)
-    matrix = symmetric(matrix, given.what, names, throw=throw)
+    matrix = symmetric(matrix, given.what, names)
     if not isinstance(matrix, np.ndarray):
-        return _in_range_traced(matrix, names, given.what, throw)
+        return _in_range_traced(matrix, names, given.what)
     try:
         return _in_range(matrix, names, given.what)
     except ValueError:
-        if throw:
+        if throws():
             raise
         return np.full(matrix.shape, np.nan)
 
@@ -129,24 +129,24 @@ def _in_range(matrix: np.ndarray, names: Names, what: str) -> np.ndarray:
     return matrix
 
 
-def _in_range_traced(matrix: Matrix, names: Names, what: str, throw: bool) -> Matrix:
+def _in_range_traced(matrix: Matrix, names: Names, what: str) -> Matrix:
     messages = [f"The diagonal of {what} must be 1, but for {name!r} it is not." for name in names]
-    matrix = require_each(matrix, abs(matrix.diagonal() - 1) <= ROUNDING, messages, throw=throw)
+    matrix = require_each(matrix, abs(matrix.diagonal() - 1) <= ROUNDING, messages)
     problem = f"have an entry in {what} that is outside [-1, 1]."
-    matrix = require_pairs(matrix, abs(matrix) <= 1 + ROUNDING, names, problem, throw=throw)
+    matrix = require_pairs(matrix, abs(matrix) <= 1 + ROUNDING, names, problem)
     matrix = jnp.where(abs(matrix) > 1, jnp.sign(matrix), matrix)
     return jnp.where(np.eye(len(names), dtype=bool), 1.0, matrix)
 
 
-def require_pairs(value: _T, holds: Flags, names: Names, problem: str, *, throw: bool) -> _T:
+def require_pairs(value: _T, holds: Flags, names: Names, problem: str) -> _T:
     """`value`, if `holds` for every pair; `problem` follows the names in the message."""
     if if_concrete(np.all, holds, otherwise=False):
         return value
     if len(names) > _MOST_NAMED:
         messages = [f"{name!r} and another variable {problem}" for name in names]
-        return require_each(value, holds.all(axis=0), messages, throw=throw)
+        return require_each(value, holds.all(axis=0), messages)
     rows, columns = np.triu_indices(len(names), 1)
     messages = [
         f"{names[i]!r} and {names[j]!r} {problem}" for i, j in zip(rows, columns, strict=True)
     ]
-    return require_each(value, holds[rows, columns], messages, throw=throw)
+    return require_each(value, holds[rows, columns], messages)

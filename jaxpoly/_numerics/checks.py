@@ -1,5 +1,10 @@
-"""Checks that raise at once on concrete values, and at run time on traced ones."""
+"""Checks that raise at once on concrete values, and at run time on traced ones.
 
+A user's `throw=False` makes them give NaN instead. A public function says so once, with
+`on_failure`, and every check beneath it follows.
+"""
+
+import contextlib
 import functools
 import operator
 from collections.abc import Callable, Sequence
@@ -25,25 +30,38 @@ from jaxpoly._numerics.precision import (
 
 _T = TypeVar("_T")
 
+# Unlike a `ContextVar`, this is part of the key under which JAX keeps traced and compiled code.
+_THROW = jax.make_user_context(default_value=True)
 
-def require(value: _T, holds: Any, message: str, *, throw: bool = True) -> _T:
-    """Return `value` if all of `holds` is true; otherwise raise, or give NaN without `throw`.
+
+def on_failure(*, throw: bool) -> contextlib.AbstractContextManager:
+    """Within this context, a failed check raises if `throw` is true, and otherwise gives NaN."""
+    return _THROW(bool(throw))
+
+
+def throws() -> bool:
+    """Whether a failed check raises here. A derivative's rule runs later, so it must be told."""
+    return _THROW.value
+
+
+def require(value: _T, holds: Any, message: str) -> _T:
+    """Return `value` if all of `holds` is true; otherwise raise, or give NaN.
 
     Use the returned value: under `jit` the check lives only as long as that does.
     """
-    return require_each(value, namespace(holds).all(holds)[None], [message], throw=throw)
+    return require_each(value, namespace(holds).all(holds)[None], [message])
 
 
 @standard_promotion
-def require_each(value: _T, holds: Any, messages: Sequence[str], *, throw: bool = True) -> _T:
+def require_each(value: _T, holds: Any, messages: Sequence[str]) -> _T:
     """As `require`, with a message for each entry of `holds`."""
     if not is_traced(holds):
         if np.all(holds):
             return value
-        if throw:
+        if throws():
             raise ValueError(messages[int(np.argmin(holds))])
         return _times(value, np.nan)
-    if not throw:
+    if not throws():
         return _times(value, jnp.where(jnp.all(holds), 1.0, jnp.nan))
     if not messages:
         return value
@@ -54,6 +72,11 @@ def require_each(value: _T, holds: Any, messages: Sequence[str], *, throw: bool 
 def known_to_fail(holds: Any) -> bool:
     """Whether some of `holds` is false already, so that an error can give the numbers."""
     return not is_traced(holds) and not np.all(holds)
+
+
+def must_raise(holds: Any) -> bool:
+    """As `known_to_fail`, for a caller that has a fuller error than `require` would raise."""
+    return throws() and known_to_fail(holds)
 
 
 def _one_unless(failed: Array, messages: list[str]) -> Array:
@@ -83,9 +106,7 @@ def _times(value: _T, factor: Any) -> _T:
     return jax.tree.map(times, value)
 
 
-def refuse_gradient(
-    value: _T, wrt: Any, where: Any, message: str | tuple[str, ...], *, throw: bool = True
-) -> _T:
+def refuse_gradient(value: _T, wrt: Any, where: Any, message: str | tuple[str, ...]) -> _T:
     """Return `value`; where `where` is true, differentiating `wrt` raises, or gives NaN.
 
     There is one message, or one for each entry of `where`.
@@ -95,7 +116,7 @@ def refuse_gradient(
         return value
     if isinstance(message, str):
         where, message = namespace(where).any(where)[None], (message,)
-    return _guard(value, tracers, where, message, throw)
+    return _guard(value, tracers, where, message, throws())
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(3, 4))
@@ -111,7 +132,8 @@ def _guard_jvp(messages: tuple[str, ...], throw: bool, primals: Any, tangents: A
     # Tied to the tangent of `wrt`, the check survives even where `value` itself has none.
     tie = sum(jnp.sum(0 * leaf) for leaf in moving)
     if moving:
-        gate = require_each(jnp.ones(()), ~jnp.asarray(where), messages, throw=throw)
+        with on_failure(throw=throw):
+            gate = require_each(jnp.ones(()), ~jnp.asarray(where), messages)
     else:
         # Only an outer derivative can move `wrt`, so this derivative is guarded in turn.
         gate = _guard(jnp.ones(()), wrt, where, messages, throw)
@@ -126,10 +148,10 @@ def _guard_jvp(messages: tuple[str, ...], throw: bool, primals: Any, tangents: A
     return _guard(value, wrt, where, messages, throw), jax.tree.map(gated, tangents[0])
 
 
-def notify(tell: Callable[..., None], when: Any, *values: Any, throw: bool = True) -> None:
+def notify(tell: Callable[..., None], when: Any, *values: Any) -> None:
     """Call `tell` with NumPy `values` if `when` is true: at once, or when traced code runs.
 
-    Without `throw`, traced code never calls the host.
+    With `throw=False`, traced code never calls the host.
     """
 
     def tell_if(when: Any, *values: Any) -> None:
@@ -138,7 +160,7 @@ def notify(tell: Callable[..., None], when: Any, *values: Any, throw: bool = Tru
 
     if not is_traced(when, values):
         return tell_if(when, *values)
-    if throw:  # under `vmap` both branches run, so the callback looks at the flag too
+    if throws():  # under `vmap` both branches run, so the callback looks at the flag too
         jax.lax.cond(when, lambda: jax.debug.callback(tell_if, when, *values), lambda: None)
 
 

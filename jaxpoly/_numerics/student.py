@@ -132,7 +132,7 @@ def _signed_root(square: Reals, like: Reals) -> Reals:
     return xp.where(small, like, xp.sign(like) * xp.sqrt(xp.where(small, 1, square)))
 
 
-def read_df(df: Any, *, throw: bool = True) -> Scalar:
+def read_df(df: Any) -> Scalar:
     if isinstance(df, str | bool):
         raise TypeError(
             f"`df` must be a number, or None for the Gaussian copula; got {df!r}. Only `fit` can "
@@ -141,7 +141,7 @@ def read_df(df: Any, *, throw: bool = True) -> Scalar:
     df = scalar(df, "df")
     given = if_concrete(lambda df: f", not {show(df)}", df, otherwise="")
     message = f"`df` must be finite and at least 1{given}. For the Gaussian copula, leave it out."
-    return require(df, (df >= 1) & (df < np.inf), message, throw=throw)
+    return require(df, (df >= 1) & (df < np.inf), message)
 
 
 @compiled_if_traced

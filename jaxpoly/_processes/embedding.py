@@ -13,7 +13,7 @@ from jaxpoly._matching.closest import Cone, closest
 from jaxpoly._matching.measure import Measure
 from jaxpoly._matching.repair import NO_GRADIENT, warn_of_repair
 from jaxpoly._numerics.arrays import Flag, Reals, Scalar
-from jaxpoly._numerics.checks import known_to_fail, notify, refuse_gradient, require
+from jaxpoly._numerics.checks import known_to_fail, must_raise, notify, refuse_gradient, require
 from jaxpoly._numerics.interpolation import at_many
 from jaxpoly._numerics.loops import branch
 from jaxpoly._numerics.precision import compiled_if_traced, frozen, if_concrete, namespace
@@ -53,7 +53,6 @@ def embedded(
     *,
     enlarge: bool,
     repair: bool,
-    throw: bool,
 ) -> Embedded:
     def tried(grid: Grid) -> _Trial:
         return _trial(measure, _unspaced(grid), target_of(grid))
@@ -71,9 +70,9 @@ def embedded(
         if known_to_fail(trial.valid) and grid.points > _MOST_REPAIRED:
             grid = _roomy(first, grid)
             trial = tried(grid)
-        spectrum, normal, achieved, change = _repaired(measure, _unspaced(grid), trial, throw)
+        spectrum, normal, achieved, change = _repaired(measure, _unspaced(grid), trial)
     else:
-        spectrum, normal, achieved = _required(measure, kind, _unspaced(grid), trial, throw)
+        spectrum, normal, achieved = _required(measure, kind, _unspaced(grid), trial)
         change = 0 * achieved.sum()
     corner = tuple(map(slice, grid.shape))
     held = Correlations(*(lags[corner].copy() for lags in (trial.target, normal, achieved)))
@@ -169,11 +168,9 @@ def _fault(grid: Grid, corr: Reals) -> float | None:
     return least if least < -(1e-9 if gone else 1e-6) - rounding * spectrum.max() else None
 
 
-def _required(
-    measure: Measure, kind: str, grid: Grid, trial: _Trial, throw: bool
-) -> tuple[Reals, Reals, Reals]:
+def _required(measure: Measure, kind: str, grid: Grid, trial: _Trial) -> tuple[Reals, Reals, Reals]:
     """The spectrum, ρz and the correlation, if the target is met."""
-    if throw and known_to_fail(trial.met & trial.valid):
+    if must_raise(trial.met & trial.valid):
         raise _error(measure, kind, grid, trial)
     beyond = (
         "The field's target correlation is, at some lag, outside the range that its marginal can "
@@ -185,8 +182,8 @@ def _required(
         "outside them at the longest correlation length that you need: that gives either the "
         "cause, or an `embedding` to pass here."
     )
-    parts = require((trial.spectrum, trial.normal, trial.target), trial.met, beyond, throw=throw)
-    return require(parts, trial.valid | ~trial.met, invalid, throw=throw)
+    parts = require((trial.spectrum, trial.normal, trial.target), trial.met, beyond)
+    return require(parts, trial.valid | ~trial.met, invalid)
 
 
 def _error(measure: Measure, kind: str, grid: Grid, trial: _Trial) -> ValueError:
@@ -226,9 +223,7 @@ def _miss_of_repair(measure: Measure, grid: Grid, trial: _Trial) -> float:
     return float(abs(_implied(measure, normal) - target).max())
 
 
-def _repaired(
-    measure: Measure, grid: Grid, trial: _Trial, throw: bool
-) -> tuple[Reals, Reals, Reals, Scalar]:
+def _repaired(measure: Measure, grid: Grid, trial: _Trial) -> tuple[Reals, Reals, Reals, Scalar]:
     mended, normal, achieved, changed = _mended(*frozen((measure, grid, trial)))
     xp = namespace(mended)
     parts = refuse_gradient(
@@ -240,12 +235,11 @@ def _repaired(
         trial.normal,
         changed,
         NO_GRADIENT,
-        throw=throw,
     )
     target, reached = frozen(trial.target)[grid.inside], achieved[grid.inside]
     worst = abs(reached - target).argmax()
     before, after = target.ravel()[worst], reached.ravel()[worst]
-    notify(functools.partial(_announce, grid), changed, worst, before, after, throw=throw)
+    notify(functools.partial(_announce, grid), changed, worst, before, after)
     return *parts, abs(after - before)
 
 

@@ -16,7 +16,7 @@ from jaxpoly._marginals.convert import marginal as as_marginal
 from jaxpoly._marginals.distinct import ready_to_sample, variables_of
 from jaxpoly._matching.kinds import kind_of
 from jaxpoly._numerics.arrays import Reals, Scalar
-from jaxpoly._numerics.checks import refuse_traced, require, whole_number
+from jaxpoly._numerics.checks import on_failure, refuse_traced, require, whole_number
 from jaxpoly._numerics.precision import as_result, stacked, standard_promotion
 from jaxpoly._processes.embedding import embedded
 from jaxpoly._processes.grid import Grid, read_grid, target_on
@@ -87,21 +87,22 @@ class RandomField(eqx.Module):
         throw: bool = True,
         embedding: int | Sequence[int] | None = None,
     ):
-        chosen, grid = kind_of(kind), read_grid(shape, spacing, embedding, throw=throw)
-        self._marginal = as_marginal(marginal)
-        variables = variables_of([self._marginal], _NAMES, throw=throw)
-        defined = chosen.defined(variables)
+        with on_failure(throw=throw):
+            chosen, grid = kind_of(kind), read_grid(shape, spacing, embedding)
+            self._marginal = as_marginal(marginal)
+            variables = variables_of([self._marginal], _NAMES)
+            defined = chosen.defined(variables)
 
-        def target_of(grid: Grid) -> Reals:
-            target = chosen.checked(variables, target_on(grid, corr, throw=throw))
-            return require(target, defined, f"The field's marginal {chosen.why_not}", throw=throw)
+            def target_of(grid: Grid) -> Reals:
+                target = chosen.checked(variables, target_on(grid, corr))
+                return require(target, defined, f"The field's marginal {chosen.why_not}")
 
-        self._dependence, self._held, self._change = embedded(
-            grid, target_of, chosen.measure(variables), kind,
-            enlarge=embedding is None, repair=repair, throw=throw,
-        )  # fmt: skip
-        self.kind, self._spacing, self._seal = kind, stacked(grid.spacing), SEAL
-        self._tables = ready_to_sample(variables)
+            self._dependence, self._held, self._change = embedded(
+                grid, target_of, chosen.measure(variables), kind,
+                enlarge=embedding is None, repair=repair,
+            )  # fmt: skip
+            self.kind, self._spacing, self._seal = kind, stacked(grid.spacing), SEAL
+            self._tables = ready_to_sample(variables)
 
     @property
     def shape(self) -> Shape:

@@ -98,7 +98,7 @@ def fit_series(
     announce_missing(columns)
     target = _target(plan, values, season, kind)
     warn_of_blur(columns, calendar, _FEWEST)
-    series = RandomSeries._meeting(plan, marginals, target, kind, repair=True, throw=True)
+    series = RandomSeries._meeting(plan, marginals, target, kind, repair=True)
     warn_of_broken_order(columns, _joints(series, season), in_time=True)
     return series
 

@@ -60,14 +60,14 @@ class Grid(NamedTuple):
         return tuple(int(lag[i]) for lag, i in zip(lags, index, strict=True))
 
 
-def read_grid(shape: Any, spacing: Any, embedding: Any, *, throw: bool) -> Grid:
+def read_grid(shape: Any, spacing: Any, embedding: Any) -> Grid:
     axes = len(shape) if _is_several(shape) else len(spacing) if _is_several(spacing) else 1
     if not 1 <= axes <= 3:
         raise ValueError(f"A field has one to three axes, but `shape` is {shape!r}.")
     shape = tuple(whole_number(n, "shape", least=1) for n in _for_each(shape, axes, "shape"))
     steps = (scalar(step, "spacing") for step in _for_each(spacing, axes, "spacing"))
     problem = "`spacing` must be positive and finite."
-    spacing = tuple(require(s, (s > 0) & (s < np.inf), problem, throw=throw) for s in steps)
+    spacing = tuple(require(s, (s > 0) & (s < np.inf), problem) for s in steps)
     if embedding is None:
         quick: Any = functools.partial(scipy.fft.next_fast_len, real=True)
         torus = tuple(n if n == 1 else 2 * quick(n) for n in shape)
@@ -100,7 +100,7 @@ def _for_each(value: Any, axes: int, name: str) -> Sequence[Any]:
     return list(value)
 
 
-def target_on(grid: Grid, corr: Callable[..., Any], *, throw: bool) -> Reals:
+def target_on(grid: Grid, corr: Callable[..., Any]) -> Reals:
     """`corr` at each lag of the half torus: in NumPy float64, unless it depends on a tracer."""
     if not callable(corr):
         raise TypeError(
@@ -115,7 +115,7 @@ def target_on(grid: Grid, corr: Callable[..., Any], *, throw: bool) -> Reals:
         "covariance by the variance, and write a nugget as `jnp.where(h == 0, 1, 0.8 * ...)`."
     )
     # NaN passes: it is the 0 / 0 or 0 · ∞ of a formula such as Matérn's.
-    one = require(np.ones(()), ~(abs(at_zero - 1) > ROUNDING), problem, throw=throw)
+    one = require(np.ones(()), ~(abs(at_zero - 1) > ROUNDING), problem)
 
     def slab(rows: slice) -> Reals:
         lags = np.broadcast_arrays(grid.lags[0][rows], *grid.lags[1:])
@@ -127,7 +127,7 @@ def target_on(grid: Grid, corr: Callable[..., Any], *, throw: bool) -> Reals:
         in_range, even = abs(ahead) <= 1 + ROUNDING, abs(ahead - behind) <= ROUNDING
         for holds, fault in ((in_range, _OUT_OF_RANGE), (even, _UNEVEN)):
             where = if_concrete(_first_fault, holds | origin, away, ahead, otherwise="")
-            ahead = require(ahead, holds | origin, fault.format(where), throw=throw)
+            ahead = require(ahead, holds | origin, fault.format(where))
         return xp.where(origin, one, xp.where(abs(ahead) > 1, xp.sign(ahead), ahead))
 
     if namespace(at_zero, grid.spacing) is not np:

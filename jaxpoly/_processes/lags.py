@@ -21,7 +21,7 @@ _FORM = (
 
 
 def read_season(
-    marginals: Any, corr: Any, order: Names | None, *, throw: bool
+    marginals: Any, corr: Any, order: Names | None
 ) -> tuple[Names, tuple[Marginal, ...], Reals]:
     """The names, the marginals and a (p + 1, d, d) target; in this `order`, if there is one."""
     if isinstance(corr, str | Mapping) or not _has_length(corr):
@@ -41,14 +41,12 @@ def read_season(
             f"`corr` is a list of numbers, but there are {len(names)} marginals. {_FORM}"
         )
     matrices = stacked(
-        [target.checked(present, names, throw=throw)]
+        [target.checked(present, names)]
         + [_lagged(lag, names, f"`corr[{k}]`") for k, lag in enumerate(lags[1:], 1)]
     )
     in_range = abs(matrices) <= 1 + ROUNDING
     where = if_concrete(_stray, matrices, in_range, otherwise="")
-    matrices = require(
-        matrices, in_range, f"A correlation must lie in [-1, 1]{where}.", throw=throw
-    )
+    matrices = require(matrices, in_range, f"A correlation must lie in [-1, 1]{where}.")
     matrices = namespace(matrices).where(
         abs(matrices) > 1, namespace(matrices).sign(matrices), matrices
     )

@@ -24,7 +24,7 @@ from jaxpoly._marginals.distinct import ready_to_sample, variables_of
 from jaxpoly._matching.kinds import kind_of
 from jaxpoly._matching.measure import Variables
 from jaxpoly._numerics.arrays import Reals, Scalar
-from jaxpoly._numerics.checks import refuse_traced, require_each, whole_number
+from jaxpoly._numerics.checks import on_failure, refuse_traced, require_each, whole_number
 from jaxpoly._numerics.precision import as_result, if_concrete, stacked, standard_promotion
 from jaxpoly._processes.calendar import LONGEST_CYCLE, Calendar
 from jaxpoly._processes.lags import read_season
@@ -98,10 +98,11 @@ class RandomSeries(eqx.Module):
         repair: bool = False,
         throw: bool = True,
     ):
-        names, converted, target = read_season(marginals, corr, None, throw=throw)
-        plan = Plan(names, Calendar(1.0, 1), len(target) - 1)
-        built = RandomSeries._meeting(plan, converted, target, kind, repair, throw)
-        vars(self).update(vars(built))
+        with on_failure(throw=throw):
+            names, converted, target = read_season(marginals, corr, None)
+            plan = Plan(names, Calendar(1.0, 1), len(target) - 1)
+            built = RandomSeries._meeting(plan, converted, target, kind, repair)
+            vars(self).update(vars(built))
 
     @staticmethod
     @standard_promotion
@@ -123,51 +124,50 @@ class RandomSeries(eqx.Module):
             >>> print(jp.RandomSeries.periodic([wet, dry]).corr[:, 1, 0, 0])
             [0.3 0.7]
         """
-        given = list(seasons)
-        if not 0 < len(given) <= LONGEST_CYCLE or not all(map(_is_pair, given)):
-            raise TypeError("`periodic` takes a list with a `(marginals, corr)` for each step.")
-        names, marginals, targets = None, [], []
-        for number, season in enumerate(given):
-            try:
-                with warnings_about(f"Season {number}"):
-                    names, converted, target = read_season(*season, names, throw=throw)
-            except (TypeError, ValueError) as error:
-                error.args = (f"Season {number}: {error}",)
-                raise
-            marginals, targets = [*marginals, *converted], [*targets, target]
-            if len(target) != len(targets[0]):
-                raise ValueError(
-                    f"Season {number} has lags up to {len(target) - 1}, but the first has them up "
-                    f"to {len(targets[0]) - 1}. Give every season the same lags."
-                )
-        plan = Plan(names or (), Calendar(float(len(given)), len(given)), len(targets[0]) - 1)
-        target = stacked(targets)[plan.links.now, plan.links.lag]
-        return RandomSeries._meeting(plan, tuple(marginals), target, kind, repair, throw)
+        with on_failure(throw=throw):
+            given = list(seasons)
+            if not 0 < len(given) <= LONGEST_CYCLE or not all(map(_is_pair, given)):
+                raise TypeError("`periodic` takes a list with a `(marginals, corr)` for each step.")
+            names, marginals, targets = None, [], []
+            for number, season in enumerate(given):
+                try:
+                    with warnings_about(f"Season {number}"):
+                        names, converted, target = read_season(*season, names)
+                except (TypeError, ValueError) as error:
+                    error.args = (f"Season {number}: {error}",)
+                    raise
+                marginals, targets = [*marginals, *converted], [*targets, target]
+                if len(target) != len(targets[0]):
+                    raise ValueError(
+                        f"Season {number} has lags up to {len(target) - 1}, but the first has "
+                        f"them up to {len(targets[0]) - 1}. Give every season the same lags."
+                    )
+            plan = Plan(names or (), Calendar(float(len(given)), len(given)), len(targets[0]) - 1)
+            target = stacked(targets)[plan.links.now, plan.links.lag]
+            return RandomSeries._meeting(plan, tuple(marginals), target, kind, repair)
 
     @staticmethod
     def _meeting(
-        plan: Plan, marginals: Marginals, target: Reals, kind: str, repair: bool, throw: bool
+        plan: Plan, marginals: Marginals, target: Reals, kind: str, repair: bool
     ) -> "RandomSeries":
         """From a target for each link."""
-        chosen, links, variables = kind_of(kind), plan.links, _variables(plan, marginals, throw)
+        chosen, links, variables = kind_of(kind), plan.links, _variables(plan, marginals)
         tied = (target != 0) & ~links.own
         alone = ~(tied.any(axis=(0, 1)) | tied.any(axis=(0, 2)))
         messages = [f"Variable {name!r} {chosen.why_not}" for name in variables.names]
         holds = (chosen.defined(variables).reshape(-1, links.d) | alone).ravel()
-        target = require_each(chosen.checked(variables, target), holds, messages, throw=throw)
-        held = matched(plan, chosen.measure(variables), kind, target, repair=repair, throw=throw)
-        return RandomSeries._of(plan, marginals, held, kind, throw)
+        target = require_each(chosen.checked(variables, target), holds, messages)
+        held = matched(plan, chosen.measure(variables), kind, target, repair=repair)
+        return RandomSeries._of(plan, marginals, held, kind)
 
     @staticmethod
-    def _of(
-        plan: Plan, marginals: Marginals, held: Correlations, kind: str, throw: bool = True
-    ) -> "RandomSeries":
+    def _of(plan: Plan, marginals: Marginals, held: Correlations, kind: str) -> "RandomSeries":
         """From correlations that are matched already."""
         links = plan.links
-        parts = recursion(links.windows(held.normal), links.d, int(links.cycle[0]), throw)
+        parts = recursion(links.windows(held.normal), links.d, int(links.cycle[0]))
         if_concrete(_check_float32, *parts, links.cycle, otherwise=None)
         sampler = paths.PathSampler(
-            ready_to_sample(_variables(plan, marginals, throw)),
+            ready_to_sample(_variables(plan, marginals)),
             Autoregressive.of(*parts, links.cycle),
             as_result(plan.calendar.cycle),
         )
@@ -268,7 +268,7 @@ class RandomSeries(eqx.Module):
         save(self, path)
 
     def _variables(self) -> Variables:
-        return _variables(self._plan, self._intact._stored, True)
+        return _variables(self._plan, self._intact._stored)
 
     def _by_lag(self, matrices: Reals) -> Array:
         usual = self._plan.links.usual
@@ -290,13 +290,13 @@ def _is_pair(season: Any) -> bool:
     return isinstance(season, tuple | list) and len(season) == 2
 
 
-def _variables(plan: Plan, marginals: Marginals, throw: bool) -> Variables:
+def _variables(plan: Plan, marginals: Marginals) -> Variables:
     if (seasons := plan.calendar.seasons) == 1:
-        return variables_of(marginals, plan.names, throw=throw)
+        return variables_of(marginals, plan.names)
     names = tuple(
         f"{name}{plan.within(season)}" for season in range(seasons) for name in plan.names
     )
-    return variables_of(marginals, names, throw=throw)
+    return variables_of(marginals, names)
 
 
 def _check_float32(weights: np.ndarray, opening: np.ndarray, cycle: np.ndarray) -> None:

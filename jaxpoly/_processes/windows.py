@@ -16,7 +16,7 @@ from jaxpoly._matching.measure import Measure, Solution
 from jaxpoly._matching.repair import MAY_REACH_BOUND, NO_GRADIENT, warn_of_repair
 from jaxpoly._matrices.factor import tolerance
 from jaxpoly._numerics.arrays import Flag, Reals
-from jaxpoly._numerics.checks import known_to_fail, notify, refuse_gradient, require
+from jaxpoly._numerics.checks import must_raise, notify, refuse_gradient, require
 from jaxpoly._numerics.loops import branch
 from jaxpoly._numerics.polynomials import einsum
 from jaxpoly._numerics.precision import compiled_if_traced, frozen, namespace
@@ -54,7 +54,7 @@ class Plan(NamedTuple):
 
 
 def matched(
-    plan: Plan, measure: Measure, kind: str, target: Reals, *, repair: bool, throw: bool
+    plan: Plan, measure: Measure, kind: str, target: Reals, *, repair: bool
 ) -> Correlations:
     """For each link, from a `target` for each link."""
     links = plan.links
@@ -63,15 +63,15 @@ def matched(
     xp = namespace(normal)
     normal = xp.where(links.own, 1, normal)
     if repair:
-        return _repaired(plan, measure, target, Solution(normal, met), throw)
+        return _repaired(plan, measure, target, Solution(normal, met))
     valid = _is_valid(links.windows(normal))
-    if throw and known_to_fail(met.all() & valid):
+    if must_raise(met.all() & valid):
         raise _error(plan, measure, kind, apart, Solution(normal, met))
     advice = f"Build it outside `jit` for the details. {errors.way_out('series')}"
     beyond = f"A target of the series is outside the range that its marginals can attain. {advice}"
     invalid = f"The series' normal-space correlation is not positive semidefinite. {advice}"
-    parts = require((normal, target), met, beyond, throw=throw)
-    return Correlations(target, *require(parts, valid | ~met.all(), invalid, throw=throw))
+    parts = require((normal, target), met, beyond)
+    return Correlations(target, *require(parts, valid | ~met.all(), invalid))
 
 
 def _is_valid(windows: Windows) -> Flag:
@@ -95,17 +95,13 @@ def _error(
     return errors.invalid_error(cause, "series", least, advice, involved)
 
 
-def _repaired(
-    plan: Plan, measure: Measure, target: Reals, solution: Solution, throw: bool
-) -> Correlations:
+def _repaired(plan: Plan, measure: Measure, target: Reals, solution: Solution) -> Correlations:
     layout = plan._replace(names=tuple(range(len(plan.names))))
     mended, achieved, valid, changed = _mended(layout, *frozen((measure, target, solution)))
     xp = namespace(mended)
-    notify(functools.partial(_announce, plan), changed, frozen(target), achieved, throw=throw)
+    notify(functools.partial(_announce, plan), changed, frozen(target), achieved)
     parts = xp.where(valid, solution.normal, mended), xp.where(changed, achieved, target)
-    return Correlations(
-        target, *refuse_gradient(parts, solution.normal, changed, NO_GRADIENT, throw=throw)
-    )
+    return Correlations(target, *refuse_gradient(parts, solution.normal, changed, NO_GRADIENT))
 
 
 @compiled_if_traced

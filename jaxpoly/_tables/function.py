@@ -12,7 +12,7 @@ import numpy as np
 from jaxpoly._errors import warn
 from jaxpoly._numerics import normal
 from jaxpoly._numerics.arrays import Flag, Reals, Scalar
-from jaxpoly._numerics.checks import require
+from jaxpoly._numerics.checks import known_to_fail
 from jaxpoly._numerics.precision import (
     as_numbers,
     eager_float64,
@@ -102,7 +102,8 @@ def tabulate(f: Any, what: str, support: Callable[[], Any] | None = None) -> Tab
         inside = (x[0] >= bounds[0] - slack) & (x[-1] <= bounds[1] + slack)
         requirements[f"`{what}` gives values outside `support`. Correct it or drop it."] = inside
     for message, holds in requirements.items():
-        if_concrete(require, None, holds, message, otherwise=None)
+        if known_to_fail(holds):
+            raise ValueError(message)
     if (levelled := if_concrete(flats.find, quantile, otherwise=None)) is None:
         table = build.tabulate(quantile, bounds, find_kinks=True)
     else:

@@ -38,7 +38,7 @@ def cdf(rv: RandomVector, x: Any) -> Float[Array, "*batch"]:
     def by_row(x: Block) -> Any:
         if rv._tables.may_turn:
             x = _surveyed(rv, range(len(x)), x, "`cdf`")[0]
-        return joint.cdf(rv._tables, rv._copula, rv._shift, x, rv._throw)
+        return joint.cdf(rv._tables, rv._copula, rv._shift, x)
 
     return _at_each(by_row, rv, x)
 
@@ -46,7 +46,7 @@ def cdf(rv: RandomVector, x: Any) -> Float[Array, "*batch"]:
 def log_prob(rv: RandomVector, x: Any) -> Float[Array, "*batch"]:
     def by_row(x: Block) -> Any:
         x, has_atoms = _surveyed(rv, range(len(x)), x, "joint density")
-        return joint.log_prob(rv._tables, rv._copula, has_atoms, x, rv._throw)
+        return joint.log_prob(rv._tables, rv._copula, has_atoms, x)
 
     if rv._shift is not None:
         rv._tabulated("log_prob")
@@ -80,13 +80,13 @@ def sample(
         )
     check_split(n, layout_of(sharding))
     check_memory(n, len(rv.names), None)
-    tables, names, throw = rv._tables, rv.names, rv._throw
+    tables, names = rv._tables, rv.names
     levels = [_levels(rv, i) for i in entries]
     with np.errstate(all="ignore"):
-        conditions = conditions_of(entries, names, levels, tables, throw)
+        conditions = conditions_of(entries, names, levels, tables)
         scores, has_atoms = _surveyed(rv, entries, conditions.scores, "draws with `given`")
         parts = tables, rv._copula, rv._shift, names, conditions._replace(scores=scores), has_atoms
-        drawn = as_result(given.sample(*parts, checked_key(key), max(n, 1), throw)[:n])
+        drawn = as_result(given.sample(*parts, checked_key(key), max(n, 1))[:n])
     return drawn if sharding is None else jax.device_put(drawn, sharding)
 
 
@@ -101,9 +101,7 @@ def _surveyed(
     if not (rv._tables.has_atoms or rv._tables.may_turn):
         return value, np.zeros(len(columns), bool)
     stored = [rv._stored[rv._roster.which[i]] for i in columns]
-    names, tables, which = variables_of(
-        stored, tuple(rv.names[i] for i in columns), throw=rv._throw
-    )
+    names, tables, which = variables_of(stored, tuple(rv.names[i] for i in columns))
     if rv._tables.may_turn:
         messages = [
             f"The vector has no {what}, because {name!r} is a polynomial that turns. Leave that "
@@ -111,5 +109,5 @@ def _surveyed(
             for name in names
         ]
         rising = stacked([is_increasing(table) for table in tables])
-        value = require_each(value, rising[which], messages, throw=rv._throw)
+        value = require_each(value, rising[which], messages)
     return value, np.array([table.has_atoms for table in tables])[which]

@@ -27,22 +27,18 @@ class Parts(NamedTuple):
     copula: Copula
 
 
-def built(
-    marginals: Any, corr: Any, *, kind: str, repair: bool, throw: bool, complete: bool, df: Any
-) -> Parts:
-    chosen = kind_of(kind, df, throw=throw)
-    parts = _gaussian(marginals, corr, chosen, repair=repair, throw=throw, complete=complete)
+def built(marginals: Any, corr: Any, *, kind: str, repair: bool, complete: bool, df: Any) -> Parts:
+    chosen = kind_of(kind, df)
+    parts = _gaussian(marginals, corr, chosen, repair=repair, complete=complete)
     if chosen.law is None:
         return parts
     gaussian = cast(Gaussian, parts.copula)
     if corr is None:
-        gaussian = measured(gaussian, chosen, parts.variables, throw)
+        gaussian = measured(gaussian, chosen, parts.variables)
     return parts._replace(copula=Student.of(gaussian, chosen.law))
 
 
-def _gaussian(
-    marginals: Any, corr: Any, chosen: Kind, *, repair: bool, throw: bool, complete: bool
-) -> Parts:
+def _gaussian(marginals: Any, corr: Any, chosen: Kind, *, repair: bool, complete: bool) -> Parts:
     kind = chosen.name
     if isinstance(corr, Factors):
         given = target.Given(np.asarray(0.0), corr._labels, "`loadings`")
@@ -50,18 +46,18 @@ def _gaussian(
     else:
         given, by_position = target.read(corr), False
     names, converted = named_marginals(marginals, given, by_position=by_position)
-    variables = variables_of(converted, names, throw=throw)
+    variables = variables_of(converted, names)
     if corr is None:
         return Parts(converted, variables, Independent(len(names)))
     if isinstance(corr, Factors):
-        return Parts(converted, variables, LowRank.checked(corr, names, kind, throw=throw))
+        return Parts(converted, variables, LowRank.checked(corr, names, kind))
 
     gaps = target.unstated(given, names) if complete else None
-    matrix = target.checked(given, names, gaps, throw=throw)
-    matrix = chosen.require_defined(variables, matrix, throw=throw)
+    matrix = target.checked(given, names, gaps)
+    matrix = chosen.require_defined(variables, matrix)
     measure = chosen.measure(variables)
     try:
-        copula = Dense.meeting(matrix, gaps, measure, kind, names, repair=repair, throw=throw)
+        copula = Dense.meeting(matrix, gaps, measure, kind, names, repair=repair)
     except InfeasibleCorrelationError as error:
         if not complete and error.cause != "pair" and target.unstated(given, names).any():
             error.args = (f"{error} {TAKEN_AS_ZERO}",)

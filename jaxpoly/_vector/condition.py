@@ -32,7 +32,6 @@ def conditioned(
     copula: Copula,
     kind: Kind,
     given: Any,
-    throw: bool,
 ) -> tuple[Names, tuple[Marginal, ...], Copula, Shift | None]:
     """With a shift, the marginals are the original ones, to which it still has to be applied."""
     values = labelled_entries(given, "`given`")
@@ -46,17 +45,17 @@ def conditioned(
     free = np.setdiff1d(np.arange(len(names)), fixed)
     if not len(free):
         raise ValueError("`condition` was given every variable. Leave at least one out.")
-    _, tables, which = variables_of(marginals, names, throw=throw)
+    _, tables, which = variables_of(marginals, names)
     scores = [
-        _score(tables[which[i]], names[i], scalar(value, str(names[i])), throw)
+        _score(tables[which[i]], names[i], scalar(value, str(names[i])))
         for i, value in zip(fixed, values.values(), strict=True)
     ]
     rest = Variables(tuple(names[i] for i in free), tables, which[free])
     if len(free) > _MOST_TABLES and kind.name == "normal" and isinstance(copula, Gaussian):
-        others, shift = copula.given(fixed, as_numbers(scores), free, throw)
+        others, shift = copula.given(fixed, as_numbers(scores), free)
         if len(alike(rest.which, shift)[0]) > _MOST_TABLES:
-            return rest.names, tuple(marginals[i] for i in free), others, _in_reach(shift, throw)
-    copula, moved = copula.conditioned(fixed, as_numbers(scores), free, rest, kind, throw)
+            return rest.names, tuple(marginals[i] for i in free), others, _in_reach(shift)
+    copula, moved = copula.conditioned(fixed, as_numbers(scores), free, rest, kind)
     made: dict[int, Marginal] = {}  # variables that share a table share a marginal
     for i, table in zip(free, moved, strict=True):
         if id(table) not in made:
@@ -65,12 +64,12 @@ def conditioned(
     return rest.names, tuple(made[id(table)] for table in moved), copula, None
 
 
-def _in_reach(shift: Shift, throw: bool) -> Shift:
+def _in_reach(shift: Shift) -> Shift:
     message = (
         "The given values are so extreme that the other variables would leave the range that is "
         f"sampled. Condition a `select`ion of at most {_MOST_TABLES:,} variables instead."
     )
-    return require(shift, abs(shift.centre) + _REACH * shift.spread < BODY, message, throw=throw)
+    return require(shift, abs(shift.centre) + _REACH * shift.spread < BODY, message)
 
 
 def _with_table(marginal: Marginal, table: Table) -> Marginal:
@@ -79,7 +78,7 @@ def _with_table(marginal: Marginal, table: Table) -> Marginal:
     return Tabulated(table, marginal._fit_error())
 
 
-def _score(table: Table, name: Hashable, value: Scalar, throw: bool) -> Scalar:
+def _score(table: Table, name: Hashable, value: Scalar) -> Scalar:
     found = _preimage(table, as_numbers(value))
     shown = if_concrete(lambda value: f" = {show(value)}", value, otherwise="")
     support = if_concrete(lambda ends: f" {show(ends)}", table.support, otherwise="")
@@ -91,4 +90,4 @@ def _score(table: Table, name: Hashable, value: Scalar, throw: bool) -> Scalar:
     xp = namespace(found)
     continuous = ~found.on_atom & (table.lattice[0] == 0) & is_increasing(table)
     holds = xp.stack([continuous, xp.isfinite(found.log_density)])
-    return require_each(found.high, holds, messages, throw=throw)
+    return require_each(found.high, holds, messages)

@@ -54,7 +54,7 @@ def _scores(tables: Stack, x: Float[AnyArray, "*batch d"]) -> Float[AnyArray, "d
 _compiled_scores = jax.jit(_scores)
 
 
-def require_continuous(value: _T, variables: Variables, throw: bool) -> _T:
+def require_continuous(value: _T, variables: Variables) -> _T:
     names, tables, which = variables
     smooth = stacked([is_increasing(table) & (not table.has_atoms) for table in tables])
     messages = [
@@ -63,15 +63,15 @@ def require_continuous(value: _T, variables: Variables, throw: bool) -> _T:
         "vector's own `log_prob` serves as a likelihood, by `numpyro.factor`."
         for name in names
     ]
-    return require_each(value, smooth[which], messages, throw=throw)
+    return require_each(value, smooth[which], messages)
 
 
-def require_regular(value: _T, copula: Copula, throw: bool) -> _T:
+def require_regular(value: _T, copula: Copula) -> _T:
     message = (
         "The vector has no joint density, because its normal-space correlation matrix is singular: "
         "some variables are functions of the others. Leave those out, or weaken the correlations."
     )
-    return require(value, ~copula.singular, message, throw=throw)
+    return require(value, ~copula.singular, message)
 
 
 def log_prob(sampler: Sampler, x: Float[Array, "*batch d"]) -> Float[Array, "*batch"]:

@@ -15,6 +15,7 @@ from jaxpoly._matching.kinds import kind_of
 from jaxpoly._matching.measure import Measure
 from jaxpoly._matrices import target
 from jaxpoly._numerics.arrays import Matrix
+from jaxpoly._numerics.checks import on_failure
 from jaxpoly._numerics.precision import as_result, namespace, standard_promotion
 from jaxpoly._vector.inputs import named_marginals
 
@@ -27,15 +28,14 @@ def prepared(
     kind: str,
     what: str = "`corr`",
     *,
-    throw: bool = True,
     df: Any = None,
 ) -> tuple[Names, Measure, Matrix]:
     """The matrix carries the checks on traced marginals, so a result must depend on it."""
-    chosen, given = kind_of(kind, df, throw=throw), target.read(corr, what)
+    chosen, given = kind_of(kind, df), target.read(corr, what)
     names, converted = named_marginals(marginals, given)
-    matrix = target.checked(given, names, throw=throw)
-    variables = variables_of(converted, names, throw=throw)
-    matrix = chosen.require_defined(variables, matrix, throw=throw)
+    matrix = target.checked(given, names)
+    variables = variables_of(converted, names)
+    matrix = chosen.require_defined(variables, matrix)
     return names, chosen.measure(variables), matrix
 
 
@@ -54,7 +54,7 @@ def corr_polynomial(x: Any, y: Any) -> Float[Array, " terms"]:
     """
     marginals = marginals_of([x, y], ("x", "y"))
     variables = variables_of(marginals, ("x", "y"))
-    one = kind_of("pearson").require_defined(variables, np.ones((2, 2)), throw=True)[0, 1]
+    one = kind_of("pearson").require_defined(variables, np.ones((2, 2)))[0, 1]
     first, second = (variables.tables[i].series for i in variables.which)
     xp = namespace(first, second)
     higher = first.std * second.std * first.hermite * second.hermite
@@ -98,9 +98,10 @@ def normal_corr(
         >>> print(f"{jp.normal_corr([stats.lognorm(1), stats.lognorm(1)], 0.5)[0, 1]:.5f}")
         0.62011
     """
-    names, measure, wanted = prepared(marginals, corr, kind, throw=throw, df=df)
-    solution = matrices.matched_leanly(measure, wanted, names, throw=throw)
-    return as_result(require_met(measure, kind, names, wanted, solution, throw=throw))
+    with on_failure(throw=throw):
+        names, measure, wanted = prepared(marginals, corr, kind, df=df)
+        solution = matrices.matched_leanly(measure, wanted, names)
+        return as_result(require_met(measure, kind, names, wanted, solution))
 
 
 @standard_promotion

@@ -20,7 +20,7 @@ from jaxpoly._marginals.shifted import ShiftedMarginal
 from jaxpoly._matching.kinds import kind_of
 from jaxpoly._matrices import target
 from jaxpoly._numerics.arrays import AnyArray, Scalar
-from jaxpoly._numerics.checks import show, whole_number
+from jaxpoly._numerics.checks import on_failure, show, throws, whole_number
 from jaxpoly._numerics.precision import as_result, if_concrete, standard_promotion
 from jaxpoly._reliability.result import FailureProbability
 from jaxpoly._sampling import engine
@@ -102,10 +102,9 @@ class RandomVector(eqx.Module):
         complete: bool = False,
         df: Any = None,
     ):
-        parts = built(
-            marginals, corr, kind=kind, repair=repair, throw=throw, complete=complete, df=df
-        )
-        vars(self).update(_fields(parts, kind, throw))
+        with on_failure(throw=throw):
+            parts = built(marginals, corr, kind=kind, repair=repair, complete=complete, df=df)
+            vars(self).update(_fields(parts, kind))
 
     @staticmethod
     def _of(
@@ -113,13 +112,12 @@ class RandomVector(eqx.Module):
         marginals: tuple[Marginal, ...],
         copula: Copula,
         kind: str,
-        throw: bool = True,
         shift: Shift | None = None,
     ) -> "RandomVector":
         """From parts that are solved already."""
-        parts = Parts(marginals, variables_of(marginals, names, throw=throw), copula)
+        parts = Parts(marginals, variables_of(marginals, names), copula)
         vector = object.__new__(RandomVector)
-        vars(vector).update(_fields(parts, kind, throw), _held_shift=shift)
+        vars(vector).update(_fields(parts, kind), _held_shift=shift)
         return vector
 
     @property
@@ -204,8 +202,9 @@ class RandomVector(eqx.Module):
             1.00 0.48
         """
         n = whole_number(n, "n")
-        if given is not None and (entries := boxes.entries_of(given, self.names)):
-            return boxes.sample(self, entries, key, n, method, sharding)
+        with on_failure(throw=self._throw):
+            if given is not None and (entries := boxes.entries_of(given, self.names)):
+                return boxes.sample(self, entries, key, n, method, sharding)
         if method == "matched":
             return placed(self._matched(key, n), sharding)
         return engine.sample(self._sampler, key, n, method, sharding)
@@ -300,10 +299,11 @@ class RandomVector(eqx.Module):
             ValueError: If there is no density: a marginal is not monotone, or some continuous
                 variables are functions of others.
         """
-        if self._tables.has_atoms:
-            return boxes.log_prob(self, x)
-        x = self._require_density(as_result(self._vectors(x)))
-        return nataf.log_prob(self._sampler, x)
+        with on_failure(throw=self._throw):
+            if self._tables.has_atoms:
+                return boxes.log_prob(self, x)
+            x = self._require_density(as_result(self._vectors(x)))
+            return nataf.log_prob(self._sampler, x)
 
     @standard_promotion
     def cdf(self, x: Any) -> Float[Array, "*batch"]:
@@ -321,7 +321,8 @@ class RandomVector(eqx.Module):
             >>> print(f"{jp.RandomVector([stats.norm()] * 2, 0.5).cdf([0, 0]):.6f}")
             0.333333
         """
-        return boxes.cdf(self, x)
+        with on_failure(throw=self._throw):
+            return boxes.cdf(self, x)
 
     @standard_promotion
     def condition(self, given: Mapping[Hashable, Any]) -> "RandomVector":
@@ -335,11 +336,12 @@ class RandomVector(eqx.Module):
             >>> print(f"{b.mean:.3f} {b.std:.3f}")
             0.600 0.800
         """
-        marginals, kind = self._tabulated("condition"), kind_of(self.kind)
-        names, marginals, copula, shift = conditioned(
-            self.names, marginals, self._copula, kind, given, self._throw
-        )
-        return RandomVector._of(names, marginals, copula, self.kind, self._throw, shift)
+        with on_failure(throw=self._throw):
+            marginals, kind = self._tabulated("condition"), kind_of(self.kind)
+            names, marginals, copula, shift = conditioned(
+                self.names, marginals, self._copula, kind, given
+            )
+            return RandomVector._of(names, marginals, copula, self.kind, shift)
 
     @standard_promotion
     def select(self, names: Iterable[Hashable]) -> "RandomVector":
@@ -361,8 +363,9 @@ class RandomVector(eqx.Module):
             raise ValueError("`select` was given no names. Name at least one variable.")
         kept = tuple(self.names[i] for i in chosen)
         require_distinct(kept, "`select`")
-        copula = self._copula.selected(np.array(chosen))
-        return RandomVector._of(kept, self._marginals_at(chosen), copula, self.kind, self._throw)
+        with on_failure(throw=self._throw):
+            copula = self._copula.selected(np.array(chosen))
+            return RandomVector._of(kept, self._marginals_at(chosen), copula, self.kind)
 
     def report(self) -> Report:
         """Each marginal's fit error, and each pair's target, bounds, ρz and result. Print it."""
@@ -376,7 +379,8 @@ class RandomVector(eqx.Module):
         import_extra("numpyro", "numpyro", "`to_numpyro`")
         from jaxpoly._vector.numpyro import NatafDistribution
 
-        self._require_density(None)
+        with on_failure(throw=self._throw):
+            self._require_density(None)
         return NatafDistribution(self)
 
     def to_frame(self, x: Any) -> Any:
@@ -450,17 +454,17 @@ class RandomVector(eqx.Module):
 
     def _require_density(self, value: _T) -> _T:
         if self._tables.has_atoms or self._tables.may_turn:
-            variables = variables_of(self._unshifted(), self.names, throw=self._throw)
-            value = nataf.require_continuous(value, variables, self._throw)
-        return nataf.require_regular(value, self._copula, self._throw)
+            variables = variables_of(self._unshifted(), self.names)
+            value = nataf.require_continuous(value, variables)
+        return nataf.require_regular(value, self._copula)
 
 
-def _fields(parts: Parts, kind: str, throw: bool) -> dict[str, Any]:
+def _fields(parts: Parts, kind: str) -> dict[str, Any]:
     roster, stored = enrolled(parts.variables.names, parts.marginals)
     return {
         "kind": kind,
         "_roster": roster,
-        "_throw": throw,
+        "_throw": throws(),
         "_stored": stored,
         "_stack": ready_to_sample(parts.variables),
         "_dependence": parts.copula,

@@ -85,7 +85,7 @@ def nearest_corr(matrix: Any, *, weights: Any = None) -> Float[Array, "d d"]:
 
 
 @standard_promotion
-def nearest(matrix: Matrix, weights: Matrix | None = None, *, throw: bool = True) -> Matrix:
+def nearest(matrix: Matrix, weights: Matrix | None = None) -> Matrix:
     """`nearest_corr` of symmetric arrays, unchecked. NaN gives NaN, without a warning."""
     xp = namespace(matrix, weights)
     target, trust = frozen((xp.where(np.eye(len(matrix), dtype=bool), 1.0, matrix), weights))
@@ -95,8 +95,8 @@ def nearest(matrix: Matrix, weights: Matrix | None = None, *, throw: bool = True
         lambda: (xp.where(spoilt, np.nan, target), np.False_),
         lambda: setup(_solve)(target, trust),
     )
-    notify(lambda: warn(_UNCONVERGED), unconverged, throw=throw)
-    return refuse_gradient(result, (matrix, weights), True, _NO_GRADIENT, throw=throw)
+    notify(lambda: warn(_UNCONVERGED), unconverged)
+    return refuse_gradient(result, (matrix, weights), True, _NO_GRADIENT)
 
 
 def _solve(target: Any, weights: Any) -> tuple[Array, Array]:
