@@ -1,5 +1,7 @@
 from . import families as families
 from . import plot as plot
+from ._array.array import RandomArray as RandomArray
+from ._array.report import Report as Report
 from ._dependence.factors import Factors as Factors
 from ._errors import JaxpolyWarning as JaxpolyWarning
 from ._fitting.data.fit import fit_data as fit_data
@@ -26,11 +28,10 @@ from ._processes.field import RandomField as RandomField
 from ._processes.fit import fit_series as fit_series
 from ._processes.series import RandomSeries as RandomSeries
 from ._reliability.result import FailureProbability as FailureProbability
-from ._sampling.estimate.expectation import Estimate as Estimate
+from ._sampling.estimate.mean import Estimate as Estimate
 from ._vector.fit import fit as fit
 from ._vector.pairs import corr_bounds as corr_bounds
 from ._vector.pairs import corr_polynomial as corr_polynomial
 from ._vector.pairs import implied_corr as implied_corr
 from ._vector.pairs import normal_corr as normal_corr
-from ._vector.report import Report as Report
 from ._vector.vector import RandomVector as RandomVector

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxpoly._numerics import normal
 from jaxpoly._numerics.arrays import Reals, Scalar
-from jaxpoly._numerics.precision import namespace
+from jaxpoly._numerics.precision import frozen, namespace
 
 # Finite stand-ins for an open end and for log 0, which keep NaN out of gradients.
 OPEN, NOTHING = 1e9, -1e30
@@ -29,6 +29,22 @@ def widened(low: Reals, high: Reals) -> tuple[Reals, Reals]:
     xp, least = namespace(low, high), float(np.finfo(low.dtype).eps) ** 0.4
     narrow, middle = high - low < least, (finite(low) + finite(high)) / 2
     return xp.where(narrow, middle - least / 2, low), xp.where(narrow, middle + least / 2, high)
+
+
+def widened_in_proportion(low: Reals, high: Reals) -> tuple[Reals, Reals]:
+    """As `widened`, in proportion to the size of the ends, which for a t variable has no limit."""
+    size = frozen(namespace(low).maximum(abs(finite(low)) / 8, 1))
+    wide_low, wide_high = widened(moved(low, 1 / size), moved(high, 1 / size))
+    return moved(wide_low, size), moved(wide_high, size)
+
+
+def narrowed(drawn: Reals, low: Reals, high: Reals) -> Reals:
+    """Draws from `widened_in_proportion(low, high)`, brought back to the true interval."""
+    xp = namespace(drawn, low)
+    wide_low, wide_high = map(finite, widened_in_proportion(low, high))
+    closed = xp.isfinite(high - low)
+    ratio = (finite(high) - finite(low)) / xp.where(closed, wide_high - wide_low, 1)
+    return xp.where(closed, finite(low) + (drawn - wide_low) * ratio, drawn)
 
 
 class Interval:

@@ -1,4 +1,4 @@
-"""The joint distribution function, and the joint probability of discrete and mixed values."""
+"""The chance of intervals of scores, and the joint probability of discrete and mixed values."""
 
 from typing import Any
 
@@ -6,11 +6,12 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxpoly._boxes import reduction
-from jaxpoly._boxes.interval import Interval, moved, widened
+from jaxpoly._boxes.conditioned import Conditioned, with_given_factors
+from jaxpoly._boxes.conditions import ends_for, overlap
+from jaxpoly._boxes.interval import Interval, widened
 from jaxpoly._boxes.probability import log_probability
 from jaxpoly._boxes.reduction import Block, Columns
 from jaxpoly._dependence.base import Copula
-from jaxpoly._dependence.gaussian import Shift
 from jaxpoly._numerics import normal
 from jaxpoly._numerics.arrays import AnyArray, Reals
 from jaxpoly._numerics.checks import require
@@ -23,45 +24,80 @@ from jaxpoly._numerics.precision import (
 )
 from jaxpoly._tables import inverse
 from jaxpoly._tables.stack import Stack
-from jaxpoly._tables.table import Table
 
 Rows = Float[AnyArray, " rows"]
+Ends = Float[AnyArray, "entries rows 2"]
 
-_NONE = np.zeros(0, int)
+_NONE, _NO_SCORES = np.zeros(0, int), np.zeros(0)
 _SINGULAR = (
-    "The vector has no joint density here, because its normal-space correlation matrix is "
+    "The model has no joint density here, because its normal-space correlation matrix is "
     "singular: some continuous variables are functions of the others. Leave those out, or weaken "
     "the correlations."
 )
 
 
-def cdf(tables: Stack, copula: Copula, shift: Shift | None, x: Block) -> Rows:
-    high = reduction.read_tables(_top_score, tables, np.arange(len(x)), x)
-    if shift is not None:
-        centre, spread = (as_numbers(field)[:, None] for field in shift)
-        high = moved(high, 1 / spread, centre / spread)
-    bounded = if_concrete(lambda x: (np.asarray(x) < np.inf).any(axis=1), x, otherwise=True)
-    tied = reduction.linked(copula) & bounded
-    tied &= tied.sum() > 1
-    reduction.require_few("cdf", _NONE, np.flatnonzero(tied))
-    apart, high = _apart(high, tied)
+def chance(
+    what: str,
+    copula: Copula,
+    entries: Columns,
+    ends: Ends,
+    exact: Columns = _NONE,
+    exact_scores: Reals = _NO_SCORES,
+) -> Rows:
+    """The probability that the entries' scores lie between their ends, given some exact scores.
+
+    `what` names the caller in a message.
+    """
+    copula = with_given_factors(copula, np.r_[entries, exact])
+    xp, low, high = namespace(ends, exact_scores), ends[..., 0], ends[..., 1]
+    tied = reduction.linked(copula)[entries]
+    if tied.sum() + len(exact) == 1:
+        tied[:] = False
+    reduction.require_few(what, exact, entries[tied])
+
+    each = _mass(low, high)
+    # This factor takes on any 0 or NaN, so that the box can be left open in such a row.
+    is_open = ~(each > 0).all(axis=0)
+    of_others = xp.where(tied[:, None] & ~is_open, 1, each).prod(axis=0)
     if not tied.any():
-        return apart
-    low = np.full((tied.sum(), x.shape[1]), -np.inf)
-    logs = _log_mass("cdf", copula, _NONE, low[:0], np.flatnonzero(tied), low, high[tied])
-    return apart * namespace(logs).exp(logs)
+        return of_others
+    low, high = xp.where(is_open, -np.inf, low[tied]), xp.where(is_open, np.inf, high[tied])
+    at = xp.broadcast_to(exact_scores[:, None], (len(exact), low.shape[1]))
+    logs = _log_mass(what, copula, exact, at, entries[tied], low, high)
+    return of_others * namespace(logs).exp(logs)
 
 
-def _top_score(table: Table, x: Reals) -> Reals:
-    return inverse.cell(table, x).high
+def conditional_chance(what: str, given: Conditioned, entries: Columns, ends: Ends) -> Rows:
+    """As `chance`, under conditions: that of both them and the intervals, over their own."""
+    scores, roles = as_numbers(given.scores), given.roles
+    xp, is_exact = namespace(scores, ends), np.array(roles.is_exact)
+    tied_exact = roles.rows(tied=True, exact=True)
+    known = given.entries[tied_exact], scores[tied_exact, 0]
+
+    # An exact score is inside the interval that is asked of it, or it is not.
+    of_exact = ends_for(given.entries[is_exact], entries, ends)
+    score = scores[is_exact, :1]
+    is_met = ((of_exact[..., 0] <= score) & (score <= of_exact[..., 1])).all(axis=0)
+
+    ranged = given.entries[~is_exact]
+    ranges = xp.stack(widened(scores[~is_exact, :1], scores[~is_exact, 1:]), axis=-1)
+    both = np.setdiff1d(np.union1d(entries, ranged), given.entries[is_exact])
+    narrowed = overlap(ends_for(both, entries, ends), ends_for(both, ranged, ranges))
+    of_both = chance(what, given.prior, both, narrowed, *known)
+    of_conditions = chance(what, given.prior, ranged, ranges, *known)
+    message = (
+        f"The conditions are too rare for `{what}` in this float type, or cannot all hold. Call it "
+        "outside `jit`, `grad` and `vmap`, or turn on `jax_enable_x64`."
+    )
+    ratio = require(of_both / of_conditions, of_conditions > 0, message)
+    return namespace(ratio).where(ratio > 1, 1, ratio) * is_met
 
 
-def _apart(high: Block, tied: Bool[np.ndarray, " d"]) -> tuple[Rows, Block]:
-    """The chance for the other variables. It takes on any 0 or NaN, and the box is then opened."""
-    xp, each = namespace(high), normal.ndtr(high)
-    alive = (each > 0).all(axis=0)
-    apart = xp.where(tied[:, None] & alive, 1, each).prod(axis=0)
-    return apart, xp.where(alive, high, np.inf)
+def _mass(low: Block, high: Block) -> Block:
+    """A standard normal's chance of each interval, from the tail in which it keeps its digits."""
+    xp = namespace(low, high)
+    low, high = xp.where(low > 0, -high, low), xp.where(low > 0, -low, high)
+    return xp.where(low > high, 0, normal.ndtr(high) - normal.ndtr(low))
 
 
 def log_prob(tables: Stack, copula: Copula, has_atoms: Bool[np.ndarray, " d"], x: Block) -> Rows:

@@ -37,6 +37,10 @@ class Proposal(NamedTuple):
         """The uniforms that a draw takes: any scale's, then one for each row."""
         return len(self.steps.low) + (self.steps.df is not None)
 
+    def of_normals(self, normals: Float[AnyArray, "width n"]) -> Weighted:
+        """For independent standard normals."""
+        return self.at(normal.ndtr(normals), normal.ndtr(-normals))
+
     def at(self, below: Shares, above: Shares) -> Weighted:
         """For the uniforms `below`. `above` is 1 less those, with digits of its own."""
         (steps, tilt), xp = self, namespace(self, below)

@@ -1,6 +1,5 @@
 """From a copula, exact scores for some variables and intervals for others, to a `Box`."""
 
-import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
@@ -11,7 +10,7 @@ from jaxtyping import Bool, Float, Int
 from jaxpoly._boxes.interval import finite, moved
 from jaxpoly._boxes.steps import Box
 from jaxpoly._dependence.base import Copula
-from jaxpoly._matrices.factor import pseudo_inverse
+from jaxpoly._matrices.regression import Regression
 from jaxpoly._numerics.arrays import AnyArray, Matrix, Reals
 from jaxpoly._numerics.checks import require
 from jaxpoly._numerics.meshes import on_any_mesh
@@ -21,10 +20,10 @@ from jaxpoly._numerics.precision import (
     as_result,
     compiled_if_traced,
     if_concrete,
+    in_default_type,
     namespace,
 )
 from jaxpoly._numerics.student import StudentLaw, log_limit
-from jaxpoly._sampling.engine import in_default_type
 from jaxpoly._tables.stack import Stack, each_variable
 from jaxpoly._tables.table import Table
 
@@ -74,8 +73,7 @@ def read_tables(
             found = _read(function, *jax.tree.map(lambda a: np.asarray(a, dtype), arguments))
         return jax.tree.map(lambda a: a if a.dtype == bool else as_numbers(a), found)
 
-    which = if_concrete(np.asarray, tables.which, otherwise=tables.which)[chosen]
-    tables = dataclasses.replace(tables, which=which)
+    tables = tables.of_entries(chosen)
     found = if_concrete(in_numpy, tables, x, otherwise=None)
     return _compiled_read(function, tables, as_result(x)) if found is None else found
 
@@ -94,7 +92,7 @@ def law_of(copula: Copula) -> StudentLaw | None:
 
 
 def correlations(copula: Copula, first: Columns, second: Columns) -> Float[AnyArray, "_ _"]:
-    return as_numbers(copula.correlations(first[:, None], second[None]).normal)
+    return as_numbers(copula.normal_corr(first[:, None], second[None]))
 
 
 @compiled_if_traced
@@ -122,14 +120,14 @@ def within_reach(law: StudentLaw | None, low: Reals, high: Reals) -> Reals:
 def reduced(corr: Matrix, law: StudentLaw | None, exact: Block, low: Block, high: Block) -> Reduced:
     """The box of the variables in intervals, given the exact ones, which `corr` lists first."""
     xp, count = namespace(corr, law, exact, low, high), len(exact)
-    inverse, across = pseudo_inverse(corr[:count, :count]), corr[count:, :count]
-    weights = dot(across, inverse)
-    covariance, centre = corr[count:, count:] - dot(weights, across.T), dot(weights, exact)
+    regression, across = Regression.on(corr[:count, :count]), corr[count:, :count]
+    covariance = regression.residual(corr[count:, count:], across)
+    centre = dot(regression.weights(across), exact)
     df, unit = None, xp.ones(low.shape[1])
     if law is not None:  # each exact value adds a degree of freedom, and tells of the scale
         # Past this, floats cannot tell the scale from 1.
         prior = xp.minimum(law.df, 1 / np.finfo(jax.dtypes.canonicalize_dtype(float)).eps)
         df = prior + count
-        unit = xp.sqrt((prior + (exact * dot(inverse, exact)).sum(axis=0)) / df)
+        unit = xp.sqrt((prior + regression.distance(exact)) / df)
     low, high = (moved(end, 1 / unit, centre / unit).T for end in (low, high))
     return Reduced(Box(covariance, low, high, df), centre, unit)

@@ -1,26 +1,26 @@
-"""Exact draws inside a box: the first of a key's proposals that are accepted."""
+"""Exact draws inside a box. Row k of a run is the kth of its key's proposals that is accepted."""
 
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Bool, Float, Int
 
 from jaxpoly._boxes.proposal import Proposal, Weighted
 from jaxpoly._boxes.steps import Box
-from jaxpoly._dependence.base import Dependence
 from jaxpoly._dependence.independent import Independent
 from jaxpoly._numerics import normal
-from jaxpoly._numerics.arrays import AnyArray, Flag
+from jaxpoly._numerics.arrays import AnyArray, Flag, with_entries
 from jaxpoly._numerics.checks import refuse_gradient
 from jaxpoly._numerics.loops import while_loop
 from jaxpoly._numerics.precision import as_numbers, compiled_if_traced, frozen, namespace
-from jaxpoly._sampling.designs import Design, normals
-from jaxpoly._sampling.engine import in_default_type
-from jaxpoly._sampling.keys import MOST_ROWS, Words, key_words, words
+from jaxpoly._numerics.sizes import round_up
+from jaxpoly._sampling.engine import random_scores
+from jaxpoly._sampling.keys import MOST_ROWS, Words, words
 
 RAREST = 10_000  # proposals for each that is accepted, beyond which the search is given up
-_AT_ONCE = 4096
+MOST_ACCEPTED = 2**30  # in one run; they are counted in int32
+_PATIENCE = 20  # acceptances that the search is credited with at its start
+_AT_ONCE = 4096  # proposals
 _FIRST_ROW = words(MOST_ROWS // 2)  # of the key's run: the rows before are the other variables'
 
 _NO_GRADIENT = (
@@ -31,67 +31,94 @@ _NO_GRADIENT = (
 
 
 class Inside(NamedTuple):
+    """Draws inside a box."""
+
     ratios: Float[AnyArray, "b n"]  # G / s
     scale: Float[AnyArray, " n"]
     found: Flag
 
 
-@jax.jit(static_argnames="rows")
-def mixed(dependence: Dependence, key: AnyArray, first: Words, rows: int) -> Float[Array, "d rows"]:
-    """The scores of `rows` rows of a key's run."""
-    drawn = normals(Design("random"), key_words(key), first, rows, dependence.width)
-    return in_default_type(dependence).mix(drawn)
+class Bookmark(NamedTuple):
+    """A proposal, and how many were accepted before it. A search can go on from here."""
+
+    proposal: Words
+    accepted: Int[AnyArray, ""]
 
 
-def inside(box: Box, key: AnyArray, n: int) -> Inside:
+def first_bookmark() -> Bookmark:
+    """The start of a run."""
+    return Bookmark(_FIRST_ROW.copy(), np.zeros((), np.int32))
+
+
+def inside(
+    box: Box, key: AnyArray, first: Words, n: int, bookmark: Bookmark | None
+) -> tuple[Inside, Bookmark | None]:
+    """Rows `first` … `first + n - 1`, and a bookmark for later ones if it saves work."""
     proposal = compiled_if_traced(Proposal.of)(box)
     # One normal's weights are all equal, so its draws are smooth functions of the box.
     if proposal.width == 1:
-        return _all_accepted(proposal, key, n)
-    drawn = _by_rejection(frozen(proposal), key, n)
-    return refuse_gradient(drawn, box, True, _NO_GRADIENT)
+        return _all_accepted(proposal, key, first, n), None
+    start = first_bookmark() if bookmark is None else bookmark
+    drawn, bookmark = _by_rejection(frozen(proposal), key, first, n, start)
+    return refuse_gradient(drawn, box, True, _NO_GRADIENT), bookmark
 
 
-def _proposed(proposal: Proposal, key: AnyArray, first: Words, rows: int) -> tuple[Weighted, Any]:
+def _proposed(
+    proposal: Proposal, key: AnyArray, first: Words, rows: int
+) -> tuple[Weighted, Bool[AnyArray, " rows"]]:
     """Weighted draws, and which of them are accepted."""
-    z = as_numbers(mixed(Independent(proposal.width + 1), key, first, rows))
-    drawn = proposal.at(normal.ndtr(z[1:]), normal.ndtr(-z[1:]))
-    return drawn, normal.log_ndtr(z[0]) < drawn.log_weight - proposal.tilt.log_bound
+    normals = as_numbers(random_scores(Independent(proposal.width + 1), key, first, rows))
+    drawn = proposal.of_normals(normals[1:])
+    return drawn, normal.log_ndtr(normals[0]) < drawn.log_weight - proposal.tilt.log_bound
 
 
 @compiled_if_traced
-def _all_accepted(proposal: Proposal, key: AnyArray, n: int) -> Inside:
-    rows = -(-n // _AT_ONCE) * _AT_ONCE if namespace(proposal) is np else n
-    drawn = _proposed(proposal, key, _FIRST_ROW, rows)[0]
+def _all_accepted(proposal: Proposal, key: AnyArray, first: Words, n: int) -> Inside:
+    # NumPy takes its normals from compiled code, which a few sizes keep from compiling again.
+    rows = round_up(n, _AT_ONCE) if namespace(proposal) is np else n
+    drawn, _ = _proposed(proposal, key, _FIRST_ROW + first, rows)
     return Inside(drawn.normals[:, :n], drawn.scale[:n], proposal.steps.possible)
 
 
+class _Search(NamedTuple):
+    kept: Float[AnyArray, "b_and_scale n_and_spare"]  # the last column takes what is not wanted
+    last_round: Bookmark
+    next_round: Bookmark
+    rounds: Any
+
+
 @compiled_if_traced
-def _by_rejection(proposal: Proposal, key: AnyArray, n: int) -> Inside:
+def _by_rejection(
+    proposal: Proposal, key: AnyArray, first: Words, n: int, start: Bookmark
+) -> tuple[Inside, Bookmark]:
     xp = namespace(proposal)
-    # A power of two, so that the low word of the row number wraps to 0.
     rows = _AT_ONCE if xp is np else min(_AT_ONCE, 16 << n.bit_length())
+    first_wanted = first[1].astype(np.int32)
 
-    def more(state: tuple[Any, ...]) -> tuple[Any, ...]:
-        held, count, rounds = state
-        high, low = xp.divmod(rounds, 2**32 // rows)
-        first = _FIRST_ROW + xp.stack([high, low]).astype(np.uint32) * np.array(
-            [1, rows], np.uint32
-        )
-        drawn, accepted = _proposed(proposal, key, first, rows)
-        # Column n takes what is not wanted.
-        slots = xp.where(accepted, xp.minimum(count + xp.cumsum(accepted) - 1, n), n)
+    def one_more_round(search: _Search) -> _Search:
+        here = search.next_round
+        drawn, accepted = _proposed(proposal, key, here.proposal, rows)
+        column = here.accepted + xp.cumsum(accepted, dtype=np.int32) - 1 - first_wanted
+        column = xp.where(accepted & (column >= 0) & (column < n), column, n)
         values = xp.vstack([drawn.normals / drawn.scale, drawn.scale])
-        if xp is np:
-            held[:, slots] = values
-        else:
-            held = held.at[:, slots].set(values)
-        return held, count + accepted.sum(), rounds + 1
+        after = Bookmark(_later(here.proposal, rows), here.accepted + accepted.sum(dtype=np.int32))
+        kept = with_entries(search.kept, (slice(None), column), values, in_place=True)
+        return _Search(kept, here, after, search.rounds + 1)
 
-    def going(state: tuple[Any, ...]) -> Any:
-        _, count, rounds = state
-        return (count < n) & (rounds * (rows / RAREST) < count + 20)
+    def is_full(search: _Search) -> Any:
+        return search.next_round.accepted >= first_wanted + n
 
-    start = xp.ones((len(proposal.steps.low) + 1, n + 1)), xp.zeros((), int), xp.zeros((), int)
-    held, count, _ = while_loop(going, more, start)
-    return Inside(held[:-1, :n], held[-1, :n], count >= n)
+    def goes_on(search: _Search) -> Any:
+        found = search.next_round.accepted - start.accepted
+        return ~is_full(search) & (search.rounds * (rows / RAREST) < found + _PATIENCE)
+
+    kept = xp.ones((len(proposal.steps.low) + 1, n + 1))
+    search = while_loop(goes_on, one_more_round, _Search(kept, start, start, xp.zeros((), int)))
+    # The last round may hold later rows too, so the next search starts with it.
+    return Inside(search.kept[:-1, :n], search.kept[-1, :n], is_full(search)), search.last_round
+
+
+def _later(row: Words, steps: int) -> Words:
+    """As `keys.advance`, in NumPy or JAX alike."""
+    low = row[1:] + np.uint32(steps)
+    return namespace(row).concatenate([row[:1] + (low < row[1:]).astype(np.uint32), low])

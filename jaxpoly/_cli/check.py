@@ -8,10 +8,12 @@ from typing import Any
 import orjson
 
 from jaxpoly import plot
+from jaxpoly._array.array import RandomArray
 from jaxpoly._cli.destination import protect
 from jaxpoly._files.write.atomic import atomic_output
 from jaxpoly._matching.infeasible import InfeasibleCorrelationError
 from jaxpoly._models.load import load_with_sources
+from jaxpoly._processes.field import RandomField
 from jaxpoly._processes.series import RandomSeries
 from jaxpoly._vector.vector import RandomVector
 
@@ -58,7 +60,17 @@ def _print_json(document: dict[str, Any]) -> None:
     sys.stdout.buffer.write(orjson.dumps(document, option=orjson.OPT_INDENT_2) + b"\n")
 
 
-def _save_overview(model: RandomVector | RandomSeries, path: Path) -> None:
-    figure = plot.overview(model) if isinstance(model, RandomVector) else plot.paths(model)
+def _save_overview(model: RandomArray | RandomSeries, path: Path) -> None:
+    if isinstance(model, RandomVector):
+        figure = plot.overview(model)
+    elif isinstance(model, RandomField):
+        figure = plot.field(model)
+    elif isinstance(model, RandomSeries):
+        figure = plot.paths(model)
+    else:
+        raise ValueError(
+            "There is no picture of a model with conditions or a fixed number of steps. Leave out "
+            "`--plot`, or save the model that it was made from."
+        )
     with atomic_output(path) as file:
         figure.savefig(file, format=path.suffix[1:].lower() or "png", dpi=120)

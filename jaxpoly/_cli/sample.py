@@ -1,18 +1,19 @@
 """`jaxpoly sample`."""
 
 import argparse
+import math
 import sys
 from collections.abc import Iterable, Iterator
 
 import numpy as np
 
+from jaxpoly._array.array import RandomArray
 from jaxpoly._cli.destination import protect
 from jaxpoly._files.write.column import Column
 from jaxpoly._files.write.samples import write_samples
 from jaxpoly._marginals.discrete import is_count
 from jaxpoly._models.load import load_with_sources
-from jaxpoly._sampling.engine import CPU_BLOCK, block_rows
-from jaxpoly._vector.vector import RandomVector
+from jaxpoly._sampling.blocks import CPU_BLOCK
 
 
 def run(arguments: argparse.Namespace) -> int:
@@ -20,7 +21,7 @@ def run(arguments: argparse.Namespace) -> int:
     model, sources = load_with_sources(arguments.model)
     if output:
         protect(sources, output)
-    if isinstance(model, RandomVector):
+    if isinstance(model, RandomArray):
         columns, batches, n = _rows(model, arguments)
     else:
         from jaxpoly._cli import series  # a vector need not wait for its imports
@@ -34,18 +35,22 @@ def run(arguments: argparse.Namespace) -> int:
 
 
 def _rows(
-    vector: RandomVector, arguments: argparse.Namespace
+    model: RandomArray, arguments: argparse.Namespace
 ) -> tuple[list[Column], Iterator[np.ndarray], int]:
+    """The columns, the batches of rows and their number: a row for each draw, place by place."""
     if arguments.paths is not None:
         raise ValueError(
-            f"{arguments.model} is not a series, so it has no paths. Leave out `--paths`, or make "
-            "the model with `jaxpoly fit --series`."
+            f"{arguments.model} is not a series of any length, so it has no paths. Leave out "
+            "`--paths`, or make the model with `jaxpoly fit --series`."
         )
-    batch_size = block_rows(len(vector.names), CPU_BLOCK)
-    batches = vector.batches(arguments.seed, arguments.n, batch_size, method=arguments.method)
-    pairs = zip(vector.names, vector.marginals, strict=True)
-    columns = [Column(str(name), is_count(m), m.levels) for name, m in pairs]
-    return columns, map(np.asarray, batches), arguments.n
+    size = math.prod(model.shape)
+    batch_size = model._sampler.sizes.rows_in(CPU_BLOCK)
+    batches = model.batches(arguments.seed, arguments.n, batch_size, method=arguments.method)
+    places = model._places
+    marginals = model._marginals.unshifted(places.variables(np.arange(size)))
+    pairs = zip(places.at(range(size)), marginals, strict=True)
+    columns = [Column(str(place), is_count(m), m.levels) for place, m in pairs]
+    return columns, (np.asarray(batch).reshape(-1, size) for batch in batches), arguments.n
 
 
 def _with_progress(batches: Iterable[np.ndarray], n: int) -> Iterator[np.ndarray]:

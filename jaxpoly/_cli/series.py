@@ -3,6 +3,7 @@
 import argparse
 import re
 from collections.abc import Iterator
+from typing import cast
 
 import numpy as np
 
@@ -79,8 +80,8 @@ def rows(
     ]
 
     def batches() -> Iterator[np.ndarray]:
-        done = 0
-        for values in paths.streamed(series._paths, arguments.seed, n, steps):
+        done, sampler = 0, cast(paths.PathSampler, series._over(steps)._sampler)
+        for values in paths.streamed(sampler, arguments.seed, n):
             yield np.column_stack([*np.divmod(done + np.arange(len(values)), steps), values])
             done += len(values)
 

@@ -14,10 +14,10 @@ import numpy as np
 import scipy.fft
 from jaxtyping import Array, Float
 
-from jaxpoly._dependence.base import Dependence
-from jaxpoly._numerics.arrays import AnyArray, Reals
+from jaxpoly._dependence.linear import Linear
+from jaxpoly._numerics.arrays import AnyArray, Indices, Reals
 from jaxpoly._numerics.checks import require
-from jaxpoly._numerics.precision import as_result, frozen, namespace
+from jaxpoly._numerics.precision import as_numbers, as_result, frozen, namespace
 
 Shape = tuple[int, ...]
 
@@ -32,9 +32,12 @@ def half_of(torus: Shape) -> Shape:
     return (*torus[:-1], torus[-1] // 2 + 1)
 
 
+def _fft(array: Reals) -> Any:
+    return scipy.fft if namespace(array) is np else jnp.fft
+
+
 def to_lags(spectrum: Reals, torus: Shape) -> Reals:
-    fft: Any = scipy.fft if namespace(spectrum) is np else jnp.fft
-    return fft.irfftn(spectrum, torus)[..., : spectrum.shape[-1]]
+    return _fft(spectrum).irfftn(spectrum, torus)[..., : spectrum.shape[-1]]
 
 
 def to_spectrum(corr: Reals, torus: Shape) -> Reals:
@@ -50,7 +53,9 @@ def torus_mean(half: Reals, torus: Shape) -> Reals:
     return (half * _copies(torus)).sum() / float(math.prod(torus))
 
 
-class Circulant(Dependence):
+class Circulant(Linear):
+    """A field's copula. Entries are the points of the grid, with the last axis running fastest."""
+
     # Of each wave. The axes are reversed, so that the first to be transformed comes last.
     amplitude: Float[Array, "..."]
     shape: Shape = eqx.field(static=True)
@@ -76,6 +81,12 @@ class Circulant(Dependence):
     def wanted_rows(self) -> int:
         return 1
 
+    @property
+    def spectrum(self) -> Reals:
+        """The eigenvalues of the correlation that `mix` really gives."""
+        points = float(math.prod(self.torus))
+        return as_numbers(self.amplitude).T ** 2 * _copies(self.torus) * points
+
     def mix(self, normals: Float[Array, "width rows"]) -> Float[Array, "size rows"]:
         parts = self.latent(normals, normals).T.reshape(-1, 2, *self.amplitude.shape)
         waves = jax.lax.complex(parts[:, 0], parts[:, 1])
@@ -88,14 +99,26 @@ class Circulant(Dependence):
         scores = jnp.fft.irfft(waves, self.torus[-1], norm="forward")[..., : self.shape[-1]]
         return scores.reshape(-1, self.size).T
 
+    def normal_corr(self, first: Indices, second: Indices) -> Reals:
+        spectrum = self.spectrum
+        xp = namespace(spectrum, first, second)
+        by_lag = xp.asarray(_fft(spectrum).irfftn(spectrum, self.torus))
+        coordinates = (xp.unravel_index(entries, self.shape) for entries in (first, second))
+        # On a torus a negative lag counts from the far end, as a negative index does.
+        lags = tuple(
+            here.astype(np.int32) - there.astype(np.int32)
+            for here, there in zip(*coordinates, strict=True)
+        )
+        return (by_lag / by_lag.ravel()[0])[lags]
+
     def latent(self, normals: Float[Array, "width rows"], scores: Array) -> Array:
         """The waves' coefficients. The grid's own density would need a dense matrix."""
         both = normals.reshape(2, self.amplitude.size, -1) * self.amplitude.reshape(-1, 1)
         return both.reshape(normals.shape)
 
-    def log_density(self, scores: Float[AnyArray, "width rows"]) -> Float[AnyArray, " rows"]:
+    def latent_log_density(self, latent: Array) -> Float[AnyArray, " rows"]:
         amplitude = self.amplitude.reshape(-1, 1)
         eigenvalue = amplitude.min() ** 2 * float(math.prod(self.torus))
         amplitude = require(amplitude, eigenvalue > 16 * jnp.finfo(float).eps, _SINGULAR)
-        normals = scores.reshape(2, len(amplitude), -1) / amplitude
+        normals = latent.reshape(2, len(amplitude), -1) / amplitude
         return -jnp.sum(normals**2 / 2 + jnp.log(amplitude), axis=(0, 1))

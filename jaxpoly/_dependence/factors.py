@@ -1,6 +1,7 @@
 """Scores that share a few normal factors. Nothing here has size d²."""
 
 import dataclasses
+from collections.abc import Hashable, Iterable
 from typing import Any
 
 import equinox as eqx
@@ -8,10 +9,10 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxpoly._dependence.base import Chosen, Correlations
-from jaxpoly._dependence.gaussian import CONTRADICTION, Gaussian, Shift
+from jaxpoly._dependence.gaussian import CONTRADICTION, Gaussian
 from jaxpoly._dependence.independent import Independent
 from jaxpoly._dependence.mixing import mix
-from jaxpoly._labels import Names, as_table, axis_labels, positions
+from jaxpoly._labels import Names, as_names, as_table, axis_labels, positions, require_distinct
 from jaxpoly._matrices.symmetric import ROUNDING
 from jaxpoly._numerics.arrays import AnyArray, Flag, Indices, Reals
 from jaxpoly._numerics.checks import refuse_gradient, require, require_each
@@ -24,6 +25,7 @@ from jaxpoly._numerics.precision import (
     frozen,
     namespace,
 )
+from jaxpoly._tables.affine import Shift
 
 Loadings = Float[AnyArray, "d k"]
 
@@ -44,6 +46,8 @@ class Factors(eqx.Module):
     Args:
         loadings: A (d, k) array, or a (d,) one for a single factor. The squares in a row may sum
             to at most 1. Rows with labels, as in a DataFrame, are aligned by name.
+        names: A name for each factor, so that `given`, `probability` and `condition` can take it
+            as they take a variable. A factor is a standard normal.
 
     Example:
         >>> import jaxpoly as jp, numpy as np
@@ -55,9 +59,10 @@ class Factors(eqx.Module):
     """
 
     loadings: Loadings
+    names: Names = eqx.field(static=True)
     _labels: Names | None = eqx.field(static=True, repr=False)
 
-    def __init__(self, loadings: Any):
+    def __init__(self, loadings: Any, names: Iterable[Hashable] | None = None):
         loadings = as_table(loadings)
         try:
             array = as_numbers(loadings)
@@ -71,8 +76,24 @@ class Factors(eqx.Module):
                 "`loadings` must have a row for each variable and a column for each factor; got "
                 f"shape {array.shape}."
             )
-        self.loadings = array.reshape(len(array), -1).copy()  # the user's array may change
+        array = array.reshape(len(array), -1).copy()  # the user's array may change
+        self.names = () if names is None else _factor_names(names, array.shape[1])
+        columns = axis_labels(loadings, -1) or ()
+        if self.names and set(columns) == set(self.names):
+            array = array[:, np.array([columns.index(name) for name in self.names])]
+        self.loadings = array
         self._labels = axis_labels(loadings, 0)
+
+
+def _factor_names(names: Iterable[Hashable], count: int) -> Names:
+    names = as_names([names] if isinstance(names, str) else names)
+    require_distinct(names, "`names`")
+    if len(names) != count:
+        raise ValueError(
+            f"`names` has {len(names)} entries, but `loadings` has {count} columns. Give a name "
+            "for each factor."
+        )
+    return names
 
 
 class LowRank(Gaussian):
@@ -81,13 +102,14 @@ class LowRank(Gaussian):
     loadings: Float[Array, "d k"]
     own: Float[Array, " d"]  # the deviation of each variable's own noise
     exact: Loadings  # NumPy float64 where it is concrete
+    names: Names = eqx.field(static=True, default=())  # of the factors, if they have any
 
     @staticmethod
-    def of(loadings: Loadings) -> "LowRank":
+    def of(loadings: Loadings, names: Names = ()) -> "LowRank":
         xp, left = namespace(loadings), 1 - (loadings**2).sum(axis=1)
         own = xp.where(left > 0, xp.sqrt(xp.where(left > 0, left, 1)), 0 * left)
         own = refuse_gradient(own, loadings, left <= 0, _NO_GRADIENT)
-        return LowRank(as_result(loadings), as_result(own), loadings)
+        return LowRank(as_result(loadings), as_result(own), loadings, names)
 
     @staticmethod
     def checked(factors: Factors, names: Names, kind: str) -> "LowRank":
@@ -104,7 +126,9 @@ class LowRank(Gaussian):
                 f"`loadings` has {len(loadings):,} rows, but there are {len(names):,} marginals. "
                 "Give a row for each variable, and a column for each factor."
             )
-        return LowRank.of(within_unit(loadings, names))
+        if shared := [name for name in factors.names if name in names]:
+            raise ValueError(f"{shared[0]!r} names both a factor and a variable. Rename one.")
+        return LowRank.of(within_unit(loadings, names), factors.names)
 
     @property
     def size(self) -> int:
@@ -158,7 +182,22 @@ class LowRank(Gaussian):
         return Independent(self.size)
 
     def selected(self, chosen: Chosen) -> "LowRank":
-        return LowRank.of(as_numbers(self.exact)[chosen])
+        return LowRank.of(as_numbers(self.exact)[chosen], self.names)
+
+    @property
+    def factor_names(self) -> Names:
+        return self.names
+
+    def with_factors(self) -> "LowRank":
+        """A factor is a variable that loads on that factor alone, and has no noise of its own."""
+        count = self.loadings.shape[1]
+
+        def extended(field: AnyArray, rows: np.ndarray) -> AnyArray:
+            field = as_numbers(field)
+            return namespace(field).concatenate([field, rows])
+
+        exact, own = extended(self.exact, np.eye(count)), extended(self.own, np.zeros(count))
+        return LowRank(as_result(exact), as_result(own), exact)
 
     def given(self, fixed: Chosen, scores: Reals, free: np.ndarray) -> tuple[Gaussian, Shift]:
         exact = as_numbers(self.exact)

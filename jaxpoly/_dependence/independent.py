@@ -4,10 +4,11 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxpoly._dependence.base import Chosen, Copula, Correlations
-from jaxpoly._dependence.gaussian import Gaussian, Shift
+from jaxpoly._dependence.base import Chosen, Correlations
+from jaxpoly._dependence.gaussian import Gaussian
 from jaxpoly._numerics.arrays import AnyArray, Flag, Indices, Reals
 from jaxpoly._numerics.precision import namespace
+from jaxpoly._tables.affine import Shift
 
 
 class Independent(Gaussian):
@@ -43,7 +44,7 @@ class Independent(Gaussian):
     def notable_pairs(self, most: int) -> tuple[np.ndarray, np.ndarray]:
         return np.empty(0, int), np.empty(0, int)
 
-    def selected(self, chosen: Chosen) -> Copula:
+    def selected(self, chosen: Chosen) -> Gaussian:
         return Independent(len(chosen))
 
     def given(self, fixed: Chosen, scores: Reals, free: np.ndarray) -> tuple[Gaussian, Shift]:

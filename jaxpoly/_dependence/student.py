@@ -1,6 +1,7 @@
 """Student's t copula: Gaussian scores times one random scale, so that extremes come together."""
 
 import dataclasses
+import functools
 from typing import cast
 
 import jax
@@ -10,10 +11,11 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float
 from numpy.polynomial import chebyshev
 
-from jaxpoly._dependence.base import Chosen, Copula, Correlations
+from jaxpoly._dependence.base import Chosen, Conditional, Copula, Correlations, VectorCopula
 from jaxpoly._dependence.dense import Dense
-from jaxpoly._dependence.gaussian import Gaussian, alike, constant_at, is_determined
+from jaxpoly._dependence.gaussian import Gaussian
 from jaxpoly._dependence.independent import Independent
+from jaxpoly._labels import Names
 from jaxpoly._matching.kinds import Kind
 from jaxpoly._matching.measure import Variables
 from jaxpoly._matrices.factor import Factor
@@ -36,9 +38,11 @@ from jaxpoly._numerics.student import (
     student_law,
 )
 from jaxpoly._tables import inverse, pieces
+from jaxpoly._tables.affine import Shift, is_determined
 from jaxpoly._tables.assemble import assemble
 from jaxpoly._tables.composed import composed
 from jaxpoly._tables.stack import Stack, each_variable, for_kernel, map_anywhere, stack
+from jaxpoly._tables.steps import constant_at
 from jaxpoly._tables.table import NO_ENDS, Series, Table
 
 _GRID = pieces.grid(8, 8)
@@ -47,17 +51,17 @@ _OCTAVES, _PER_OCTAVE, _TERMS = 52, 16, 6  # of the kernel's table of scores, as
 Scores = Float[AnyArray, "d rows"]
 
 
-class Student(Copula):
+class Student(VectorCopula):
     """The first normal sets the scale √(ν / χ²), and the rest go to the Gaussian copula."""
 
     gaussian: Gaussian  # its `normal` correlations are the t copula's own matrix
     law: StudentLaw
-    log_scale: Stack
+    scale_table: Stack  # from the first normal to the log of the scale
     octaves: Float[Array, "pieces terms"]  # `law.score`, as the kernel looks it up
 
     @staticmethod
     def of(gaussian: Gaussian, law: StudentLaw) -> "Student":
-        return Student(gaussian, law, stack([_log_scale_table(law.df)]), as_result(_octaves(law)))
+        return Student(gaussian, law, _scale_table(law.df), as_result(_octaves(law)))
 
     def normals_and_scale(self) -> tuple[Copula, StudentLaw]:
         return self.gaussian, self.law
@@ -79,7 +83,7 @@ class Student(Copula):
         return self.gaussian.singular
 
     def mix(self, normals: Float[Array, "width rows"]) -> Float[Array, "d rows"]:
-        t = stretched(self.gaussian.mix(normals[1:]), map_anywhere(self.log_scale, normals[:1]))
+        t = stretched(self.gaussian.mix(normals[1:]), map_anywhere(self.scale_table, normals[:1]))
         return cast(Array, own_loop(StudentLaw.score, self.law, t))
 
     def for_kernel(self) -> "Student | None":
@@ -89,7 +93,7 @@ class Student(Copula):
     def kernel_stages(self) -> dict[str, tuple[Array, ...]]:
         terms = _TERMS if self.octaves.dtype == np.float64 else 4
         to_powers = TO_POWERS[:terms, :terms].T * (2.0 * _PER_OCTAVE) ** np.arange(terms)
-        student = *for_kernel(self.log_scale), dot(self.octaves[:, :terms], to_powers)
+        student = *for_kernel(self.scale_table), dot(self.octaves[:, :terms], to_powers)
         return self.gaussian.kernel_stages() | {"student": student}
 
     def unmix(self, scores: Scores) -> Float[AnyArray, "width rows"]:
@@ -124,49 +128,51 @@ class Student(Copula):
         half_angle = np.arccos(normal.clip(-1, 1)) / 2
         return 2 * scipy.special.stdtr(df, -np.sqrt(df) * np.tan(half_angle))
 
-    def one_to_one(self) -> Copula:
+    def one_to_one(self) -> VectorCopula:
         return self.gaussian.one_to_one()
 
     def selected(self, chosen: Chosen) -> "Student":
         return dataclasses.replace(self, gaussian=self.gaussian.selected(chosen))
 
-    def conditioned(
-        self,
-        fixed: Chosen,
-        scores: Reals,
-        free: np.ndarray,
-        rest: Variables,
-        kind: Kind,
-    ) -> tuple[Copula, list[Table]]:
+    def log_scale(self, known: int) -> Stack:
+        return _scale_table(as_numbers(self.law.df) + known) if known else self.scale_table
+
+    @property
+    def factor_names(self) -> Names:
+        return self.gaussian.factor_names
+
+    def with_factors(self) -> Copula:
+        raise ValueError(
+            "With `df`, the factors are normals and the variables are not, so conditions on "
+            "factors serve only `given`, and not together with conditions on variables. Give the "
+            "factors alone, and take the rest with `expect`."
+        )
+
+    def conditioned(self, fixed: Chosen, scores: Reals, free: np.ndarray) -> Conditional:
         """The others are t variables again, with a degree of freedom more for each one given."""
-        if not len(fixed):
-            return self, [rest.tables[i] for i in rest.which]
-        xp, df = namespace(self.law, scores), self.law.df
         t = _variate(self.law, scores).held
         message = "The given values lie too far out in the tails for a t copula with this `df`."
         t = require(t, abs(t) < np.exp(log_limit(t) - 8), message)
-        size = frozen(xp.maximum(abs(t).max(), 1))
-        gaussian, shift = self.gaussian.given(fixed, t / size, free)
+        unit = frozen(namespace(t).maximum(abs(t).max(), 1))  # in which no square overflows
+        gaussian, shift = self.gaussian.given(fixed, t / unit, free)
+
         known = self.gaussian.selected(fixed)
         message = "Some given variables are perfectly dependent. Condition on one of them only."
         t = require(t, ~known.singular, message)
-        distance = known.distance(t[:, None] / size)[0] * size**2
-        widening = namespace(distance).sqrt((df + distance) / (df + len(fixed)))
+        distance = known.distance(t[:, None] / unit)[0] * unit**2
+        df = self.law.df + len(fixed)
+        widening = namespace(distance).sqrt((self.law.df + distance) / df)
 
-        firsts, which = alike(rest.which, shift)
-        if len(firsts) > MOST_IN_MATRIX:
-            raise ValueError(
-                f"With `df`, conditioning would make {len(firsts):,} distinct marginals. Condition "
-                f"a `select`ion of at most {MOST_IN_MATRIX:,} variables instead."
-            )
-        law, centre = student_law(as_numbers(df + len(fixed))), shift.centre * size
-        tables = [
-            _given(rest.tables[rest.which[i]], self.law, law, centre[i], shift.spread[i] * widening)
-            for i in firsts
-        ]
-        variables = Variables(rest.names, tables, which)
-        gaussian = measured(gaussian, kind._replace(law=law), variables)
-        return Student.of(gaussian, law), [tables[i] for i in which]
+        law = student_law(as_numbers(df))
+        return Conditional(
+            Student.of(gaussian, law),
+            Shift(shift.centre * unit, shift.spread * widening),
+            functools.partial(_given, self.law, law),
+        )
+
+    def measured(self, kind: Kind, variables: Variables) -> "Student":
+        gaussian = measured(self.gaussian, kind._replace(law=self.law), variables)
+        return dataclasses.replace(self, gaussian=gaussian)
 
 
 def measured(gaussian: Gaussian, kind: Kind, variables: Variables) -> Gaussian:
@@ -183,6 +189,11 @@ def measured(gaussian: Gaussian, kind: Kind, variables: Variables) -> Gaussian:
 
 
 _variate = compiled_if_traced(StudentLaw.variate)
+
+
+def _scale_table(df: Scalar) -> Stack:
+    """The map from a normal to the log of the scale √(df / χ²)."""
+    return stack([_log_scale_table(df)])
 
 
 @compiled_if_traced
@@ -216,12 +227,12 @@ def _unscaled(copula: Student, scores: Scores) -> tuple[Float[AnyArray, "1 rows"
     on_bound = xp.isinf(scores)
     t = law.variate(xp.where(on_bound, 0, scores))
     logs = (_log_kernel(copula.gaussian, law, t) - xp.log1p(copula.size / law.df))[None] / 2
-    first = each_variable(copula.log_scale, inverse.to_normal, logs)
+    first = each_variable(copula.scale_table, inverse.to_normal, logs)
     return first, xp.where(on_bound, scores, t.held * xp.exp(t.excess - logs))
 
 
 @compiled_if_traced
-def _given(table: Table, old: StudentLaw, new: StudentLaw, centre: Scalar, spread: Scalar) -> Table:
+def _given(old: StudentLaw, new: StudentLaw, table: Table, centre: Scalar, spread: Scalar) -> Table:
     """The table of a variable whose t is now `centre + spread · t'`."""
     if is_determined(table, centre, spread):
         return constant_at(table, old.score(Variate(np.reshape(centre, 1))))

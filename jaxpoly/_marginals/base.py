@@ -25,8 +25,10 @@ from jaxpoly._numerics.arrays import Scalar
 from jaxpoly._numerics.checks import show, whole_number
 from jaxpoly._numerics.elementwise import apply
 from jaxpoly._numerics.precision import as_result, if_concrete, standard_promotion
-from jaxpoly._sampling.engine import Sampler, sample
+from jaxpoly._numerics.seal import SEAL
+from jaxpoly._sampling.engine import sample
 from jaxpoly._sampling.keys import Key
+from jaxpoly._sampling.sampler import Sampler
 from jaxpoly._tables import function, inverse, quantile
 from jaxpoly._tables.float32 import check_float32
 from jaxpoly._tables.function import Tabulation
@@ -142,7 +144,7 @@ class Marginal(eqx.Module, Mapped):
     def sample(self, key: Key, n: int) -> Float[Array, " n"]:
         """Draw `n` values of this marginal alone. `key` is a JAX key or an integer seed."""
         sampler = Sampler(stack([self._resolved_table()]), Independent(1))
-        return sample(sampler, key, whole_number(n, "n"))[:, 0]
+        return sample(sampler, (), key, whole_number(n, "n"))
 
 
 def _has_labels(x: Values) -> bool:
@@ -166,7 +168,7 @@ class Tabulated(FromTable):
     _table: Table = eqx.field(repr=False)
     _error: Scalar = eqx.field(repr=False)
     _pending: dict[str, Any] = eqx.field(repr=False, default_factory=dict, kw_only=True)
-    _seal: Scalar = eqx.field(repr=False, default_factory=lambda: np.ones(()), kw_only=True)
+    _seal: Scalar = eqx.field(repr=False, default_factory=lambda: SEAL, kw_only=True)
 
     def _tabulate(self) -> Tabulation:
         return Tabulation(sealed(self._table, self._seal), self._pending, self._error)

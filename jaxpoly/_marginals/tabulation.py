@@ -9,20 +9,23 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.custom_derivatives import SymbolicZero
 
-from jaxpoly._errors import warn
 from jaxpoly._numerics.arrays import Scalar
-from jaxpoly._numerics.checks import known_to_fail, on_failure, require, require_each
-from jaxpoly._numerics.precision import is_traced, namespace, stacked, standard_promotion
+from jaxpoly._numerics.checks import known_to_fail, on_failure, require_each
+from jaxpoly._numerics.precision import is_traced, stacked, standard_promotion
+from jaxpoly._numerics.seal import Finished, as_built
 from jaxpoly._tables.function import Tabulation
 from jaxpoly._tables.table import Table
 
 _T = TypeVar("_T")
-_FINISHED = (
+_NO_PARAMETERS = (
     "A marginal from `marginal`, `from_*` or `fit_*` is a finished table, with no parameters"
 )
 _WAY_OUT = "Build it inside the function from what should vary, or use `families`."
+_FINISHED = Finished(
+    edited=f"{_NO_PARAMETERS}, and this one was edited. {_WAY_OUT}",
+    differentiated=f"{_NO_PARAMETERS}, so the gradient with respect to it is zero. {_WAY_OUT}",
+)
 
 
 class Mapped:
@@ -140,27 +143,5 @@ def require_all(value: _T, requirements: list[tuple[str, Any]]) -> _T:
 
 
 def sealed(table: Table, seal: Scalar) -> Table:
-    """A table's parts agree only as built. `seal` is 1, and moves only if the whole pytree does."""
-    if namespace(seal) is np:
-        return require(table, seal == 1, f"{_FINISHED}, and this one was edited. {_WAY_OUT}")
-    return _sealed(table, seal)
-
-
-@jax.custom_jvp
-def _sealed(table: Table, seal: Scalar) -> Table:
-    return table
-
-
-def _sealed_jvp(primals: Any, tangents: Any) -> Any:
-    whole = not isinstance(tangents[1], SymbolicZero)
-    if whole:
-        warn(f"{_FINISHED}, so the gradient with respect to it is zero. {_WAY_OUT}")
-
-    def passed(tangent: Any) -> Any:
-        shape, dtype = tangent.shape, tangent.dtype
-        return jnp.zeros(shape, dtype) if whole or isinstance(tangent, SymbolicZero) else tangent
-
-    return _sealed(*primals), jax.tree.map(passed, tangents[0])
-
-
-_sealed.defjvp(_sealed_jvp, symbolic_zeros=True)
+    """The table of a finished marginal, whose parts agree only as they were built."""
+    return as_built(table, seal, _FINISHED)

@@ -1,19 +1,19 @@
-"""`load`: a vector from either kind of file."""
+"""`load`: a model from either kind of file."""
 
 import os
 from pathlib import Path
 
+from jaxpoly._array.array import RandomArray
 from jaxpoly._files.limits import MAX_MODEL_BYTES, MAX_SAVED_BYTES, MIB, check_file
 from jaxpoly._files.read.encoding import detect_encoding, warn_if_guessed
 from jaxpoly._models.fields import located
 from jaxpoly._processes.series import RandomSeries
-from jaxpoly._vector.vector import RandomVector
 
 _TABLES = (".csv", ".tsv", ".xlsx", ".xlsm", ".parquet")
 
 
-def load(path: str | os.PathLike[str]) -> RandomVector | RandomSeries:
-    """The vector or series in a file that `save` wrote, or the vector of a TOML model.
+def load(path: str | os.PathLike[str]) -> RandomArray | RandomSeries:
+    """The model in a file that `save` wrote, or the vector of a TOML model.
 
     The content tells which it is. Nothing in the file is executed.
 
@@ -34,9 +34,9 @@ def load(path: str | os.PathLike[str]) -> RandomVector | RandomSeries:
     return load_with_sources(Path(path))[0]
 
 
-def load_with_sources(path: Path) -> tuple[RandomVector | RandomSeries, list[Path]]:
-    """The vector, and the other files that were read for it."""
-    _check_size(path, MAX_SAVED_BYTES, "a saved vector")
+def load_with_sources(path: Path) -> tuple[RandomArray | RandomSeries, list[Path]]:
+    """The model, and the other files that were read for it."""
+    _check_size(path, MAX_SAVED_BYTES, "a saved model")
     check_file(path)
     if path.suffix.lower() in _TABLES:
         raise ValueError(f"{path} is a table, not a model. `jaxpoly fit` makes a model from it.")
@@ -51,13 +51,13 @@ def load_with_sources(path: Path) -> tuple[RandomVector | RandomSeries, list[Pat
         if is_json:
             from jaxpoly._models.saved import read_saved
 
-            vector = read_saved(content)
+            model = read_saved(content)
         else:
             from jaxpoly._models.toml_model import read_model
 
-            vector, files = read_model(content, path.parent)
-    warn_if_guessed(path, encoding, map(str, vector.names))
-    return vector, files
+            model, files = read_model(content, path.parent)
+    warn_if_guessed(path, encoding, map(str, model.names))
+    return model, files
 
 
 def _check_size(path: Path, limit: int, what: str) -> None:

@@ -1,36 +1,51 @@
-"""A whole vector or series in the saved format, which docs/saved-format.md defines.
+"""A whole model in the saved format, which docs/saved-format.md defines.
 
 Every later release must read every released format, so a change to one takes a new number.
 """
 
-import math
 import os
-from collections.abc import Hashable
-from typing import Any
+from collections.abc import Callable, Hashable
+from typing import cast
 
 import numpy as np
 import orjson
 
+from jaxpoly._array.array import RandomArray
+from jaxpoly._array.marginals import Marginals
+from jaxpoly._dependence.circulant import Circulant
 from jaxpoly._files.limits import MAX_SAVED_BYTES, MIB
 from jaxpoly._files.write.atomic import atomic_output
 from jaxpoly._marginals.base import Marginal
 from jaxpoly._marginals.distinct import distinct
 from jaxpoly._matching.kinds import KINDS
-from jaxpoly._models import saved_series
+from jaxpoly._models import saved_field, saved_series
 from jaxpoly._models.fields import Fields, choice, fields, items, located, wrong
 from jaxpoly._models.json_text import json_pieces
+from jaxpoly._models.saved_conditions import (
+    read_shift,
+    under_saved_conditions,
+    write_conditions,
+    write_shift,
+)
 from jaxpoly._models.saved_copula import read_copula, write_copula
 from jaxpoly._models.saved_marginal import read_marginal, write_marginal
+from jaxpoly._models.saved_names import read_name, write_name
 from jaxpoly._numerics.checks import refuse_traced
+from jaxpoly._processes.field import RandomField
+from jaxpoly._processes.places import InTime, OnGrid
 from jaxpoly._processes.series import RandomSeries
+from jaxpoly._sampling.sampler import Sampler
 from jaxpoly._vector.inputs import MOST_VARIABLES
 from jaxpoly._vector.vector import RandomVector
 
-FORMAT = 2
-_DEEPEST_NAME = 8
+FORMAT = 3
+_KEYS = ("format", "kind", "variables", "dependence", "marginals")
+
+Model = RandomArray | RandomSeries
 
 
-def save(model: RandomVector | RandomSeries, path: str | os.PathLike[str]) -> None:
+def save(model: Model, path: str | os.PathLike[str]) -> None:
+    """Write the model in the newest format, whole or not at all."""
     document, size = _document(model), 0
     with atomic_output(path) as file:
         for piece in json_pieces(document):
@@ -43,7 +58,8 @@ def save(model: RandomVector | RandomSeries, path: str | os.PathLike[str]) -> No
         file.write(b"\n")
 
 
-def read_saved(text: str) -> RandomVector | RandomSeries:
+def read_saved(text: str) -> Model:
+    """The model in a file of any released format."""
     try:
         document = orjson.loads(text)  # which refuses NaN, and nesting past 1024 levels
     except orjson.JSONDecodeError as error:
@@ -51,31 +67,62 @@ def read_saved(text: str) -> RandomVector | RandomSeries:
     _check_format(document)
     if document["format"] == 1:
         document = _from_format_1(document)
-    saved = fields(document, ("format", "kind", "variables", "dependence", "marginals"))
-    variables = items(saved["variables"], "variables")
-    if not 1 <= len(variables) <= MOST_VARIABLES:
-        raise wrong("variables", f"a list of 1 to {MOST_VARIABLES:,} variables", variables)
-    kind = choice(saved["kind"], "kind", KINDS)
-    stored = items(saved["marginals"], "marginals")
-    if saved_series.is_series(saved["dependence"]):
-        return _read_series(saved["dependence"], variables, stored, kind)
-    with located("`dependence`"):
-        copula = read_copula(saved["dependence"], len(variables))
-    marginals = _read_variables(variables, stored, None)
-    return RandomVector._of(tuple(marginals), tuple(x[0] for x in marginals.values()), copula, kind)
+    # Format 3 only adds to format 2.
+    dependence = document.get("dependence")
+    found = dependence.get("type") if isinstance(dependence, dict) else None
+    read, own_keys = _READERS.get(
+        found if isinstance(found, str) else "", (_read_vector, ["shift"])
+    )
+    saved = fields(document, _KEYS, (*own_keys, "given"))
+    if not 1 <= len(items(saved["variables"], "variables")) <= MOST_VARIABLES:
+        raise wrong("variables", f"a list of 1 to {MOST_VARIABLES:,} variables", saved["variables"])
+    model = read(saved, choice(saved["kind"], "kind", KINDS))
+    if "given" not in saved:
+        return model
+    if isinstance(model, RandomSeries):
+        raise ValueError("a series with `given` must have `steps`.")
+    return under_saved_conditions(model, saved["given"])
 
 
-def _read_series(
-    dependence: Fields, variables: list[Any], stored: list[Any], kind: str
-) -> RandomSeries:
+def _read_vector(saved: Fields, kind: str) -> RandomVector:
+    d, shift = len(saved["variables"]), None
     with located("`dependence`"):
-        plan = saved_series.read_plan(dependence)
-    marginals = _read_variables(variables, stored, plan.calendar.seasons)
-    plan = plan._replace(names=tuple(marginals))
+        copula = read_copula(saved["dependence"], d)
+    if "shift" in saved:
+        with located("`shift`"):
+            shift = read_shift(saved["shift"], d)
+            choice(kind, "kind", ["normal"])
+    by_name = _read_variables(saved, None)
+    marginals = Marginals.of(tuple(by_name), tuple(x[0] for x in by_name.values()), shift)
+    return RandomVector._from(kind, marginals, copula)
+
+
+def _read_field(saved: Fields, kind: str) -> RandomField:
+    items(saved["variables"], "variables", 1)
     with located("`dependence`"):
-        held = saved_series.read_links(dependence, plan)
-    by_season = tuple(x for season in zip(*marginals.values(), strict=True) for x in season)
-    return RandomSeries._of(plan, by_season, held, kind)
+        grid, copula = saved_field.read_field(saved["dependence"])
+    [[marginal]] = _read_variables(saved, None).values()
+    marginals = Marginals.of(grid.names, (marginal,))
+    return RandomField._of(kind, grid, marginals, Sampler(marginals.tables(), copula))
+
+
+def _read_series(saved: Fields, kind: str) -> Model:
+    with located("`dependence`"):
+        plan = saved_series.read_plan(saved["dependence"])
+    by_name = _read_variables(saved, plan.calendar.seasons)
+    plan = plan._replace(names=tuple(by_name))
+    with located("`dependence`"):
+        held = saved_series.read_links(saved["dependence"], plan)
+    by_season = tuple(x for season in zip(*by_name.values(), strict=True) for x in season)
+    series = RandomSeries._of(plan, by_season, held, kind)
+    return series.over(saved["steps"]) if "steps" in saved else series
+
+
+# By the type of the dependence, unless it is a vector's: a reader, and the keys that it alone has.
+_READERS: dict[str, tuple[Callable[[Fields, str], Model], list[str]]] = {
+    saved_field.TYPE: (_read_field, []),
+    saved_series.TYPE: (_read_series, ["steps"]),
+}
 
 
 def _from_format_1(document: Fields) -> Fields:
@@ -85,67 +132,47 @@ def _from_format_1(document: Fields) -> Fields:
     return {**saved, "kind": dense.pop("kind"), "dependence": {"type": "dense", **dense}}
 
 
-def _document(model: RandomVector | RandomSeries) -> Fields:
+def _document(model: Model) -> Fields:
     refuse_traced(model, "`save` needs concrete values: call it outside `jit`, `grad` and `vmap`.")
-    if np.ndim(model._seal):
+    array = model._one_step._intact if isinstance(model, RandomSeries) else model
+    if np.ndim(array._seal):
         raise ValueError(
             "This is a batch from `vmap`. Save one at a time: "
             "`jax.tree.map(lambda leaf: leaf[i], batch).save(path)`."
         )
-    names = model.names
-    if isinstance(model, RandomSeries):
-        dependence = saved_series.write_links(model._plan, model._intact._held)
-        firsts, which = distinct(marginals := model._stored)
-        which = which.reshape(-1, len(names)).T
-    else:
-        dependence = write_copula(model._copula)
-        firsts, which = distinct(marginals := model._tabulated("save"))
+    names, places, marginals = array.names, array._places, array._marginals.unshifted()
+    firsts, which = distinct(marginals)
     written = []
     for first in firsts:
         with located(f"Variable {names[first % len(names)]!r}"):
             written.append(write_marginal(marginals[first]))
-    return {
-        "format": FORMAT,
-        "kind": model.kind,
-        "variables": [
-            {"name": _write_name(name), "marginal": position}
-            for name, position in zip(names, which.tolist(), strict=True)
-        ],
-        "dependence": dependence,
-        "marginals": written,
-    }
 
-
-def _write_name(name: Hashable, depth: int = 0) -> Any:
-    if isinstance(name, np.str_ | np.number | np.bool_):
-        name = name.item()
-    if isinstance(name, tuple) and depth < _DEEPEST_NAME:
-        return [_write_name(part, depth + 1) for part in name]
-    if name is None or isinstance(name, str):
-        return name
-    if isinstance(name, int) and -(2**63) <= name < 2**64:
-        return name
-    if isinstance(name, float) and math.isfinite(name):
-        return name
-    raise TypeError(
-        f"The name {name!r} cannot be saved. A name must be text, a finite number, a bool, None "
-        "or a tuple of these: build the vector with `str(name)`."
-    )
-
-
-def _read_name(value: Any, depth: int = 0) -> Hashable:
-    if isinstance(value, list) and depth < _DEEPEST_NAME:
-        return tuple(_read_name(part, depth + 1) for part in value)
-    if isinstance(value, list | dict):
-        raise wrong("name", f"a plain value, or lists of them up to {_DEEPEST_NAME} deep", value)
-    return value
+    document: Fields = {"format": FORMAT, "kind": model.kind}
+    if isinstance(places, InTime):
+        dependence = saved_series.write_links(places.plan, places.held)
+        which = which.reshape(-1, len(names)).T  # a marginal for each season
+        if array is model:
+            document["steps"] = places.steps
+    elif isinstance(places, OnGrid):
+        dependence = saved_field.write_field(places, cast(Circulant, array._copula))
+    else:
+        dependence = write_copula(array._copula)
+    if array._conditions is not None:
+        document["given"] = write_conditions(array._conditions)
+    if array._marginals.shift is not None:
+        document["shift"] = write_shift(array._marginals.shift)
+    variables = [
+        {"name": write_name(name), "marginal": position}
+        for name, position in zip(names, which.tolist(), strict=True)
+    ]
+    return document | {"variables": variables, "dependence": dependence, "marginals": written}
 
 
 def _check_format(document: Fields) -> None:
     found = document.get("format")
     if type(found) is not int or found < 1:
         raise ValueError(
-            "this JSON has no format number, so `RandomVector.save` did not write it. "
+            "this JSON has no format number, so `save` did not write it. "
             "To write a model by hand, use TOML."
         )
     if found > FORMAT:
@@ -155,15 +182,14 @@ def _check_format(document: Fields) -> None:
         )
 
 
-def _read_variables(
-    variables: list[Any], stored: list[Any], seasons: int | None
-) -> dict[Hashable, list[Marginal]]:
+def _read_variables(saved: Fields, seasons: int | None) -> dict[Hashable, list[Marginal]]:
     """Each variable's marginal in each season. A vector has no seasons, and one marginal."""
+    stored = items(saved["marginals"], "marginals")
     built: dict[int, Marginal] = {}
     marginals: dict[Hashable, list[Marginal]] = {}
-    for index, variable in enumerate(variables):
+    for index, variable in enumerate(saved["variables"]):
         with located(f"`variables[{index}]`"):
-            name = _read_name(fields(variable, ("name", "marginal"))["name"])
+            name = read_name(fields(variable, ("name", "marginal"))["name"])
         with located(f"variable {name!r}"):
             given = variable["marginal"]
             positions = [given] if seasons is None else items(given, "marginal", seasons)

@@ -6,15 +6,17 @@ from typing import Any, cast
 
 import numpy as np
 
-from jaxpoly._dependence.base import Copula, Correlations
+from jaxpoly._dependence.base import Copula, Correlations, VectorCopula
 from jaxpoly._dependence.dense import Dense
 from jaxpoly._dependence.factors import LowRank, within_unit
 from jaxpoly._dependence.gaussian import Gaussian
 from jaxpoly._dependence.independent import Independent
 from jaxpoly._dependence.student import Student
+from jaxpoly._labels import require_distinct
 from jaxpoly._matrices.factor import factorise, tolerance
 from jaxpoly._matrices.target import MOST_IN_MATRIX
 from jaxpoly._models.fields import Fields, choice, fields, items, located, number, numbers, wrong
+from jaxpoly._models.saved_names import read_name, write_name
 from jaxpoly._numerics.student import read_df, student_law
 
 _NAN = "This vector holds NaN. Build it with `throw=True` to see the cause."
@@ -25,7 +27,7 @@ def write_copula(copula: Copula) -> Fields:
     raise TypeError(f"A vector with a {type(copula).__name__} dependence cannot be saved.")
 
 
-def read_copula(value: Any, d: int, types: tuple[str, ...] = ()) -> Copula:
+def read_copula(value: Any, d: int, types: tuple[str, ...] = ()) -> VectorCopula:
     found = value.get("type") if isinstance(value, dict) else value
     return _READERS[choice(found, "type", types or tuple(_READERS))](value, d)
 
@@ -92,16 +94,22 @@ def _write_factors(copula: LowRank) -> Fields:
     loadings = np.asarray(copula.exact, np.float64)
     if not np.isfinite(loadings).all():
         raise ValueError(_NAN)
-    return {"type": "factors", "loadings": list(np.ascontiguousarray(loadings.T))}
+    names = {"names": list(map(write_name, copula.names))} if copula.names else {}
+    return {"type": "factors", **names, "loadings": list(np.ascontiguousarray(loadings.T))}
 
 
 def _read_factors(value: Any, d: int) -> LowRank:
-    stored = items(fields(value, ("type", "loadings"))["loadings"], "loadings")
+    saved = fields(value, ("type", "loadings"), ("names",))
+    stored = items(saved["loadings"], "loadings")
     if not stored:
         raise wrong("loadings", "a list with an entry for each factor", stored)
     loadings = np.column_stack([numbers(row, f"loadings[{i}]", d) for i, row in enumerate(stored)])
     within_unit(loadings, tuple(range(d)))
-    return LowRank.of(loadings)
+    if "names" not in saved:
+        return LowRank.of(loadings)
+    names = tuple(map(read_name, items(saved["names"], "names", len(stored))))
+    require_distinct(names, "`names`")
+    return LowRank.of(loadings, names)
 
 
 @write_copula.register
@@ -123,7 +131,7 @@ def _read_student(value: Any, d: int) -> Student:
         return Student.of(cast(Gaussian, read_copula(saved["gaussian"], d, kinds)), law)
 
 
-_READERS: dict[str, Callable[[Any, int], Copula]] = {
+_READERS: dict[str, Callable[[Any, int], VectorCopula]] = {
     "independent": _read_independent,
     "dense": _read_dense,
     "factors": _read_factors,

@@ -15,10 +15,6 @@ TYPE = "autoregressive"
 _PLACE = ("season", "lag", "earlier_season")
 
 
-def is_series(dependence: Any) -> bool:
-    return isinstance(dependence, dict) and dependence.get("type") == TYPE
-
-
 def write_links(plan: Plan, held: Correlations) -> Fields:
     target, normal, achieved = (np.asarray(matrices, np.float64) for matrices in held)
     if not all(np.isfinite(matrices).all() for matrices in (target, normal, achieved)):

@@ -82,6 +82,12 @@ def as_result(value: Any) -> Array:
         return jax.device_put(np.asarray(value, dtype=jax.dtypes.canonicalize_dtype(float)))
 
 
+def in_default_type(tree: _T) -> _T:
+    """With its floats cast to JAX's default type, which may have changed since it was built."""
+    dtype = jnp.result_type(float)
+    return jax.tree.map(lambda leaf: leaf.astype(dtype) if leaf.dtype.kind == "f" else leaf, tree)
+
+
 @contextlib.contextmanager
 def eager_float64() -> Iterator[None]:
     """Evaluate at once and in float64, even inside a user's `jit`."""

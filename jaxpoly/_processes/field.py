@@ -1,40 +1,30 @@
 """The random field."""
 
-import functools
-from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, cast
 
-import equinox as eqx
-import numpy as np
-from jax.sharding import Sharding
 from jaxtyping import Array, Float
 
-from jaxpoly._dependence.base import Correlations
+from jaxpoly._array.array import RandomArray
+from jaxpoly._array.marginals import Marginals
 from jaxpoly._dependence.circulant import Circulant, Shape
 from jaxpoly._marginals.base import Marginal
 from jaxpoly._marginals.convert import marginal as as_marginal
-from jaxpoly._marginals.distinct import ready_to_sample, variables_of
 from jaxpoly._matching.kinds import kind_of
-from jaxpoly._numerics.arrays import Reals, Scalar
-from jaxpoly._numerics.checks import on_failure, refuse_traced, require, whole_number
+from jaxpoly._numerics.arrays import Reals
+from jaxpoly._numerics.checks import on_failure, require
 from jaxpoly._numerics.precision import as_result, stacked, standard_promotion
 from jaxpoly._processes.embedding import embedded
 from jaxpoly._processes.grid import Grid, read_grid, target_on
-from jaxpoly._sampling import engine
-from jaxpoly._sampling.estimate import expectation
-from jaxpoly._sampling.keys import Key
-from jaxpoly._tables.stack import Stack
-from jaxpoly._vector.finished import SEAL, as_built
-from jaxpoly._vector.report import NOT_TRACED, PairRow, Report, marginal_rows
-
-_NAMES = ("field",)
+from jaxpoly._processes.places import FIELD, OnGrid
+from jaxpoly._sampling.sampler import Sampler
 
 
-class RandomField(eqx.Module):
+class RandomField(RandomArray):
     """A stationary field on a grid, with a given marginal and a given correlation at every lag.
 
-    An immutable pytree. Build it inside `jit` or `grad` to differentiate in the marginal's
-    parameters, and in whatever `corr` closes over.
+    It is a `RandomArray` of the grid's shape, and has all of its methods. Build it inside `jit` or
+    `grad` to differentiate in the marginal's parameters, and in whatever `corr` closes over.
 
     Args:
         marginal: The distribution at each point; anything that `marginal` accepts.
@@ -48,9 +38,6 @@ class RandomField(eqx.Module):
             twice `shape`, and is enlarged if the correlation needs it. Under `jit`, `grad` and
             `vmap` it cannot be enlarged: pass the `embedding` of a field built outside them.
 
-    Attributes:
-        kind: As given.
-
     Raises:
         InfeasibleCorrelationError: If the target cannot be met.
 
@@ -62,17 +49,6 @@ class RandomField(eqx.Module):
         >>> print(soil.sample(0, 10).shape, f"{soil.corr[8, 0]:.4f} {soil.normal_corr[8, 0]:.4f}")
         (10, 64, 32) 0.3679 0.3975
     """
-
-    kind: str = eqx.field(static=True)
-    _marginal: Marginal
-    _spacing: Reals
-    _tables: Stack
-    _dependence: Circulant
-    _held: Correlations
-    _change: Scalar
-    _seal: Scalar
-
-    __getattribute__ = object.__getattribute__  # as for `RandomVector`
 
     @standard_promotion
     def __init__(
@@ -89,114 +65,48 @@ class RandomField(eqx.Module):
     ):
         with on_failure(throw=throw):
             chosen, grid = kind_of(kind), read_grid(shape, spacing, embedding)
-            self._marginal = as_marginal(marginal)
-            variables = variables_of([self._marginal], _NAMES)
+            marginals = Marginals.of(FIELD, (as_marginal(marginal),))
+            variables = marginals.variables()
             defined = chosen.defined(variables)
 
             def target_of(grid: Grid) -> Reals:
                 target = chosen.checked(variables, target_on(grid, corr))
                 return require(target, defined, f"The field's marginal {chosen.why_not}")
 
-            self._dependence, self._held, self._change = embedded(
-                grid, target_of, chosen.measure(variables), kind,
-                enlarge=embedding is None, repair=repair,
-            )  # fmt: skip
-            self.kind, self._spacing, self._seal = kind, stacked(grid.spacing), SEAL
-            self._tables = ready_to_sample(variables)
-
-    @property
-    def shape(self) -> Shape:
-        """The number of points along each axis."""
-        return self._dependence.shape
+            measure, may_grow = chosen.measure(variables), embedding is None
+            found = embedded(grid, target_of, measure, kind, enlarge=may_grow, repair=repair)
+            places = OnGrid(grid.shape, stacked(grid.spacing), found.held, found.change)
+            sampler = Sampler(marginals.tables(variables), found.dependence)
+            vars(self).update(vars(RandomField._of(kind, places, marginals, sampler)))
 
     @property
     def spacing(self) -> Float[Array, "*batch axes"]:
         """The distance between neighbours along each axis."""
-        return as_result(self._intact._spacing)
+        return as_result(self._grid.spacing)
 
     @property
     def embedding(self) -> Shape:
         """The shape of the periodic grid that the field is cut from. A draw's cost follows it."""
-        return self._dependence.torus
+        return cast(Circulant, self._copula).torus
 
     @property
     def marginal(self) -> Marginal:
         """The distribution at each point."""
-        return self._intact._marginal
+        return self._intact._marginals.stored[0]
 
     @property
     def corr(self) -> Float[Array, "..."]:
         """The correlation, of this field's `kind`, that each point really has with the first."""
-        return as_result(self._intact._held.achieved)
+        return as_result(self._grid.held.achieved)
 
     @property
     def normal_corr(self) -> Float[Array, "..."]:
         """The same for the underlying normals."""
-        return as_result(self._intact._held.normal)
-
-    @property
-    def _intact(self) -> "RandomField":
-        return as_built(self, self._seal)
-
-    @property
-    def _sampler(self) -> engine.Sampler:
-        intact = self._intact
-        return engine.Sampler(intact._tables, intact._dependence)
+        return as_result(self._grid.held.normal)
 
     def __repr__(self) -> str:
         return f"RandomField(shape={self.shape}, kind={self.kind!r})"
 
-    def sample(
-        self, key: Key, n: int, *, method: str = "random", sharding: Sharding | None = None
-    ) -> Float[Array, "n ..."]:
-        """Draw `n` fields, as `RandomVector.sample` draws rows: an array of `(n, *shape)`."""
-        n = whole_number(n, "n")
-        return self._on_grid(engine.sample(self._sampler, key, n, method, sharding))
-
-    def batches(
-        self, key: Key, n: int, batch_size: int, *, method: str = "random", start: int = 0
-    ) -> Iterator[Float[Array, "rows ..."]]:
-        """Arrays of at most `batch_size` fields that join up to `sample(key, n)[start:]`."""
-        return map(self._on_grid, engine.batches(self._sampler, key, n, batch_size, method, start))
-
-    def expect(
-        self,
-        f: Callable[[Float[Array, "..."]], Any],
-        key: Key,
-        n: int,
-        *,
-        batch_size: int | None = None,
-        method: str = "random",
-        sharding: Sharding | None = None,
-    ) -> expectation.Estimate:
-        """The mean of `f(field)` over `n` fields, and its standard error, as for a vector."""
-        if not callable(f):
-            raise TypeError(f"`f` must be a JAX function of one field, not {f!r}.")
-        return expectation.expect(
-            self._sampler, lambda x: f(self._on_grid(x)), key, n, batch_size, method, sharding
-        )
-
-    def report(self) -> Report:
-        """The fit error of the marginal, and the target and the result at a few lags."""
-        refuse_traced(self, NOT_TRACED)
-        variables, only = variables_of([self.marginal], _NAMES), np.zeros(1, int)
-        bounds = [float(end[0]) for end in kind_of(self.kind).measure(variables).bounds(only, only)]
-        target, normal, achieved = (np.asarray(lags, float) for lags in self._held)
-        origin = (0,) * len(self.shape)
-        lags = [
-            (*origin[:axis], 2**power, *origin[axis + 1 :])
-            for axis, points in enumerate(self.shape)
-            for power in range(0, (points - 1).bit_length(), 2)
-        ]
-        worst = tuple(map(int, np.unravel_index(abs(achieved - target).argmax(), self.shape)))
-        row = functools.partial(PairRow, origin)
-        pairs = tuple(
-            row(lag, float(target[lag]), *bounds, float(normal[lag]), float(achieved[lag]))
-            for lag in dict.fromkeys([*lags, worst])
-            if lag != origin
-        )
-        rows = marginal_rows([self.marginal], variables)
-        return Report(self.kind, rows, pairs, float(self._change), _total=len(pairs))
-
-    def _on_grid(self, flat: Array) -> Array:
-        return flat.reshape(*flat.shape[:-1], *self.shape)
+    @property
+    def _grid(self) -> OnGrid:
+        return cast(OnGrid, self._intact._places)

@@ -1,14 +1,18 @@
 """The random series."""
 
+import dataclasses
 import os
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, cast
 
 import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxpoly._array.array import RandomArray
+from jaxpoly._array.marginals import Marginals
+from jaxpoly._array.report import Report
 from jaxpoly._dependence.autoregressive import (
     MOST_DRIFT,
     Autoregressive,
@@ -16,44 +20,33 @@ from jaxpoly._dependence.autoregressive import (
     recursion,
 )
 from jaxpoly._dependence.base import Correlations
-from jaxpoly._errors import import_extra, listed, warn, warnings_about
+from jaxpoly._dependence.path import Path
+from jaxpoly._errors import listed, warn, warnings_about
 from jaxpoly._labels import Names
 from jaxpoly._marginals.base import Marginal
-from jaxpoly._marginals.discrete import is_count
-from jaxpoly._marginals.distinct import ready_to_sample, variables_of
+from jaxpoly._marginals.distinct import variables_of
 from jaxpoly._matching.kinds import kind_of
-from jaxpoly._matching.measure import Variables
-from jaxpoly._numerics.arrays import Reals, Scalar
-from jaxpoly._numerics.checks import on_failure, refuse_traced, require_each, whole_number
+from jaxpoly._numerics.arrays import Reals
+from jaxpoly._numerics.checks import on_failure, require_each, whole_number
+from jaxpoly._numerics.modules import Module, assembled, replaced
 from jaxpoly._numerics.precision import as_result, if_concrete, stacked, standard_promotion
 from jaxpoly._processes.calendar import LONGEST_CYCLE, Calendar
 from jaxpoly._processes.lags import read_season
+from jaxpoly._processes.places import InTime
 from jaxpoly._processes.windows import Plan, matched
 from jaxpoly._sampling import paths
 from jaxpoly._sampling.keys import Key
-from jaxpoly._vector.finished import SEAL, as_built
-from jaxpoly._vector.frame import as_frame
-from jaxpoly._vector.inputs import vectors
-from jaxpoly._vector.report import (
-    NOT_TRACED,
-    PairRow,
-    Report,
-    labels_rows,
-    marginal_rows,
-    pair_bounds,
-)
 
-Marginals = tuple[Marginal, ...]  # of each season's variables in turn
-
-_REPORTED = 1000  # pairs
+BySeason = tuple[Marginal, ...]  # of each season's variables in turn
 
 
-class RandomSeries(eqx.Module):
+class RandomSeries(Module):
     """Variables in time, with given marginals and given correlations at lags 0 to p.
 
     Paths have any length, and are stationary from their first step. Beyond lag p the correlation
-    fades as that of an autoregression of order p does. An immutable pytree: build it inside `jit`
-    or `grad` to differentiate in the marginals and the target.
+    fades as that of an autoregression of order p does. `over(steps)` gives paths of one length
+    as a `RandomArray`. A series is an immutable pytree: build it inside `jit` or `grad` to
+    differentiate in the marginals and the target.
 
     Args:
         marginals: One marginal, or a list or dict of them, as for `RandomVector`.
@@ -80,13 +73,7 @@ class RandomSeries(eqx.Module):
     """
 
     kind: str = eqx.field(static=True)
-    _plan: Plan = eqx.field(static=True)
-    _stored: Marginals
-    _held: Correlations  # for each link
-    _paths: paths.PathSampler
-    _seal: Scalar
-
-    __getattribute__ = object.__getattribute__  # as for `RandomVector`
+    _one_step: RandomArray  # which has all that a path of any length needs
 
     @standard_promotion
     def __init__(
@@ -148,10 +135,11 @@ class RandomSeries(eqx.Module):
 
     @staticmethod
     def _meeting(
-        plan: Plan, marginals: Marginals, target: Reals, kind: str, repair: bool
+        plan: Plan, marginals: BySeason, target: Reals, kind: str, repair: bool
     ) -> "RandomSeries":
         """From a target for each link."""
-        chosen, links, variables = kind_of(kind), plan.links, _variables(plan, marginals)
+        chosen, links = kind_of(kind), plan.links
+        variables = variables_of(marginals, _variable_names(plan))
         tied = (target != 0) & ~links.own
         alone = ~(tied.any(axis=(0, 1)) | tied.any(axis=(0, 2)))
         messages = [f"Variable {name!r} {chosen.why_not}" for name in variables.names]
@@ -161,26 +149,23 @@ class RandomSeries(eqx.Module):
         return RandomSeries._of(plan, marginals, held, kind)
 
     @staticmethod
-    def _of(plan: Plan, marginals: Marginals, held: Correlations, kind: str) -> "RandomSeries":
+    def _of(plan: Plan, marginals: BySeason, held: Correlations, kind: str) -> "RandomSeries":
         """From correlations that are matched already."""
         links = plan.links
         parts = recursion(links.windows(held.normal), links.d, int(links.cycle[0]))
         if_concrete(_check_float32, *parts, links.cycle, otherwise=None)
-        sampler = paths.PathSampler(
-            ready_to_sample(_variables(plan, marginals)),
-            Autoregressive.of(*parts, links.cycle),
-            as_result(plan.calendar.cycle),
-        )
-        series = object.__new__(RandomSeries)
-        vars(series).update(
-            kind=kind, _plan=plan, _stored=marginals, _held=held, _paths=sampler, _seal=SEAL
-        )
-        return series
+        own = Marginals.of(_variable_names(plan), marginals)
+        variables = own.variables()
+        round_the_cycle = variables.which.reshape(-1, links.d)[plan.calendar.cycle].ravel()
+        tables = dataclasses.replace(own.tables(variables), which=as_result(round_the_cycle))
+        sampler = paths.PathSampler(tables, Path(Autoregressive.of(*parts, links.cycle), 1))
+        one_step = RandomArray._of(kind, InTime(plan, 1, held), own, sampler)
+        return assembled(RandomSeries, kind=kind, _one_step=one_step)
 
     @property
     def names(self) -> Names:
         """The variables' names, in the order of the last axis."""
-        return self._plan.names
+        return self._one_step.names
 
     @property
     def seasons(self) -> int:
@@ -195,34 +180,45 @@ class RandomSeries(eqx.Module):
     @property
     def marginals(self) -> tuple[Any, ...]:
         """The variables' marginals; with seasons, a tuple of them for each."""
-        stored, d = self._intact._stored, len(self.names)
-        by_season = tuple(stored[start : start + d] for start in range(0, len(stored), d))
-        return by_season if self.seasons > 1 else stored
+        each, d = self._one_step._intact._marginals.each(), len(self.names)
+        by_season = tuple(each[start : start + d] for start in range(0, len(each), d))
+        return by_season if self.seasons > 1 else each
 
     @property
     def corr(self) -> Float[Array, "*batch lags d d"]:
         """The correlation, of this series' `kind`, that the paths really have at lags 0 to p."""
-        return self._by_lag(self._intact._held.achieved)
+        return self._by_lag(self._held.achieved)
 
     @property
     def normal_corr(self) -> Float[Array, "*batch lags d d"]:
         """The same for the underlying normals."""
-        return self._by_lag(self._intact._held.normal)
-
-    @property
-    def _intact(self) -> "RandomSeries":
-        return as_built(self, self._seal)
+        return self._by_lag(self._held.normal)
 
     def __repr__(self) -> str:
-        cycle = f", period={self.period:g}, seasons={self.seasons}" * (self.seasons > 1)
+        cycle = f", period={self.period:g}, seasons={self.seasons}" if self.seasons > 1 else ""
         names = listed(self.names, 12)
         return f"RandomSeries({names}, order={self._plan.order}{cycle}, kind={self.kind!r})"
 
+    def over(self, steps: int) -> RandomArray:
+        """The first `steps` steps, as a `RandomArray` of shape `(steps, d)` with all its methods.
+
+        Example:
+            >>> import jaxpoly as jp
+            >>> from scipy import stats
+            >>> flow = jp.RandomSeries({"flow": stats.norm()}, [1, 0.8])
+            >>> ends = flow.over(3).select([(0, "flow"), (2, "flow")])
+            >>> print(f"{ends.corr[0, 1]:.2f}")
+            0.64
+        """
+        return self._over(whole_number(steps, "steps", least=1, most=paths.MOST))
+
     def sample(self, key: Key, n: int, steps: int) -> Float[Array, "n steps d"]:
-        """Draw `n` paths. A key gives each path the same values, whatever `n` and `steps` are."""
+        """Draw `n` paths. A key gives each path the same values, whatever `n` and `steps` are.
+
+        This is short for `over(steps).sample(key, n)`, which has more options.
+        """
         n = whole_number(n, "n", most=paths.MOST)
-        steps = whole_number(steps, "steps", most=paths.MOST)
-        return paths.sample(self._intact._paths, key, n, steps)
+        return self._over(whole_number(steps, "steps", most=paths.MOST)).sample(key, n)
 
     def season_of(self, step: Any) -> np.ndarray:
         """The season, from 0, of each step of a path, such as `numpy.arange(steps)`."""
@@ -233,70 +229,50 @@ class RandomSeries(eqx.Module):
 
     def to_frame(self, x: Any) -> Any:
         """Paths as a pandas DataFrame, indexed by `path` and `step`; one path, by `step` alone."""
-        pandas = import_extra("pandas", "pandas", "`to_frame`")
-        values = np.asarray(vectors(x, self.names, "x"))
-        if values.ndim not in (2, 3):
-            raise ValueError(
-                f"`x` must have shape (n, steps, d) or (steps, d), not {values.shape}."
-            )
-        frame = as_frame(values.reshape(-1, len(self.names)), self.names, self._typical())
-        if values.ndim == 2:
-            return frame.rename_axis("step")
-        sides = [range(side) for side in values.shape[:2]]
-        return frame.set_axis(pandas.MultiIndex.from_product(sides, names=["path", "step"]))
+        return self._one_step.to_frame(x)
 
     def report(self) -> Report:
         """Each marginal's fit error, and each lagged pair's target, bounds, ρz and result."""
-        refuse_traced(self, NOT_TRACED)
-        plan, kind, variables = self._plan, kind_of(self.kind), self._variables()
-        target, normal, achieved = (np.asarray(part, float).ravel() for part in self._held)
-        places = np.flatnonzero((plan.links.copies > 0) & ~plan.links.own)
-        urgency, total = abs(achieved - target) + 1e-9 * abs(normal), len(places)
-        places = np.sort(places[np.argsort(-urgency[places], kind="stable")[:_REPORTED]])
-        first, second = (side.flat[places] for side in np.broadcast_arrays(*plan.links.pairs))
-        bounds = pair_bounds(kind, kind.measure, variables, first, second)
-        numbers = np.c_[target[places], bounds, normal[places], achieved[places]].tolist()
-        pairs = (PairRow(*plan.names_at(at), *row) for at, row in zip(places, numbers, strict=True))
-        rows = marginal_rows(self._stored, variables)
-        change, labels = abs(achieved - target).max(), labels_rows(self.names, self._typical())
-        return Report(self.kind, rows, tuple(pairs), float(change), labels, _total=total)
+        return self._one_step.report()
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write this series as JSON, whole or not at all. `load` gives one with the same paths."""
-        from jaxpoly._models.saved import save
+        from jaxpoly._models.saved import save  # which is built on this class
 
         save(self, path)
 
-    def _variables(self) -> Variables:
-        return _variables(self._plan, self._intact._stored)
+    @property
+    def _plan(self) -> Plan:
+        return cast(InTime, self._one_step._places).plan
+
+    @property
+    def _held(self) -> Correlations:
+        return cast(InTime, self._one_step._intact._places).held
+
+    def _over(self, steps: int) -> RandomArray:
+        array = self._one_step
+        path = replaced(array._sampler.dependence, steps=steps)
+        places = replaced(array._places, steps=steps)
+        return replaced(array, _places=places, _sampler=array._sampler._replace(dependence=path))
 
     def _by_lag(self, matrices: Reals) -> Array:
         usual = self._plan.links.usual
         return as_result(matrices[..., usual if self.seasons > 1 else usual[0], :, :])
 
-    def _typical(self) -> Marginals:
-        """For each variable, a marginal that is of counts or labels only if all of its are."""
-        stored, d = self._intact._stored, len(self.names)
-        for name, own in zip(self.names, (stored[i::d] for i in range(d)), strict=True):
-            if len({marginal.levels for marginal in own}) > 1:
-                raise ValueError(
-                    f"{name!r} has other labels in other seasons, so its codes cannot be read. "
-                    "Give each season the same labels in the same order, some with weight 0."
-                )
-        return tuple(min(stored[i::d], key=is_count) for i in range(d))
+    def _typical(self) -> tuple[Marginal, ...]:
+        array = self._one_step._intact
+        return array._places.typical(array._marginals)
 
 
 def _is_pair(season: Any) -> bool:
     return isinstance(season, tuple | list) and len(season) == 2
 
 
-def _variables(plan: Plan, marginals: Marginals) -> Variables:
+def _variable_names(plan: Plan) -> Names:
+    """A series has a variable for each of its names in each season."""
     if (seasons := plan.calendar.seasons) == 1:
-        return variables_of(marginals, plan.names)
-    names = tuple(
-        f"{name}{plan.within(season)}" for season in range(seasons) for name in plan.names
-    )
-    return variables_of(marginals, names)
+        return plan.names
+    return tuple(f"{name}{plan.within(season)}" for season in range(seasons) for name in plan.names)
 
 
 def _check_float32(weights: np.ndarray, opening: np.ndarray, cycle: np.ndarray) -> None:

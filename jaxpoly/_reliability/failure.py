@@ -16,15 +16,16 @@ from scipy import special
 from jaxpoly._errors import listed, warn
 from jaxpoly._labels import Names
 from jaxpoly._numerics.checks import whole_number
+from jaxpoly._numerics.modules import replaced
 from jaxpoly._numerics.precision import as_result, is_traced, runs_now, standard_promotion
 from jaxpoly._reliability import strategy, surface
 from jaxpoly._reliability.importance import importances
 from jaxpoly._reliability.limit_state import LimitState, Model, traced_margin
 from jaxpoly._reliability.result import FailureProbability
-from jaxpoly._sampling.engine import Sampler
 from jaxpoly._sampling.estimate.integrand import Integrand
 from jaxpoly._sampling.estimate.program import Response
 from jaxpoly._sampling.keys import Key, checked_key, key_words
+from jaxpoly._sampling.sampler import Sampler
 
 LEAST_DRAWS, MOST_DRAWS = 1000, 10**9
 _MATTERS = 1.5  # design points are reported up to so much further than the nearest
@@ -38,16 +39,25 @@ _NOT_TRACED = (
 
 
 def failure_probability(
-    sampler: Sampler, names: Names, g: Callable[[Array], Any], key: Key, n: int
+    sampler: Sampler,
+    shape: tuple[int, ...],
+    names: Names,
+    g: Callable[[Array], Any],
+    key: Key,
+    n: int,
 ) -> FailureProbability:
     n = whole_number(n, "n", least=LEAST_DRAWS, most=MOST_DRAWS)
     # `g` is traced here alone, under the user's own promotion settings.
-    function, constants = traced_margin(g, len(names))
+    function, constants = traced_margin(g, shape)
     key = checked_key(key)
     if not runs_now(key):
         raise TypeError(_NOT_TRACED)
     with jax.transfer_guard("allow"):
-        return _differentiable(function, Model(sampler, constants), names, key, n)
+        found = _differentiable(function, Model(sampler, constants), names, key, n)
+    design_points = found.design_points.reshape(len(found.design_points), *shape)
+    return replaced(
+        found, design_points=design_points, importances=found.importances.reshape(shape)
+    )
 
 
 @standard_promotion
@@ -101,7 +111,8 @@ def _require_derivative(state: LimitState, constants: list[bool]) -> None:
     if not state.has_gradient:
         raise TypeError(
             "The derivative of a failure probability needs variables without point masses or gaps, "
-            "and a `g` that `jax.grad` can differentiate. Take a difference of two runs instead."
+            "no conditions that are met by rejection, and a `g` that `jax.grad` can "
+            "differentiate. Take a difference of two runs instead."
         )
     if Response.JUMP in state.function.responses_to(constants, vector=True):
         warn(

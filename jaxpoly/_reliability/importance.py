@@ -5,13 +5,11 @@ that `g` ignores. Each way of failing counts by its probability. The slope is re
 points if they account for the failures, and otherwise estimated from the failures themselves.
 """
 
-from typing import cast
-
 import numpy as np
 from jaxtyping import Float
 from scipy import special
 
-from jaxpoly._dependence.base import Copula
+from jaxpoly._dependence.base import VectorCopula
 from jaxpoly._reliability.limit_state import LimitState, PerPoint
 from jaxpoly._reliability.mixture import POINTS_PER_DRAW
 from jaxpoly._reliability.strategy import SUBSET, Outcome
@@ -33,7 +31,8 @@ def importances(state: LimitState, outcome: Outcome, rng: np.random.Generator, n
     if not len(outcome.failures):
         return np.full(state.size, np.nan)
     shares, is_clear = np.zeros(state.size), False
-    if not cast(Copula, state.model.sampler.dependence).singular:
+    dependence = state.model.sampler.dependence
+    if isinstance(dependence, VectorCopula) and not dependence.singular:
         shares, is_clear = _from_the_density(state, outcome, rng)
     if not is_clear and state.size <= _MOST_NUDGED_VARIABLES:
         nudged = _from_nudges(state, outcome, rng, _NUDGED * n)

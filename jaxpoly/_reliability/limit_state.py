@@ -3,16 +3,18 @@
 import functools
 import math
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxpoly._sampling.engine import Sampler, in_default_type
+from jaxpoly._dependence.base import Copula
+from jaxpoly._numerics.precision import in_default_type
 from jaxpoly._sampling.estimate.integrand import Integrand, traced
-from jaxpoly._tables.stack import Block, map_anywhere
+from jaxpoly._sampling.sampler import Sampler
+from jaxpoly._tables.stack import Block
 
 Points = Float[np.ndarray, "points width"]
 Point = Float[np.ndarray, " width"]
@@ -21,6 +23,7 @@ PerPoint = Float[np.ndarray, " points"]
 _BLOCK = 2**22  # values that go to the device at once
 _HELD = 2**24  # values in one array of points on the host
 _BLOCKS_IN_A_RUN = 300
+_WEIGHED = 256  # points at once
 
 
 class Model(NamedTuple):
@@ -40,9 +43,9 @@ class Slopes(NamedTuple):
     by_score: Float[np.ndarray, "points d"]
 
 
-def traced_margin(g: Callable[[Array], Any], d: int) -> tuple[Integrand, list[Any]]:
+def traced_margin(g: Callable[[Array], Any], shape: tuple[int, ...]) -> tuple[Integrand, list[Any]]:
     try:
-        function, constants = traced(g, jax.ShapeDtypeStruct((d,), jnp.result_type(float)), "g")
+        function, constants = traced(g, shape, "g")
     except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
         raise TypeError(
             "`g` must be written in JAX: use `jnp` for `np` and `math`, and `jnp.where` for `if`. "
@@ -122,6 +125,17 @@ class LimitState:
         parts = [_pulls(self.model.sampler, block) for block in self.blocks(scores, self.rows)]
         return _joined(parts, len(scores))
 
+    def log_weights(self, u: Points) -> PerPoint:
+        """Those that a model with conditions needs, if it `is_weighted`."""
+        parts = [_log_weights(self.model.sampler, block) for block in self.blocks(u, _WEIGHED)]
+        return _joined(parts, len(u))
+
+    @functools.cached_property
+    def is_weighted(self) -> bool:
+        """Whether the normals map to proposals, and not to exact draws."""
+        block = jax.ShapeDtypeStruct((self.width, 1), self._dtype)
+        return _log_weights.eval_shape(self.model.sampler, block) is not None
+
     def blocks(self, u: Points, rows: int) -> Iterator[Float[np.ndarray, "width rows"]]:
         for start in range(0, len(u), rows):
             block = u[start : start + rows]
@@ -132,7 +146,7 @@ class LimitState:
     @functools.cached_property
     def has_gradient(self) -> bool:
         tables = self.model.sampler.tables
-        if tables.has_jumps or (tables.gaps is not None and tables.gaps > 0):
+        if self.is_weighted or tables.has_jumps or (tables.gaps is not None and tables.gaps > 0):
             return False
         block = jax.ShapeDtypeStruct((self.size, 1), self._dtype)
         try:
@@ -164,28 +178,33 @@ def _joined(parts: Sequence[Any], count: int) -> np.ndarray:
 # The vector's map is compiled apart from `g`, so that a new `g` has little to compile.
 @jax.jit
 def _mapped(sampler: Sampler, u: Float[Array, "width rows"]) -> tuple[Block, Block]:
-    tables, dependence = in_default_type(sampler)
-    scores = dependence.mix(u)
-    return scores, map_anywhere(tables, scores)
+    sampler = in_default_type(sampler)
+    scores = sampler.dependence.mix(u)
+    return scores, sampler.values(scores)
 
 
 @jax.jit
 def _values(sampler: Sampler, scores: Block) -> Block:
-    return map_anywhere(in_default_type(sampler).tables, scores)
+    return in_default_type(sampler).values(scores)
+
+
+@jax.jit
+def _log_weights(sampler: Sampler, u: Array) -> Array | None:
+    return in_default_type(sampler).log_weights(u)
 
 
 @jax.jit
 def _pulls(sampler: Sampler, scores: Block) -> Block:
-    dependence = in_default_type(sampler).dependence
-    return scores - jax.grad(lambda scores: dependence.log_density(scores).sum())(scores)
+    copula = cast(Copula, in_default_type(sampler.dependence))
+    return scores - jax.grad(lambda scores: copula.log_density(scores).sum())(scores)
 
 
 @jax.jit
 def _pulled_back(sampler: Sampler, u: Array, by_value: Block) -> tuple[Array, Block]:
-    tables, dependence = in_default_type(sampler)
-    scores, unmix = jax.vjp(dependence.mix, u)
+    sampler = in_default_type(sampler)
+    scores, unmix = jax.vjp(sampler.dependence.mix, u)
     # Each value depends on its own score alone, so a forward pass gives the same as a backward one.
-    _, by_score = jax.jvp(functools.partial(map_anywhere, tables), (scores,), (by_value,))
+    _, by_score = jax.jvp(sampler.values, (scores,), (by_value,))
     return unmix(by_score)[0], by_score
 
 

@@ -71,7 +71,7 @@ class Mixture(NamedTuple):
             centres.append(denoised(points.mean(axis=0, dtype=float), draws, depth**2 + 4))
             scales.append(_scale(points, np.full(len(group), 1 / len(group)), centres[-1], draws))
         sizes = np.array([len(group) for group in groups], float)
-        return Mixture.around(np.array(centres), sizes, np.array(scales))
+        return Mixture.around(np.array(centres), sizes, np.array(scales, float))
 
     def joined(self, other: "Mixture", share: float) -> "Mixture":
         """With `other`, which gets this share of the draws."""

@@ -15,18 +15,18 @@ _FAR = 10  # a ratio of probabilities
 
 
 class FailureProbability(eqx.Module):
-    """What `RandomVector.failure_probability` returns. It prints as a short table.
+    """What `failure_probability` returns. It prints as a short table.
 
     Attributes:
         mean: The estimate of P(g(x) ≤ 0).
         stderr: Its standard error. If no failure was found, a rough bound on the probability.
         beta: The distance of the nearest design point from the origin of the independent normals,
             negative if the origin itself fails. NaN if there is none, as when `g` has no gradient.
-        design_points: The most likely points of the surface g(x) = 0, one to a row, nearest first.
+        design_points: The most likely points of the surface g(x) = 0, each a draw, nearest first.
         betas: The signed distance of each.
-        importances: Each variable's share in the failure, in column order: the squared slope of
+        importances: Each variable's share in the failure, shaped as a draw: the squared slope of
             the failure surface in its normal score. They sum to 1; one that `g` ignores has 0.
-        names: The variables' names.
+        names: The place of each entry of a draw, flattened: in a vector, the variables' names.
         method: `"importance sampling"`, `"subset simulation, then importance sampling"`,
             `"subset simulation"` or `"Monte Carlo"`.
         calls: How many vectors `g` was evaluated at, with or without its gradient.
@@ -43,9 +43,9 @@ class FailureProbability(eqx.Module):
     mean: Float[Array, ""]
     stderr: Float[Array, ""]
     beta: Float[Array, ""]
-    design_points: Float[Array, "points d"]
+    design_points: Float[Array, "points ..."]
     betas: Float[Array, " points"]
-    importances: Float[Array, " d"]
+    importances: Float[Array, "..."]
     names: Names = eqx.field(static=True)
     method: str = eqx.field(static=True)
     calls: int = eqx.field(static=True)
@@ -53,7 +53,7 @@ class FailureProbability(eqx.Module):
     @property
     def importance(self) -> dict[Hashable, float]:
         """`importances`, by name."""
-        return dict(zip(self.names, self.importances.tolist(), strict=True))
+        return dict(zip(self.names, self.importances.ravel().tolist(), strict=True))
 
     def design_point(self, index: int = 0) -> dict[Hashable, float]:
         """A row of `design_points`, by name; by default the nearest."""
@@ -62,14 +62,14 @@ class FailureProbability(eqx.Module):
                 f"There is no design point {index}: {len(self.betas)} were found. The search for "
                 "them needs continuous variables and a `g` that JAX can differentiate."
             )
-        return dict(zip(self.names, self.design_points[index].tolist(), strict=True))
+        return dict(zip(self.names, self.design_points[index].ravel().tolist(), strict=True))
 
     def __repr__(self) -> str:
         return if_concrete(_table, self, otherwise="FailureProbability(…)")
 
 
 def _table(found: FailureProbability) -> str:
-    mean, shares = float(found.mean), np.asarray(found.importances)
+    mean, shares = float(found.mean), np.ravel(found.importances)
     digits = 4 + int(-np.log10(max(1 - mean, 1e-12)))  # near 1, the last ones are what matters
     lines = [
         f"P(g ≤ 0) = {mean:.{digits}g} ± {float(found.stderr):.2g}",
@@ -77,7 +77,8 @@ def _table(found: FailureProbability) -> str:
     ]
     if np.isnan(shares).all():
         return "\n".join(lines)
-    points, betas = (np.asarray(x)[:_PRINTED_POINTS] for x in (found.design_points, found.betas))
+    betas = np.asarray(found.betas)[:_PRINTED_POINTS]
+    points = np.reshape(found.design_points, (-1, len(shares)))[:_PRINTED_POINTS]
     shown = np.sort(np.argsort(-shares, kind="stable")[:_PRINTED_VARIABLES])
     rows = [["variable", "importance", *(f"design point {k}" for k in range(len(points)))]]
     rows += [

@@ -18,7 +18,7 @@ from jaxpoly._reliability.design_points import (
     fitted_design_point,
 )
 from jaxpoly._reliability.limit_state import LimitState, PerPoint, Points
-from jaxpoly._reliability.mixture import Mixture
+from jaxpoly._reliability.mixture import POINTS_PER_DRAW, Mixture
 
 PLAIN = "Monte Carlo"
 AROUND_DESIGN_POINTS = "importance sampling"
@@ -28,6 +28,7 @@ SUBSET = "subset simulation"
 # Shares of n.
 _SEARCH, _ROUND, _PREPARATION, _LEAST_FINAL = 0.12, 0.04, 0.6, 0.5
 _COMMON = 0.2  # plain draws serve for a probability between this and its complement
+_PROPOSALS = 2**15  # whose mean weight is taken; they cost no call of `g`
 _ROUNDS, _TRIALS = 4, 3
 _LEVELS = 22  # of subset simulation, which reach 1e-17
 _LEAST_SEARCH, _LEAST_CHAINS = 300, 16
@@ -53,9 +54,34 @@ class Outcome(NamedTuple):
 def estimate(state: LimitState, rng: np.random.Generator, n: int) -> Outcome:
     study = _Study(state, rng, n)
     found = study.outcome()
+    if state.is_weighted and len(found.failures):
+        found = _reweighted(state, rng, found)
     confirmed = study.search.confirm(found.failures, found.weights, _SEARCH * n)
     side = -1 if study.origin_fails != state.reversed else 1
     return found._replace(points=study.search.points, side=side, refuted=not confirmed)
+
+
+def _reweighted(state: LimitState, rng: np.random.Generator, found: Outcome) -> Outcome:
+    """From the chance that a proposal fails to the chance that an exact draw does.
+
+    That is larger by the mean weight of the failures, over the mean weight of all proposals.
+    """
+    shares = found.weights / found.weights.sum()
+    of_failures = np.exp(state.log_weights(found.failures))
+    u = rng.standard_normal((min(_PROPOSALS, state.most_points), state.width), np.float32)
+    of_all = np.exp(state.log_weights(u))
+    above, below = shares @ of_failures, of_all.mean()
+
+    # The failures of one chain are alike, so they count as fewer.
+    alike = POINTS_PER_DRAW if found.method == SUBSET else 1
+    squared_errors = (
+        (found.stderr / found.mean) ** 2,
+        alike * np.sum((shares * (of_failures / above - 1)) ** 2),
+        of_all.var() / below**2 / len(of_all),
+    )
+    mean = min(found.mean * above / below, 1.0)
+    stderr = mean * np.sqrt(sum(squared_errors))
+    return found._replace(mean=mean, stderr=stderr, weights=found.weights * of_failures)
 
 
 class _Study:

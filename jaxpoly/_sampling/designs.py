@@ -32,7 +32,7 @@ class Design(NamedTuple):
 def design(method: str, n: int) -> Design:
     if one_of(method, "method", METHODS) == "matched":
         raise ValueError(
-            'method="matched" serves only a vector\'s `sample` and `batches`: its rows are chosen '
+            'method="matched" serves only `sample` and `batches`: its rows are chosen '
             "together, so they give no standard error. Average over `sample(key, n, "
             'method="matched")` yourself, or use method="lhs" or "sobol".'
         )

@@ -61,7 +61,9 @@ def check_split(n: int, layout: Layout | None) -> None:
         )
 
 
-def placed(rows: Float[np.ndarray, "n d"], sharding: Sharding | None = None) -> Float[Array, "n d"]:
+def placed(
+    rows: Float[np.ndarray, "n ..."], sharding: Sharding | None = None
+) -> Float[Array, "n ..."]:
     """Rows that were made on the host."""
     check_split(len(rows), layout_of(sharding))
     return jax.device_put(np.asarray(rows, jax.dtypes.canonicalize_dtype(float)), sharding)
@@ -78,9 +80,10 @@ def check_memory(n: int, d: int, layout: Layout | None) -> None:
     needed, room = (share, limit) if limit else (share * len(devices), host_memory())
     if needed > room or n >= 2**31:
         raise ValueError(
-            f"n = {n:,} vectors of {d} variables take {size / 1e9:,.1f} GB, too much for one "
+            f"n = {n:,} draws of {d:,} values each take {size / 1e9:,.1f} GB, too much for one "
             f"array in {room / 1e9:,.1f} GB of memory. Stream them with `batches(key, n, "
-            "batch_size)`, or average a function of them with `expect(f, key, n)`."
+            "batch_size)`, or average a function of them with `expect(f, key, n)`. A series "
+            "has both as methods of `over(steps)`, and `jaxpoly sample` streams it to a file."
         )
 
 

@@ -10,7 +10,7 @@ from jax.custom_derivatives import SymbolicZero
 from jax.ref import AbstractRef
 from jaxtyping import Array, Float
 
-from jaxpoly._dependence.base import Dependence
+from jaxpoly._dependence.base import Copula
 from jaxpoly._numerics.checks import refuse_gradient
 from jaxpoly._numerics.precision import is_traced, standard_promotion
 from jaxpoly._tables.stack import Stack
@@ -19,13 +19,13 @@ _T = TypeVar("_T")
 
 
 @jax.custom_jvp
-def log_weights(dependence: Dependence, scores: Float[Array, "d rows"]) -> Float[Array, " rows"]:
-    """Zero, with the derivatives of the log density of `scores`, which are held fixed.
+def log_weights(copula: Copula, latent: Float[Array, "d rows"]) -> Float[Array, " rows"]:
+    """Zero, with the derivatives of the log density of `latent`, which is held fixed.
 
     A mean weighted by its exponential has the score-function gradient. Since the weights are
     normalised, that is a covariance, to which a constant in the values adds no noise.
     """
-    return jnp.zeros_like(scores[0])
+    return jnp.zeros_like(latent[0])
 
 
 @log_weights.defjvp
@@ -33,9 +33,9 @@ def log_weights(dependence: Dependence, scores: Float[Array, "d rows"]) -> Float
 def _log_weights_jvp(
     primals: tuple[Any, Array], tangents: tuple[Any, Array]
 ) -> tuple[Array, Array]:
-    dependence, scores = primals
-    _, slope = jax.jvp(lambda moved: moved.log_density(scores), (dependence,), tangents[:1])
-    return log_weights(dependence, scores), slope
+    copula, latent = primals
+    _, slope = jax.jvp(lambda moved: moved.latent_log_density(latent), (copula,), tangents[:1])
+    return log_weights(copula, latent), slope
 
 
 def minding_jumps(

@@ -1,44 +1,59 @@
-"""Drawing a series' paths, many runs of steps side by side.
+"""Drawing a series' random paths, a tile of paths and steps at a time.
 
-A recursion takes one step at a time, which is slow on any device. So time is cut into runs. Each is
-taken once from a past of zeros; since the recursion is linear, a short loop over the runs then
-gives each its true past; and each is taken again from that. Runs always begin at the same steps,
-so no value depends on how many paths or steps are drawn with it.
+A path's normals come in segments of steps, each with a key of its own. So a key gives a path the
+same values however many paths or steps are drawn with it, and a path of any length can be streamed.
 """
 
 import dataclasses
 import functools
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
-from jaxpoly._dependence.autoregressive import Autoregressive, Past, weighted_sum
-from jaxpoly._errors import warn
+from jaxpoly._dependence.autoregressive import RUN, Autoregressive, Past
+from jaxpoly._dependence.path import Path
 from jaxpoly._native.library import warn_if_missing
 from jaxpoly._numerics.arrays import AnyArray
 from jaxpoly._numerics.fusion import own_loop
-from jaxpoly._numerics.precision import standard_promotion
+from jaxpoly._numerics.precision import in_default_type, standard_promotion
+from jaxpoly._numerics.sizes import ceil_div, power_of_two_below, round_up
+from jaxpoly._sampling.blocks import ACCELERATOR_BLOCK, CPU_BLOCK
 from jaxpoly._sampling.designs import Design, normals
-from jaxpoly._sampling.devices import host_memory
-from jaxpoly._sampling.engine import ACCELERATOR_BLOCK, CPU_BLOCK, in_default_type
-from jaxpoly._sampling.gradients import minding_jumps
-from jaxpoly._sampling.keys import Key, checked_key, key_words
+from jaxpoly._sampling.keys import Key, Words, advance, checked_key, key_words, words
+from jaxpoly._sampling.sampler import Sampler
 from jaxpoly._sampling.threefry import SEGMENTS, derived_key
-from jaxpoly._tables.stack import Stack, map_body
+from jaxpoly._tables.stack import Block, Stack, map_body
 
 MOST = 2**31 - 2**25  # paths, and steps
-_RUN = 128  # steps
-_SEGMENT = 128 * _RUN  # steps whose normals share a key; key 0 is that of the opening
+_SEGMENT = 128 * RUN  # steps whose normals share a key; key 0 is that of the past before step 0
 
 
-class PathSampler(NamedTuple):
-    tables: Stack  # of each season's variables in turn
-    dependence: Autoregressive
-    seasons: Float[Array, " cycle"]
+class PathSampler(Sampler):
+    """The sampler of a `Path`. Its tables have the variables of each step of the seasons' cycle."""
+
+    @property
+    def path(self) -> Path:
+        """The dependence."""
+        return cast(Path, self.dependence)
+
+    def normals(self, design: Design, key: Array, first: Words, rows: int) -> Block:
+        if design.method != "random":
+            return super().normals(design, key, first, rows)
+        recursion, steps = self.path.recursion, self.path.steps
+        whole = steps if steps <= _SEGMENT else round_up(steps, _SEGMENT)
+        of_steps = _step_normals(key, first, 0, Tile(rows, whole), recursion.size)[:steps]
+        of_past = _past_normals(key, first, rows, recursion.memory)
+        return jnp.concatenate([of_past, of_steps.reshape(-1, rows)])
+
+    def rows(self, design: Design, key: Array, first: Words, n: int) -> Float[Array, "n ..."]:
+        if design.method != "random":
+            return super().rows(design, key, first, n)
+        # A block holds whole paths, and a long one would not stay in cache.
+        return _in_tiles(in_default_type(self), key, first, n)
 
 
 class Tile(NamedTuple):
@@ -50,80 +65,72 @@ class Tile(NamedTuple):
 
 def _tile(n: int, steps: int, d: int) -> Tile:
     values = 2 * CPU_BLOCK if jax.default_backend() == "cpu" else ACCELERATOR_BLOCK
-    paths = min(n, max(values // (d * min(steps, _SEGMENT)), 1))
-    paths = n if paths == n else 1 << (paths.bit_length() - 1)
-    segments = max(values // (d * paths * _SEGMENT), 1)
-    count = -(-steps // (segments * _SEGMENT))
-    if count == 1 and steps <= _SEGMENT:
-        return Tile(paths, steps if steps <= _RUN else steps + -steps % _RUN)
-    return Tile(paths, -(-steps // (count * _SEGMENT)) * _SEGMENT)
+    most_paths = max(values // (d * min(steps, _SEGMENT)), 1)
+    paths = n if n <= most_paths else power_of_two_below(most_paths)
+    if steps <= RUN:
+        return Tile(paths, steps)
+    if steps <= _SEGMENT:
+        return Tile(paths, round_up(steps, RUN))
+    most_segments = max(values // (d * paths * _SEGMENT), 1)
+    tiles_along = ceil_div(steps, most_segments * _SEGMENT)
+    return Tile(paths, round_up(ceil_div(steps, tiles_along), _SEGMENT))
 
 
-def _normals(key: Array, segment: Array, path: Array, paths: int, count: int) -> Array:
-    first = jnp.stack([jnp.zeros_like(path), path]).astype(jnp.uint32)
+def _segment_normals(key: Array, segment: Array, first: Words, paths: int, count: int) -> Block:
     return normals(Design("random"), derived_key(key, SEGMENTS, segment), first, paths, count)
 
 
-def _opening(sampler: PathSampler, key: Array, path: Array, paths: int) -> Past:
-    if not (count := len(sampler.dependence.opening)):
+def _past_normals(key: Array, first: Words, paths: int, memory: int) -> Block:
+    if not memory:
         return jnp.zeros((0, paths))
-    return sampler.dependence.first_past(_normals(key, jnp.uint32(0), path, paths, count))
+    return _segment_normals(key, jnp.uint32(0), first, paths, memory)
+
+
+def _step_normals(
+    key: Array, first: Words, step: Array | int, tile: Tile, d: int
+) -> Float[Array, "steps d paths"]:
+    count = ceil_div(tile.steps, _SEGMENT)
+    per_segment = tile.steps // count * d
+    segments = 1 + step // _SEGMENT + jnp.arange(count)
+    drawn = jax.lax.map(
+        lambda segment: _segment_normals(key, segment, first, tile.paths, per_segment), segments
+    )
+    return drawn.reshape(tile.steps, d, tile.paths)
+
+
+def _first_past(recursion: Autoregressive, key: Array, first: Words, paths: int) -> Past:
+    return recursion.first_past(_past_normals(key, first, paths, recursion.memory))
 
 
 def _drawn(
-    sampler: PathSampler, key: Array, path: Array, step: Array, past: Past, tile: Tile
+    tables: Stack,
+    recursion: Autoregressive,
+    key: Array,
+    first: Words,
+    step: Array,
+    past: Past,
+    tile: Tile,
 ) -> tuple[Past, Float[Array, "paths steps d"]]:
     """The tile that begins at this path and step, and the past that it leaves."""
-    tables, dependence, seasons = sampler
-    d, length = dependence.size, min(tile.steps, _RUN)
-    runs, segments = tile.steps // length, -(-tile.steps // _SEGMENT)
-    noise = jax.lax.map(
-        lambda segment: _normals(key, segment, path, tile.paths, tile.steps // segments * d),
-        1 + step // _SEGMENT + jnp.arange(segments),
-    )
-    noise = noise.reshape(runs, length, d, tile.paths).transpose(1, 2, 0, 3)
-    # Without seasons, one run's phases serve for all.
-    begins = step + length * jnp.arange(runs if len(seasons) > 1 else 1)
-    phase = (jnp.arange(length)[:, None] + begins) % len(seasons)
+    d = recursion.size
+    past, scores = recursion.advance(past, _step_normals(key, first, step, tile, d), step)
 
-    pasts = past[:, None]
-    if tile.steps > _RUN:
-        past, pasts = _pasts(dependence, past, noise, phase)
-    scores = dependence.run(pasts, noise, phase)[1]
-
-    which = tables.which.reshape(-1, d)[seasons[phase].astype(jnp.int32)].swapaxes(1, 2).ravel()
+    # The scores are still in runs, as (step in the run, variable, run, path). So are their tables.
+    which = tables.which.reshape(-1, d)[recursion.phases(step, tile.steps)].swapaxes(1, 2).ravel()
     values = map_body(dataclasses.replace(tables, which=which), scores.reshape(len(which), -1))
     by_path = own_loop(lambda x: x.reshape(scores.shape).transpose(3, 2, 0, 1).ravel(), values)
     return past, by_path.reshape(tile.paths, tile.steps, d)
 
 
-def _pasts(
-    dependence: Autoregressive, past: Past, noise: Array, phase: Int[Array, "steps _"]
-) -> tuple[Past, Past]:
-    """The past after the last run, and that before each."""
-    (length, d, runs, paths), size, distinct = noise.shape, len(past), phase.shape[1]
-    added = dependence.run(jnp.zeros((size, runs, paths)), noise, phase)[0]
-    units = jnp.broadcast_to(jnp.eye(size)[:, None], (size, distinct, size))
-    carried = dependence.run(units, jnp.zeros((length, d, distinct, size)), phase)[0]
-
-    def across(past: Past, run: Array) -> tuple[Past, Past]:
-        return weighted_sum(carried[:, run % distinct, :, None], past) + added[:, run], past
-
-    last, pasts = jax.lax.scan(across, past, jnp.arange(runs))
-    return last, pasts.swapaxes(0, 1)
-
-
-@functools.partial(jax.jit, static_argnames=("n", "steps"))
-@standard_promotion
-def _draw(sampler: PathSampler, key: AnyArray, n: int, steps: int) -> Float[Array, "n steps d"]:
-    sampler, key, d = in_default_type(sampler), key_words(key), sampler.dependence.size
-    if n * steps == 0:
-        return jnp.zeros((n, steps, d))
+def _in_tiles(sampler: PathSampler, key: Array, first: Words, n: int) -> Float[Array, "n steps d"]:
+    recursion, steps = sampler.path.recursion, sampler.path.steps
+    d = recursion.size
     tile = _tile(n, steps, d)
-    along = -(-steps // tile.steps)
-    last = (along - 1) * tile.steps
+    tiles_along = ceil_div(steps, tile.steps)
+    last_tile_step = (tiles_along - 1) * tile.steps
     # A backward pass draws each tile again, which is quicker than storing all that went into it.
-    drawn = jax.checkpoint(functools.partial(_drawn, sampler, key, tile=tile), prevent_cse=False)
+    drawn = functools.partial(_drawn, sampler.tables, recursion, key, tile=tile)
+    drawn = jax.checkpoint(drawn, prevent_cse=False)
 
     def written(output: Array, values: Array, path: Array, step: Array | int) -> Array:
         corner = (jnp.asarray(place, jnp.int32) for place in (path, step, 0))
@@ -132,66 +139,50 @@ def _draw(sampler: PathSampler, key: AnyArray, n: int, steps: int) -> Float[Arra
     def some_paths(group: Array, output: Array) -> Array:
         # The last group overlaps the one before it, so the output is never padded or copied.
         path = jnp.minimum(group * tile.paths, n - tile.paths)
+        row = jnp.stack(advance(first, path))
 
-        def advance(index: Array, state: tuple[Past, Array, Array]) -> tuple[Past, Array, Array]:
+        def next_tile(index: Array, state: tuple[Past, Array, Array]) -> tuple[Past, Array, Array]:
             # Each tile is written one turn late, which leaves the last to be cut to length.
             past, values, output = state
-            if along > 1:
+            if tiles_along > 1:
                 output = written(output, values, path, jnp.maximum(index - 1, 0) * tile.steps)
-            return *drawn(path, index * tile.steps, past), output
+            past, values = drawn(row, index * tile.steps, past)
+            return past, values, output
 
-        start = _opening(sampler, key, path, tile.paths), jnp.zeros((*tile, d)), output
-        _, values, output = jax.lax.fori_loop(0, along, advance, start)
-        return written(output, values[:, : steps - last], path, last)
+        start = _first_past(recursion, key, row, tile.paths), jnp.zeros((*tile, d)), output
+        _, values, output = jax.lax.fori_loop(0, tiles_along, next_tile, start)
+        return written(output, values[:, : steps - last_tile_step], path, last_tile_step)
 
-    return jax.lax.fori_loop(0, -(-n // tile.paths), some_paths, jnp.zeros((n, steps, d)))
-
-
-def sample(sampler: PathSampler, key: Key, n: int, steps: int) -> Float[Array, "n steps d"]:
-    d = sampler.dependence.size
-    size = n * steps * d * jax.dtypes.canonicalize_dtype(float).itemsize
-    if size > 2**28 and size > (room := host_memory()):
-        raise ValueError(
-            f"{n:,} paths of {steps:,} steps of {d} variables take {size / 1e9:,.1f} GB, too much "
-            f"for {room / 1e9:,.1f} GB of memory. Draw fewer at a time with several keys, or "
-            "stream them to a file with `jaxpoly sample`."
-        )
-    warn_if_missing(n * steps * d)
-    dependence = minding_jumps(sampler.tables, sampler.dependence, _warn_of_jumps)
-    sampler = sampler._replace(dependence=dependence)
-    with jax.transfer_guard_host_to_device("allow"):  # a seed comes from the host
-        return _draw(sampler, checked_key(key), n, steps)
+    return jax.lax.fori_loop(0, ceil_div(n, tile.paths), some_paths, jnp.zeros((n, steps, d)))
 
 
-def _warn_of_jumps(_: list[bool]) -> None:
-    warn(
-        "The paths are being differentiated in the correlation, but some variables are discrete, "
-        "or have point masses or gaps. Their values jump as it changes, and this gradient leaves "
-        "the jumps out. Use finite differences with one key, or continuous marginals."
-    )
-
-
-@functools.partial(jax.jit, static_argnames="tile")
-@standard_promotion
-def _piece(
-    sampler: PathSampler, key: AnyArray, path: Array, step: Array, past: AnyArray, tile: Tile
-) -> tuple[Past, Array]:
-    sampler, key = in_default_type(sampler), key_words(key)
-    past = jnp.where(step == 0, _opening(sampler, key, path, tile.paths), past)
-    return _drawn(sampler, key, path, step, past, tile)
-
-
-def streamed(
-    sampler: PathSampler, key: Key, n: int, steps: int
-) -> Iterator[Float[np.ndarray, "_ d"]]:
-    """The rows of `sample(...).reshape(-1, d)`, a tile at a time."""
+def streamed(sampler: PathSampler, key: Key, n: int) -> Iterator[Float[np.ndarray, "_ d"]]:
+    """The rows of `sample(key, n).reshape(-1, d)`, a tile at a time."""
+    recursion, steps = sampler.path.recursion, sampler.path.steps
     if n * steps == 0:
         return
-    d, checked = sampler.dependence.size, checked_key(key)
+    d, checked = recursion.size, checked_key(key)
     warn_if_missing(n * steps * d)
     tile = _tile(n if steps <= _SEGMENT else 1, steps, d)
-    past = np.zeros((len(sampler.dependence.opening), tile.paths))
+    past = np.zeros((recursion.memory, tile.paths))
     for path in range(0, n, tile.paths):
         for step in range(0, steps, tile.steps):
-            past, values = _piece(sampler, checked, path, step, past, tile)
+            past, values = _piece(sampler.tables, recursion, checked, words(path), step, past, tile)
             yield np.asarray(values)[: n - path, : steps - step].reshape(-1, d)
+
+
+@jax.jit(static_argnames="tile")
+@standard_promotion
+def _piece(
+    tables: Stack,
+    recursion: Autoregressive,
+    key: AnyArray,
+    first: Words,
+    step: Array,
+    past: AnyArray,
+    tile: Tile,
+) -> tuple[Past, Array]:
+    tables, recursion = in_default_type((tables, recursion))
+    key = key_words(key)
+    past = jnp.where(step == 0, _first_past(recursion, key, first, tile.paths), past)
+    return _drawn(tables, recursion, key, first, step, past, tile)

@@ -1,10 +1,16 @@
 """A table under a linear change of x, or of z."""
 
 import dataclasses
+from typing import NamedTuple
 
-from jaxpoly._numerics.arrays import Flag, Reals, Scalar
+import numpy as np
+from jaxtyping import Float
+
+from jaxpoly._numerics.arrays import AnyArray, Flag, Reals, Scalar
 from jaxpoly._numerics.checks import refuse_gradient
 from jaxpoly._numerics.precision import compiled_if_traced, frozen, namespace
+from jaxpoly._numerics.quadrature import panel_rule
+from jaxpoly._numerics.sizes import ceil_div
 from jaxpoly._tables.series import value_series
 from jaxpoly._tables.table import (
     CONSTANT,
@@ -15,6 +21,7 @@ from jaxpoly._tables.table import (
     Ends,
     Series,
     Table,
+    evaluate,
     region_at,
 )
 
@@ -22,6 +29,24 @@ NO_GRADIENT = (
     "The moments and correlations of a conditioned marginal with point masses cannot be "
     "differentiated. Hold the given values fixed, or use a continuous marginal."
 )
+_FINEST_SPREAD = 0.02  # of a score, that shared nodes resolve
+_MOMENT_RANGE = 16.0  # of the scores
+_LEAST_SPREAD = 2e-6  # of a score; conditioning keeps up to this much, so that it can divide by it
+
+
+class Shift(NamedTuple):
+    """Each variable's table is read at `centre + spread · z`, where z is its standard score."""
+
+    centre: Float[AnyArray, " d"]
+    spread: Float[AnyArray, " d"]
+
+    def at(self, chosen: np.ndarray) -> "Shift":
+        """The shift of these variables."""
+        return Shift(self.centre[chosen], self.spread[chosen])
+
+    def after(self, inner: "Shift") -> "Shift":
+        """The one shift that does the `inner` one, and then this."""
+        return Shift(self.centre + self.spread * inner.centre, self.spread * inner.spread)
 
 
 def rescaled(table: Table, loc: Scalar, scale: Scalar) -> Table:
@@ -67,9 +92,23 @@ def collapsed(table: Table, is_constant: Flag, value: Scalar) -> Table:
     return dataclasses.replace(table, support=support, series=series)
 
 
+def is_determined(table: Table, centre: Scalar, spread: Scalar) -> bool:
+    """Whether conditioning is known to have fixed a score, so that its spread is only rounding."""
+    return namespace(table, centre, spread) is np and bool(spread < _LEAST_SPREAD)
+
+
 @compiled_if_traced
 def shifted(table: Table, centre: Scalar, spread: Scalar) -> Table:
     """The table of `z ↦ g(centre + spread · z)`, for a spread of at most 1."""
+    table = with_shifted_pieces(table, centre, spread)
+    series = value_series(table.pieces, table.ends)
+    if table.has_atoms:
+        series = refuse_gradient(series, (centre, spread), True, NO_GRADIENT)
+    return dataclasses.replace(table, series=series)
+
+
+def with_shifted_pieces(table: Table, centre: Scalar, spread: Scalar) -> Table:
+    """As `shifted`, for a caller that does not read the moments: they stay as they were."""
     xp = namespace(table, centre, spread)
     rows = table.pieces
     left = (rows[:, LEFT] - centre) / spread
@@ -77,7 +116,31 @@ def shifted(table: Table, centre: Scalar, spread: Scalar) -> Table:
     columns = [xp.where(used, left, UNUSED), rows[:, INVERSE_WIDTH] * spread]
     pieces = xp.concatenate([xp.stack(columns, axis=1), rows[:, CONSTANT:]], axis=1)
     ends = table.ends._replace(switch=(table.ends.switch - centre) / spread)
-    series = value_series(pieces, ends)
-    if table.has_atoms:
-        series = refuse_gradient(series, (centre, spread), True, NO_GRADIENT)
-    return dataclasses.replace(table, pieces=pieces, ends=ends, series=series)
+    return dataclasses.replace(table, pieces=pieces, ends=ends)
+
+
+def shifted_moments(table: Table, shift: Shift) -> Float[np.ndarray, "d 2"]:
+    """The mean and the deviation of a concrete table under each of many shifts.
+
+    One set of nodes serves them all, each with the weights of its own normal density.
+    """
+    centre, spread = (np.asarray(part, float) for part in shift)
+    moments = np.empty((len(centre), 2))
+    is_resolved = (spread > _FINEST_SPREAD) & np.isfinite(table.series.std)
+    for i in np.flatnonzero(~is_resolved):
+        moments[i] = shifted(table, centre[i], spread[i]).series[:2]
+    if not is_resolved.any():
+        return moments
+
+    grid = np.arange(-_MOMENT_RANGE, _MOMENT_RANGE, spread[is_resolved].min() / 2)
+    edges = np.union1d(grid, table.lefts[abs(table.lefts) < _MOMENT_RANGE])
+    nodes, weights = (part.ravel() for part in panel_rule(edges[:-1], edges[1:], 5))
+    values = evaluate(table, nodes)
+    rows = np.flatnonzero(is_resolved)
+    for part in np.array_split(rows, ceil_div(len(rows) * len(nodes), 2**20)):
+        density = weights * np.exp(-(((nodes - centre[part, None]) / spread[part, None]) ** 2) / 2)
+        density /= density.sum(axis=1, keepdims=True)
+        mean = density @ values
+        variance = (density * (values - mean[:, None]) ** 2).sum(axis=1)
+        moments[part] = np.column_stack([mean, np.sqrt(variance)])
+    return moments

@@ -14,7 +14,10 @@ from jaxpoly._native.either import either
 from jaxpoly._native.library import fill, native_kernel
 from jaxpoly._numerics.arrays import AnyArray
 from jaxpoly._numerics.fusion import own_loop
-from jaxpoly._numerics.precision import as_numbers, as_result, namespace
+from jaxpoly._numerics.loops import scan
+from jaxpoly._numerics.precision import as_numbers, as_result, if_concrete, namespace
+from jaxpoly._numerics.sizes import ceil_div
+from jaxpoly._tables.affine import Shift, with_shifted_pieces
 from jaxpoly._tables.assemble import padded
 from jaxpoly._tables.table import (
     BODY,
@@ -38,6 +41,7 @@ _T = TypeVar("_T")
 Block = Float[Array, "d rows"]  # variables first, so that the long axis is the one vectorised
 
 _FEW = 16  # tables
+_MOST_PIECES_AT_ONCE = 2**20
 _CELLS_PER_UNIT = 32
 _CELL_EDGES = np.arange(-BODY * _CELLS_PER_UNIT, BODY * _CELLS_PER_UNIT + 1) / _CELLS_PER_UNIT
 
@@ -47,7 +51,9 @@ _CELL_EDGES = np.arange(-BODY * _CELLS_PER_UNIT, BODY * _CELLS_PER_UNIT + 1) / _
 class Stack:
     """Distinct tables, and which of them each variable has.
 
-    A stack of one variable serves a block of any number, as a random field needs.
+    The variables take turns through a draw's entries: a vector has one entry for each, a field has
+    one variable for all, and a series goes round its cycle of seasons.
+
     Indices are held as floats, since `grad` refuses a pytree with integers. A span counts pages of
     `USUAL_SIZE` pieces, which keeps it exact in float32.
     """
@@ -65,6 +71,22 @@ class Stack:
     has_jumps: bool = dataclasses.field(metadata={"static": True})  # atoms, or gaps in a support
     may_turn: bool = dataclasses.field(metadata={"static": True})
     gaps: Float[Array, ""] | None = None  # the number that only a run shows
+    shift: Shift | None = None  # in place of a table for each of very many conditioned variables
+
+    def of_entries(self, entries: np.ndarray) -> "Stack":
+        """With a variable for each of these entries."""
+        chosen = entries % len(self.which)
+
+        def picked(field: AnyArray) -> AnyArray:
+            return if_concrete(np.asarray, field, otherwise=field)[chosen]
+
+        which, shift = jax.tree.map(picked, (self.which, self.shift))
+        return dataclasses.replace(self, which=which, shift=shift)
+
+    @property
+    def passes(self) -> int:
+        """How many tables `each_variable` goes through in NumPy."""
+        return len(self.span) if self.shift is None else len(self.which)
 
 
 def stack(tables: Sequence[Table], which: Sequence[int] | np.ndarray | None = None) -> Stack:
@@ -147,8 +169,7 @@ def map_body(tables: Stack, z: Block) -> Block:
     """The marginal maps for draws, whose z is held within the body."""
 
     def native(tables: Stack, z: Block) -> Block:
-        runs = z.reshape(len(tables.which), -1)
-        return fill("scores", (runs,), runs.shape, tables=for_kernel(tables)).reshape(z.shape)
+        return fill("scores", (z,), z.shape, tables=for_kernel(tables))
 
     def plain(tables: Stack, z: Block) -> Block:
         # Beside the kernel a CPU takes only derivatives from here, which compile sooner fused.
@@ -156,15 +177,44 @@ def map_body(tables: Stack, z: Block) -> Block:
         held = run(lambda z: _held(z, BODY * (1 - 2.0**-20)), z)
         return _map(tables, held, tables.depth.max(), run)
 
-    return either(native, plain, tables, z)
+    return _by_variable(
+        tables, lambda tables, z: either(native, plain, tables, _shifted(tables, z)), z
+    )
 
 
 def map_anywhere(tables: Stack, z: Block) -> Block:
     """The marginal maps for any z. Only an input that reaches the far tails pays for them."""
-    full_depth = (tables.widest - 1).bit_length()
-    depth = jnp.where(jnp.all(abs(z) < BODY), tables.depth.max(), full_depth)
-    x = _map(tables, _held(z, REACH), depth)
-    return confine(_columns(tables, tables.support), z, x)
+
+    def mapped(tables: Stack, z: Block) -> Block:
+        z = _shifted(tables, z)
+        full_depth = (tables.widest - 1).bit_length()
+        depth = jnp.where(jnp.all(abs(z) < BODY), tables.depth.max(), full_depth)
+        x = _map(tables, _held(z, REACH), depth)
+        return confine(_columns(tables, tables.support), z, x)
+
+    return _by_variable(tables, mapped, z)
+
+
+def _by_variable(tables: Stack, function: Callable[[Stack, Any], _T], block: AnyArray) -> _T:
+    """An elementwise `function(tables, block)`, given a block with one row for each variable."""
+    count, (size, rows) = len(tables.which), block.shape
+    if count >= size:
+        return function(tables if count == size else tables.of_entries(np.arange(size)), block)
+    turns = ceil_div(size, count)
+    if size % count:
+        block = namespace(block).pad(block, ((0, turns * count - size), (0, 0)), mode="edge")
+    gathered = block.reshape(turns, count, rows).swapaxes(0, 1).reshape(count, turns * rows)
+
+    def by_entry(result: AnyArray) -> AnyArray:
+        return result.reshape(count, turns, rows).swapaxes(0, 1).reshape(turns * count, rows)[:size]
+
+    return jax.tree.map(by_entry, function(tables, gathered))
+
+
+def _shifted(tables: Stack, z: Block) -> Block:
+    if tables.shift is None:
+        return z
+    return z * tables.shift.spread[:, None] + tables.shift.centre[:, None]
 
 
 def _held(z: Block, limit: float) -> Block:
@@ -205,29 +255,38 @@ def _map(tables: Stack, z: Block, depth: Array, run: Any = own_loop) -> Block:
 def each_variable(
     tables: Stack, function: Callable[[Table, Any], _T], x: Float[AnyArray, "d rows"]
 ) -> _T:
-    """`function(table, values)`, which is elementwise, for each variable's table and row of `x`."""
-    xp = namespace(tables, x)
+    """`function(table, values)`, which is elementwise, for each entry's table and row of `x`."""
 
-    def apply(arguments: tuple[Any, Any]) -> _T:
-        slot, values = arguments
-        span, ends, support, lattice = jax.tree.map(
-            lambda field: take(field, slot),
-            (tables.span, tables.ends, tables.support, tables.lattice),
-        )
-        start, end = span.astype(np.int32) * USUAL_SIZE
-        index = start + xp.arange(tables.widest, dtype=np.int32)
-        pieces = take(tables.pieces, xp.minimum(index, end - 1))
-        pieces = xp.where((index >= end)[:, None] & (np.arange(COLUMNS) == LEFT), UNUSED, pieces)
-        unused = Series(*(xp.zeros(shape) for shape in ((), (), (0,))))
-        return function(
-            Table(pieces, ends, support, lattice, unused, tables.has_atoms, tables.may_turn), values
-        )
+    def of_variables(tables: Stack, x: AnyArray) -> _T:
+        def apply(variable: tuple[Any, Any, Any]) -> _T:
+            slot, shift, values = variable
+            table = _table_in(tables, slot, namespace(tables, values))
+            return function(table if shift is None else with_shifted_pieces(table, *shift), values)
 
-    which = tables.which.astype(np.int32)
-    if xp is np:  # once for each table
-        parts = [apply((slot, x[which == slot])) for slot in np.unique(which)]
+        which = tables.which.astype(np.int32)
+        variables = which, None if tables.shift is None else tuple(tables.shift), x
+        if namespace(tables, x) is not np:
+            if len(x) * tables.widest <= _MOST_PIECES_AT_ONCE:
+                return jax.vmap(apply)(variables)
+            return jax.lax.map(apply, variables)
+        if tables.shift is not None:
+            return scan(lambda _, variable: (None, apply(variable)), None, variables)[1]
+        parts = [apply((slot, None, x[which == slot])) for slot in np.unique(which)]
         back = np.argsort(np.argsort(which, kind="stable"))
         return jax.tree.map(lambda *rows: np.concatenate(rows)[back], *parts)
-    if len(x) * tables.widest <= 2**20:
-        return jax.vmap(apply)((which, x))
-    return jax.lax.map(apply, (which, x))
+
+    return _by_variable(tables, of_variables, x)
+
+
+def _table_in(tables: Stack, slot: Any, xp: Any) -> Table:
+    """One table of the stack, padded to the size of the widest, and without its moments."""
+    span, ends, support, lattice = jax.tree.map(
+        lambda field: take(field, slot),
+        (tables.span, tables.ends, tables.support, tables.lattice),
+    )
+    start, end = span.astype(np.int32) * USUAL_SIZE
+    index = start + xp.arange(tables.widest, dtype=np.int32)
+    pieces = take(tables.pieces, xp.minimum(index, end - 1))
+    pieces = xp.where((index >= end)[:, None] & (np.arange(COLUMNS) == LEFT), UNUSED, pieces)
+    unused = Series(*(xp.zeros(shape) for shape in ((), (), (0,))))
+    return Table(pieces, ends, support, lattice, unused, tables.has_atoms, tables.may_turn)

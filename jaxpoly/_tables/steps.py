@@ -6,11 +6,11 @@ from typing import Protocol
 import numpy as np
 
 from jaxpoly._numerics import normal
-from jaxpoly._numerics.arrays import Scalar
+from jaxpoly._numerics.arrays import Reals, Scalar
 from jaxpoly._tables import adaptive, pieces, tails
 from jaxpoly._tables.affine import rescaled
 from jaxpoly._tables.assemble import assemble
-from jaxpoly._tables.table import CONSTANT, NO_ENDS, REACH, Ends, Table
+from jaxpoly._tables.table import CONSTANT, NO_ENDS, REACH, Ends, Table, evaluate
 
 
 class Rest(Protocol):
@@ -43,6 +43,11 @@ def listed(values: np.ndarray, masses: np.ndarray) -> Table:
 def constant(value: Scalar) -> Table:
     """The table of one value, which may be traced."""
     return dataclasses.replace(rescaled(listed(np.zeros(1), np.ones(1)), value, 1.0), smooth=True)
+
+
+def constant_at(table: Table, score: Reals | Scalar) -> Table:
+    """The table of a variable that can have only this one score."""
+    return constant(evaluate(table, np.reshape(score, 1))[0])
 
 
 def on_lattice(

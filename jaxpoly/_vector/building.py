@@ -4,7 +4,7 @@ from typing import Any, NamedTuple, cast
 
 import numpy as np
 
-from jaxpoly._dependence.base import Copula
+from jaxpoly._dependence.base import VectorCopula
 from jaxpoly._dependence.dense import Dense
 from jaxpoly._dependence.factors import Factors, LowRank
 from jaxpoly._dependence.gaussian import Gaussian
@@ -24,7 +24,7 @@ from jaxpoly._vector.inputs import named_marginals
 class Parts(NamedTuple):
     marginals: tuple[Marginal, ...]
     variables: Variables
-    copula: Copula
+    copula: VectorCopula
 
 
 def built(marginals: Any, corr: Any, *, kind: str, repair: bool, complete: bool, df: Any) -> Parts:

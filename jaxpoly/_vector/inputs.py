@@ -1,9 +1,7 @@
-"""A user's marginals and values, with their labels, in the order of the variables."""
+"""A user's marginals, and the names that they or the correlation's labels give the variables."""
 
-import itertools
-import math
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import equinox as eqx
@@ -13,19 +11,14 @@ import numpy as np
 from jaxpoly._errors import listed, warn
 from jaxpoly._labels import (
     Names,
-    as_table,
-    axis_labels,
     default_names,
     is_numbering,
     labelled_entries,
-    positions,
 )
 from jaxpoly._marginals.base import Marginal
 from jaxpoly._marginals.convert import marginals_of
 from jaxpoly._matrices.target import Given
-from jaxpoly._numerics.arrays import AnyArray
-from jaxpoly._numerics.precision import as_numbers, if_concrete, is_traced, namespace
-from jaxpoly._sampling.devices import host_memory
+from jaxpoly._numerics.precision import if_concrete, is_traced
 
 MOST_VARIABLES = 2_000_000
 
@@ -94,80 +87,3 @@ def _by_position(corr: Given) -> bool:
     if corr.names or isinstance(corr.values, Mapping) or corr.values.ndim < 2:
         return False
     return len(corr.values) > 2 and if_concrete(is_uneven, corr.values, otherwise=True)
-
-
-def normals(value: Any, names: Names, width: int) -> AnyArray:
-    """As `vectors`, for a dependence that may take shared normals before the variables' own."""
-    if width == len(names):
-        return vectors(value, names, "u")
-    require_room(value, width)
-    array = as_numbers(as_table(value))
-    if array.shape[-1:] != (width,):
-        raise ValueError(
-            f"`u` must have shape (..., {width}): first the {width - len(names)} that the "
-            f"variables share, then one for each variable; got {array.shape}."
-        )
-    return array
-
-
-def vectors(
-    value: Any, names: Names, what: str, read: Callable[[int, Any], Any] | None = None
-) -> AnyArray:
-    """(..., d) values in the order of `names`. Labels decide, unless none of them is a name.
-
-    `read(i, column)` makes numbers of variable i's labelled column.
-    """
-    require_room(value, len(names))
-    labels = axis_labels(value, -1)
-    if labels is not None:
-        order = _order(value, labels, names, what)
-        wanted = range(len(labels)) if order is None else order
-        if hasattr(value, "iloc"):
-            value, wanted = value.take(list(wanted), axis=-1 % value.ndim), range(len(wanted))
-        if read is not None or not hasattr(value, "iloc"):
-            entries = list((labelled_entries(value, f"`{what}`") or {}).values())
-            columns = [entries[at] for at in wanted]
-            if read is not None and len(columns) == len(names):
-                columns = [read(i, column) for i, column in enumerate(columns)]
-            columns = [as_numbers(column) for column in columns]
-            value = namespace(columns).stack(namespace(columns).broadcast_arrays(*columns), -1)
-    array = value if isinstance(value, jax.Array) else as_numbers(value)
-    if array.shape[-1:] != (len(names),):
-        raise ValueError(
-            f"`{what}` must have shape (..., {len(names)}), one entry for each variable; "
-            f"got {array.shape}."
-        )
-    return array
-
-
-def require_room(x: Any, d: int, bytes_per_value: int = 8) -> None:
-    """Refuse too many rows from their shape, since a broadcast array takes no memory yet."""
-    if isinstance(x, Mapping):
-        shapes = [getattr(column, "shape", ()) for column in x.values()]
-    else:
-        shapes = [getattr(x, "shape", ())[:-1]]
-    axes = itertools.zip_longest(*map(reversed, shapes), fillvalue=1)
-    rows = math.prod(map(max, axes))
-    size = rows * d * bytes_per_value
-    if size > 2**28 and size > (room := host_memory()):
-        raise ValueError(
-            f"There are {rows:,} rows of {d:,} values, and the limit in {room / 1e9:,.1f} GB of "
-            f"memory is {int(room / (d * bytes_per_value)):,} rows. Pass a part of them at a time."
-        )
-
-
-def _order(value: Any, labels: Names, names: Names, what: str) -> list[int] | None:
-    """Where each variable stands among the labels; None to go by position."""
-    unrelated = not set(names) & set(labels)
-    if unrelated and names == default_names(len(names)):
-        return None
-    # A dict has no position to go by, since JAX sorts its keys.
-    has_order = not isinstance(value, Mapping) and len(labels) == len(names)
-    if unrelated and has_order and not is_numbering(labels):
-        warn(
-            f"None of the labels of `{what}` ({listed(labels)}) is the name of a variable "
-            f"({listed(names)}), so its values are taken by position. Label them with those "
-            "names, or pass `.to_numpy()`."
-        )
-        return None
-    return positions(labels, names, f"`{what}`", extra=True)

@@ -8,6 +8,7 @@ from jaxtyping import Array
 from numpyro.distributions import Distribution, constraints, transforms
 
 from jaxpoly._numerics import normal
+from jaxpoly._numerics.modules import replaced
 
 
 class _HoldsVector:
@@ -19,9 +20,8 @@ class _HoldsVector:
     @property
     def chart(self) -> Any:
         """A vector on the same support whose Nataf transformation is one to one."""
-        chart = object.__new__(type(self.vector))
-        vars(chart).update(vars(self.vector), _dependence=self.vector._copula.one_to_one())
-        return chart
+        sampler = self.vector._sampler._replace(dependence=self.vector._copula.one_to_one())
+        return replaced(self.vector, _sampler=sampler)
 
     def tree_flatten(self) -> Any:
         return (self.vector,), (("vector",), {})
@@ -40,7 +40,7 @@ class _Support(_HoldsVector, constraints.Constraint):
     event_dim: Any = 1
 
     def __call__(self, x: Any) -> Array:
-        tables = self.vector._tables
+        tables = self.vector._sampler.tables
         low, high = tables.support[tables.which.astype(int)].T
         return jnp.all((x >= low) & (x <= high), axis=-1)
 

@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
+from jaxpoly._array.report import Report
 from jaxpoly._numerics.checks import scalar
 from jaxpoly._numerics.precision import standard_promotion
 from jaxpoly._vector.pairs import prepared
-from jaxpoly._vector.report import Report
 from jaxpoly._vector.vector import RandomVector
 from jaxpoly.plot._canvas import (
     GUIDE,

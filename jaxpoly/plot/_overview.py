@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from jaxpoly._array.report import Report
 from jaxpoly._numerics.precision import standard_promotion
-from jaxpoly._vector.report import Report
 from jaxpoly._vector.vector import RandomVector
 from jaxpoly.plot._canvas import MODEL, PLAIN, Axes, Figure, corr_name, label, new_figure
 from jaxpoly.plot._correlation import draw_achieved, report_of

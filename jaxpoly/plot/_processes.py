@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
+from jaxpoly._array.values import with_codes
 from jaxpoly._dependence.base import Correlations
 from jaxpoly._numerics.checks import refuse_traced
 from jaxpoly._numerics.precision import standard_promotion
 from jaxpoly._processes.field import RandomField
 from jaxpoly._processes.series import RandomSeries
-from jaxpoly._vector.inputs import vectors
 from jaxpoly.plot._canvas import (
     GUIDE,
     MODEL,
@@ -46,7 +46,7 @@ def paths(series: RandomSeries, samples: Any = None) -> Figure:
     _require(series, RandomSeries)
     if samples is None:
         samples = series.sample(0, _MOST_PATHS, int(np.clip(2 * series.period, 200, 20_000)))
-    values = np.array(vectors(samples, series.names, "samples"), np.float64, ndmin=3)
+    values = np.array(with_codes(samples, series.names, None, "`samples`"), np.float64, ndmin=3)
     if values.ndim > 3 or not values.size:
         raise ValueError(f"`samples` must hold paths, (n, steps, d); got shape {values.shape}.")
     count = min(len(series.names), _MOST_PANELS)
@@ -150,14 +150,14 @@ def autocorrelation(model: RandomSeries | RandomField) -> Figure:
 def _by_variable(series: RandomSeries) -> Iterator[tuple[str, np.ndarray, Correlations]]:
     usual = series._plan.links.usual.T
     for i, name in enumerate(series.names[:_MOST_PANELS]):
-        own = Correlations(*(np.asarray(part)[usual, i, i] for part in series._intact._held))
+        own = Correlations(*(np.asarray(part)[usual, i, i] for part in series._held))
         yield f"lag of {label(name)}", np.arange(len(usual)), own
 
 
 def _by_axis(field: RandomField) -> Iterator[tuple[str, np.ndarray, Correlations]]:
     for axis, (points, step) in enumerate(zip(field.shape, np.asarray(field.spacing), strict=True)):
         line = tuple(slice(None) if other == axis else 0 for other in range(len(field.shape)))
-        along = Correlations(*(np.asarray(part)[line] for part in field._held))
+        along = Correlations(*(np.asarray(part)[line] for part in field._grid.held))
         yield f"distance along axis {axis}", float(step) * np.arange(points), along
 
 

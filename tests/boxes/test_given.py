@@ -87,7 +87,6 @@ def test_many_variables_with_factors_are_served_also_after_condition():
     loadings = np.linspace(0.6, 0.8, 5000)
     rv = jp.RandomVector([N] * 5000, jp.Factors(loadings), kind="normal")
     rest, mean = rv.condition({"x0": 2.0}), 1.2 * loadings[[1, -1]]
-    assert rest._shift is not None
     cov = np.outer(*[loadings[[1, -1]]] * 2) * 0.64 + np.diag(1 - loadings[[1, -1]] ** 2)
     pull = stats.truncnorm((4 - mean[1]) / cov[1, 1] ** 0.5, np.inf).mean() / cov[1, 1] ** 0.5
     for x in (
@@ -106,7 +105,7 @@ def test_labels_stand_for_their_codes():
     assert set(rv.to_frame(rv.sample(0, 99, given={"a": ("mid", None)}))["a"]) == {"mid", "high"}
     with pytest.raises(ValueError, match="Did you mean 'high'"):
         rv.sample(0, 9, given={"a": "hihg"})
-    with pytest.raises(ValueError, match="given="):
+    with pytest.raises(ValueError, match="use `given`"):
         rv.condition({"a": "high"})
 
 
@@ -130,10 +129,10 @@ def test_a_condition_of_probability_0_is_refused_by_name(given):
 
 def test_what_is_not_served_is_refused_with_the_way_out():
     rv = vector(a=COIN)
-    with pytest.raises(ValueError, match="given="):
+    with pytest.raises(ValueError, match="use `given`"):
         rv.condition({"a": 1})
-    with pytest.raises(ValueError, match='needs method="random"'):
-        rv.sample(0, 8, given={"a": 1}, method="sobol")
+    with pytest.raises(ValueError, match='Use method="random"'):
+        rv.sample(0, 8, given={"a": 1, "b": (0, None)}, method="sobol")
     with pytest.raises(TypeError, match="range as a tuple"):
         rv.sample(0, 8, given={"a": [0, 1]})
 
@@ -158,4 +157,26 @@ def test_gradients_are_right_or_refused():
     assert_allclose(slopes["b"][0], 0.375 * 2 / np.pi, atol=0.006)
     assert_allclose(slopes["a"], 0.375 * (1 + 0.6 * (1 - 2 / np.pi)), atol=0.004)
     with pytest.raises(Exception, match="come by rejection"):
-        jax.grad(mean)({"a": (0.0, None), "b": (0.0, None)})
+        jax.block_until_ready(jax.grad(mean)({"a": (0.0, None), "b": (0.0, None)}))
+
+
+def test_the_probability_of_values_labels_and_ranges():
+    grade = jp.discrete({"low": 0.5, "mid": 0.3, "high": 0.2})
+    rv = jp.RandomVector({"grade": grade, "count": stats.poisson(2), "size": N})
+    asked = {"size": (None, 1.0), "count": (1, 2.5), "grade": ("mid", None)}
+    assert_allclose(rv.probability(asked), 0.5 * stats.poisson(2).pmf([1, 2]).sum() * N.cdf(1))
+    assert [rv.probability(x) for x in ({}, {"size": 0.3}, {"count": 1.5})] == [1, 0, 0]
+    given = rv.given({"size": 0.3, "grade": ("mid", "high")})
+    assert_allclose(given.probability({"size": (0, 1), "grade": "high"}), 0.4)
+    assert given.probability({"size": (1, None)}) == given.probability({"grade": "low"}) == 0
+    for bad in ((2, 1), np.nan):
+        with pytest.raises(ValueError, match="'size' is NaN, or is a range"):
+            rv.probability({"size": bad})
+
+
+def test_conditions_add_up():
+    rv = vector()
+    twice = rv.given({"a": (0, 3), "b": 1.0}).given({"a": (1, None), "b": (0, None)})
+    assert_array_equal(twice.sample(0, 8), rv.sample(0, 8, given={"a": (1, 3), "b": 1.0}))
+    with pytest.raises(ValueError, match="probability 0"):
+        twice.given({"b": 2.0})

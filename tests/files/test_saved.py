@@ -151,7 +151,7 @@ def test_format_2_opens_whole():
 @pytest.mark.parametrize(
     ("where", "value", "message"),
     [
-        ("format", 3, "format 3, from a newer jaxpoly"),
+        ("format", 4, "format 4, from a newer jaxpoly"),
         ("format", True, "no format number"),
         ("surprise", 1, "'surprise' does not belong"),
         ("variables", [], "1 to 2,000,000"),
@@ -201,4 +201,52 @@ def test_a_damaged_file_is_refused(path, where, value, message):
 def test_only_strict_json_is_read(path, text):
     path.write_text(text)
     with pytest.raises(ValueError, match="not valid JSON"):
+        jp.load(path)
+
+
+# Written when format 3 was new, with the draws that they had then. Never write these again.
+DRAWS_3 = json.loads(FORMAT_1.with_name("format_3_expected.json").read_text())
+
+
+@pytest.mark.parametrize("name", DRAWS_3)
+def test_format_3_keeps_its_draws(name):
+    drawn = jp.load(FORMAT_1.with_name(f"{name}.json")).sample(7, 4)
+    np.testing.assert_allclose(drawn, DRAWS_3[name], rtol=1e-8, atol=1e-10)
+
+
+def test_format_3_opens_whole():
+    field, given, steps = (
+        jp.load(FORMAT_1.with_name(f"format_3{x}.json")) for x in ("", "_given", "_steps")
+    )
+    assert (field.shape, field.embedding, field.kind) == ((4, 3), (8, 6), "spearman")
+    np.testing.assert_allclose([*field.spacing, field.corr[1, 0]], [2, 0.5, np.exp(-2)])
+    assert given.report().given == {"grade": "high", "cost": (None, 3.0), "economy": -1.0}
+    assert given.report().marginals[1].fit_error > 0
+    assert steps.shape == (5, 1)
+
+
+@pytest.mark.parametrize(
+    ("name", "where", "value", "message"),
+    [
+        ("", "dependence shape", [4, 0], "positive whole numbers"),
+        ("", "dependence embedding", [6, 6], "at least twice"),
+        ("", "dependence spacing", [2, -1], "positive numbers"),
+        ("", "dependence amplitude 0 0", 5.0, "give the correlation"),
+        ("", "dependence normal 1", [0.5], "length 3"),
+        ("", "steps", 3, "does not belong"),
+        ("_given", "given 1 entry", 0, "after the one before"),
+        ("_given", "given 0 value", 7, "probability 0"),
+        ("_given", "dependence names", ["a", "b"], "length 1"),
+        ("_steps", "steps", 2.5, "whole number"),
+        ("_shift", "shift spread 0", 0, "above 0"),
+    ],
+)
+def test_a_damaged_file_of_format_3_is_refused(path, name, where, value, message):
+    document = part = json.loads(FORMAT_1.with_name(f"format_3{name}.json").read_bytes())
+    *steps, last = (int(step) if step.isdigit() else step for step in where.split())
+    for step in steps:
+        part = part[step]
+    part[last] = value
+    path.write_text(json.dumps(document))
+    with pytest.raises(ValueError, match=f"vector.json: .*{message}"):
         jp.load(path)

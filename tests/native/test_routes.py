@@ -16,6 +16,7 @@ import jaxpoly as jp
 from jaxpoly._dependence.base import Dependence
 from jaxpoly._marginals.base import table_of
 from jaxpoly._sampling import engine
+from jaxpoly._sampling.sampler import Sampler
 from jaxpoly._tables.stack import stack
 
 pytestmark = pytest.mark.skipif(not jp.native_kernel(), reason="there is no kernel")
@@ -95,8 +96,8 @@ class Neighbours(Dependence):
 
 
 def test_any_other_dependence_mixes_between_the_two_parts():
-    sampler = engine.Sampler(stack([table_of(marginals()[1])] * 3), Neighbours())
-    draw = functools.partial(engine.sample, sampler, n=100)
+    sampler = Sampler(stack([table_of(marginals()[1])] * 3), Neighbours())
+    draw = functools.partial(engine.sample, sampler, (3,), n=100)
     assert kernel_calls(draw, 3) == 2
     assert_allclose(draw(3), in_plain_jax(draw, 3), rtol=1e-10)
 
@@ -111,7 +112,7 @@ def test_derivatives_of_any_order_use_the_kernels_normals():
     tables, dense = jp.RandomVector([stats.norm()] * 2, 0.5)._sampler
 
     def draw(factor):
-        return engine.sample(engine.Sampler(tables, replace(dense, factor=factor)), 0, 20)
+        return engine.sample(Sampler(tables, replace(dense, factor=factor)), (2,), 0, 20)
 
     def second(rho):
         return draw(jnp.array([[1, 0], [rho, jnp.sqrt(1 - rho**2)]]))[:, 1].sum()
@@ -132,7 +133,7 @@ def test_gradients_sum_over_devices_and_split_keys_stay_split():
     @jax.shard_map(mesh=mesh, in_specs=(P(), P("a")), out_specs=P())
     def total(factor, seed):
         sampler = rv._sampler._replace(dependence=replace(rv._copula, factor=factor))
-        return jax.lax.psum(engine.sample(sampler, seed[0], 20).sum(), "a")
+        return jax.lax.psum(engine.sample(sampler, (2,), seed[0], 20).sum(), "a")
 
     slopes = jax.jit(jax.grad(total))(np.eye(2), seeds)
     assert_allclose(slopes, [draws.sum(axis=(0, 1))] * 2, atol=1e-4)

@@ -39,7 +39,7 @@ def spherical(x, y):
 
 def covariance_of_scores(field):
     """Of the linear map itself, so with no sampling error."""
-    dependence = field._dependence
+    dependence = field._copula
     mix = jax.jit(standard_promotion(type(dependence).mix))
     matrix = np.asarray(mix(dependence, np.eye(dependence.width)))
     return matrix @ matrix.T

@@ -56,7 +56,7 @@ def test_paths_are_stationary_from_the_first_step_and_across_runs(sites):
 def test_a_path_does_not_depend_on_how_much_is_drawn_with_it(sites):
     long = np.asarray(sites.sample(5, 19, 40_000))  # several tiles each way, the last overlapping
     np.testing.assert_array_equal(sites.sample(5, 3, 7), long[:3, :7])
-    streamed = np.concatenate(list(paths.streamed(sites._paths, 5, 2, 270_000)))
+    streamed = np.concatenate(list(paths.streamed(sites.over(270_000)._sampler, 5, 2)))
     np.testing.assert_array_equal(streamed.reshape(2, -1, 2)[:, :40_000], long[:2])
     # What the last two steps leave unexplained is white, at the joins of runs and tiles too.
     z = np.log(streamed[:270_000])

@@ -11,7 +11,8 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 import jaxpoly as jp
-from jaxpoly._sampling.estimate import expectation
+from jaxpoly._sampling.estimate import fold
+from jaxpoly._sampling.estimate.statistic import Statistic
 
 METHODS = ["random", "sobol", "lhs", "antithetic"]
 N = stats.norm()
@@ -60,9 +61,9 @@ def test_an_identical_function_is_compiled_once_whatever_arrays_it_reads():
         return rv.expect(lambda x: jnp.sum(jax.nn.softplus(x) * weights), 0, 16).mean
 
     first = mean(np.ones(3))
-    compilations = expectation._compiled.cache_info().misses
+    compilations = fold._compiled.cache_info().misses
     assert_allclose(mean(np.full(3, 100.0)), 100 * first)
-    assert expectation._compiled.cache_info().misses == compilations
+    assert fold._compiled.cache_info().misses == compilations
 
 
 def test_the_function_keeps_the_users_promotion_rules():
@@ -271,9 +272,9 @@ def test_progress_shows_on_a_terminal_only(monkeypatch, terminal):
     stream = io.StringIO()
     stream.isatty = lambda: terminal
     monkeypatch.setattr(sys, "stderr", stream)
-    monkeypatch.setattr(expectation, "_QUIET_SECONDS", 0)
+    monkeypatch.setattr(fold, "_QUIET_SECONDS", 0)
     uniform().expect(jnp.sum, 0, 100)
-    assert ("vectors" in stream.getvalue()) == terminal
+    assert ("draws" in stream.getvalue()) == terminal
 
 
 def running_sum(term, count):
@@ -387,3 +388,23 @@ def test_a_constant_beside_a_discrete_variable_is_no_unseen_event():
 def test_too_many_rows_are_refused():
     with pytest.raises(ValueError, match=r"`n` must be at most [\d,]+ here"):
         uniform().expect(jnp.sum, 0, 10**15)
+
+
+class Largest(Statistic):
+    def empty(self, stream):
+        return jnp.array(-np.inf)
+
+    def update(self, stream, state, results, weights, turn):
+        return jnp.maximum(state, jnp.where(weights > 0, results[0], -np.inf).max())
+
+    def merge(self, first, second):
+        return jnp.maximum(first, second)
+
+    def result(self, stream, states, run):
+        return states.max()
+
+
+def test_another_statistic_needs_no_change_to_the_loop():
+    rv = jp.RandomVector([stats.norm()] * 2, 0.5)
+    largest = fold.fold(rv._sampler, rv.shape, jnp.sum, Largest(), 0, 1000, 64, "random", None)
+    assert_allclose(largest, rv.sample(0, 1000).sum(axis=1).max())

@@ -35,7 +35,7 @@ def test_density_and_normals_against_the_whole_matrix():
     assert_allclose(rv.to_normal(X), X @ np.linalg.pinv(root).T, atol=1e-9)
     assert_allclose(rv.from_normal(np.eye(6)), root.T, atol=1e-9)
     assert_allclose([pair.achieved for pair in rv.report().pairs], whole[np.triu_indices(4, 1)])
-    with pytest.raises(ValueError, match="first the 2"):
+    with pytest.raises(ValueError, match=r"\(..., 6\).*share come first"):
         rv.from_normal(X)
 
 
@@ -60,9 +60,58 @@ def test_a_wide_vector_is_conditioned_without_a_table_for_each_variable():
     assert_allclose(rest.log_prob(x), rv.log_prob(np.r_[2, x]) - N.logpdf(2), rtol=1e-9)
     assert_allclose(rest.to_frame(x).iloc[0], x)
     assert len(rv.report().pairs) > 900
-    for call in (rest.report, lambda: rv.corr):
-        with pytest.raises(ValueError, match="select"):
-            call()
+    with pytest.raises(ValueError, match="select"):
+        _ = rv.corr
+
+
+def test_a_wide_conditioned_vector_is_conditioned_again_reported_and_saved(tmp_path):
+    loadings, laws = np.linspace(0.3, 0.8, 3000), [stats.lognorm(1), stats.bernoulli(0.1)]
+    rv = jp.RandomVector([N, N, *laws * 1499], jp.Factors(loadings), kind="normal")
+    rest = rv.condition({"x0": 2.0}).condition({"x1": -1.0})
+    # The one factor, given two noisy readings of it.
+    gains = loadings[:2] / (1 - loadings[:2] ** 2)
+    variance = 1 / (1 + gains @ loadings[:2])
+    centre = loadings[2:] * variance * (gains @ [2.0, -1.0])
+    spread = np.sqrt(1 - loadings[2:] ** 2 * (1 - variance))
+    rows = np.array([row[1:3] for row in rest.report().marginals])
+    lognormal = stats.lognorm(spread[::2], scale=np.exp(centre[::2]))
+    assert_allclose(rows[::2].T, [lognormal.mean(), lognormal.std()], rtol=1e-8)
+    chances = N.sf((N.isf(0.1) - centre[1::2]) / spread[1::2])
+    assert_allclose(rows[1::2, 0], chances, rtol=1e-8)
+    assert_allclose(rest.probability({"x2999": 1}), chances[-1], rtol=1e-8)
+
+    rest.save(tmp_path / "rest.json")
+    assert (jp.load(tmp_path / "rest.json").sample(0, 8) == rest.sample(0, 8)).all()
+    assert (tmp_path / "rest.json").stat().st_size < 1e6
+
+
+@pytest.mark.parametrize("df", [None, 4])
+def test_defaults_given_the_economy_are_vasiceks(df):
+    economy = jp.Factors(np.full(50, 0.6), names=["economy"])
+    book = jp.RandomVector([stats.bernoulli(0.05)] * 50, economy, kind="normal", df=df)
+
+    def chance(scale=1.0):
+        threshold = N.isf(0.05) if df is None else stats.t(df).isf(0.05)
+        return N.sf((threshold * scale - 0.6 * 2.0) / 0.8)
+
+    expected = chance() if df is None else stats.chi2(df).expect(lambda x: chance((x / df) ** 0.5))
+    mean, stderr = book.given({"economy": 2.0}).expect(jnp.mean, 0, 2**14)
+    assert abs(mean - expected) < 4 * stderr < 0.01
+    assert_allclose(book.probability({"economy": (2, None)}), N.sf(2))
+    if df is None:
+        assert_allclose(book.condition({"economy": 2.0}).marginals[7].mean, expected, rtol=1e-6)
+    else:
+        with pytest.raises(ValueError, match="factors alone"):
+            book.given({"economy": 2.0, "x0": 1})
+
+
+def test_the_names_of_factors_are_checked_and_follow_their_columns():
+    loadings = pd.DataFrame({"rates": [0.1, 0.2], "oil": [0.5, 0.6]})
+    assert_allclose(jp.Factors(loadings, names=["oil", "rates"]).loadings, [[0.5, 0.1], [0.6, 0.2]])
+    with pytest.raises(ValueError, match="a name for each factor"):
+        jp.Factors(loadings, names=["oil"])
+    with pytest.raises(ValueError, match="both a factor and a variable"):
+        jp.RandomVector([N, N], jp.Factors([0.5, 0.5], names=["x1"]), kind="normal")
 
 
 def test_changing_the_users_arrays_later_changes_nothing():

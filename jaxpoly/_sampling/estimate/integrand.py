@@ -1,6 +1,7 @@
 """A user's function of one vector, traced once, in a form that compiled code can be cached by."""
 
 import functools
+import math
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
@@ -71,13 +72,17 @@ class Integrand:
 
 
 def traced(
-    function: Callable[[Array], Any], vector: Any, what: str = "f"
+    function: Callable[[Array], Any], shape: tuple[int, ...], what: str = "f"
 ) -> tuple[Integrand, list[Any]]:
-    """The program of `function` for one `vector`, and the constants that it closes over."""
+    """The program of `function` for one draw of this shape, and the constants that it closes over.
+
+    The program takes the draw flattened, as a column of a block is.
+    """
     if not callable(function):
-        raise TypeError(f"`{what}` must be a JAX function of one vector, not {function!r}.")
+        raise TypeError(f"`{what}` must be a JAX function of one draw, not {function!r}.")
+    flat = jax.ShapeDtypeStruct((math.prod(shape),), jnp.result_type(float))
     # The lambda is a new object, of which JAX has no stale trace.
-    closed, result = jax.make_jaxpr(lambda x: function(x), return_shape=True)(vector)
+    closed, result = jax.make_jaxpr(lambda x: function(x.reshape(shape)), return_shape=True)(flat)
     if any(jnp.issubdtype(leaf.dtype, jnp.complexfloating) for leaf in jax.tree.leaves(result)):
         raise TypeError(f"`{what}` returned complex numbers: return the real and imaginary parts.")
     require_indices_in_range(closed, what)

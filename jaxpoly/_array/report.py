@@ -1,24 +1,25 @@
-"""What a vector was asked for and what it achieves, as a table."""
+"""What a model was asked for and what it achieves, as a table."""
 
 import dataclasses
-from collections.abc import Callable, Hashable, Sequence
-from functools import partial
+from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxpoly._array.marginals import Marginals
+from jaxpoly._array.places import Places, StatedPairs
+from jaxpoly._boxes.conditions import Conditions, described
 from jaxpoly._dependence.base import Copula
 from jaxpoly._errors import listed
 from jaxpoly._labels import Names
 from jaxpoly._marginals.base import Marginal
-from jaxpoly._marginals.distinct import variables_of
 from jaxpoly._matching.kinds import Kind
-from jaxpoly._matching.measure import Measure, Variables
+from jaxpoly._matching.measure import Variables
 from jaxpoly._numerics.checks import refuse_traced
+from jaxpoly._tables.affine import shifted_moments
 
 _PRINTED = 20  # rows of each table
-_KEPT = 1000  # pairs
-NOT_TRACED = "`report` needs concrete values: call it outside `jit`, `grad` and `vmap`."
+_NOT_TRACED = "`report` needs concrete values: call it outside `jit`, `grad` and `vmap`."
 
 
 class MarginalRow(NamedTuple):
@@ -57,7 +58,7 @@ class PairRow(_Pair):
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class Report:
-    """What `report` returns. It prints as tables; for a large vector, the worst rows.
+    """What `report` returns. It prints as tables; for a large model, the worst rows.
 
     Attributes:
         kind: The kind of correlation.
@@ -71,6 +72,8 @@ class Report:
         labels: For each variable with labels: `name`, `levels` and `association_kept`, the share
             of its association with the others that this order keeps, if `fit` chose the order.
         df: The degrees of freedom of a t copula; None for the Gaussian.
+        given: The model's conditions, by place; None if it has none. The other fields describe the
+            model without them.
 
     Example:
         >>> import jaxpoly as jp
@@ -87,6 +90,7 @@ class Report:
     labels: tuple[LabelsRow, ...] = ()
     df: float | None = None
     _total: int | None = None  # of the pairs, where they are not just those of the variables
+    given: dict[Hashable, Any] | None = None
 
     def to_dict(self) -> dict[str, Any]:
         """The same facts as plain lists and dicts."""
@@ -96,6 +100,8 @@ class Report:
             rows["df"] = self.df
             for row, pair in zip(rows["pairs"], self.pairs, strict=True):
                 row["tail_dependence"] = pair.tail_dependence
+        if self.given is not None:
+            rows["given"] = [{"place": place, "condition": x} for place, x in self.given.items()]
         return {"kind": self.kind, "largest_change": self.largest_change, **rows}
 
     def __repr__(self) -> str:
@@ -103,7 +109,7 @@ class Report:
         total = d * (d - 1) // 2 if self._total is None else self._total
         marginals = _shown(self.marginals, lambda row: np.nan_to_num(row.fit_error))
         pairs = _shown(self.pairs, lambda row: (row.change, abs(row.normal)))
-        text = _layout(
+        text = _conditions(self.given) + _layout(
             "Marginals" + _note(len(marginals), d),
             ("variable", "mean", "std", "low", "high", "fit error"),
             [
@@ -136,18 +142,43 @@ class Report:
         ) + f"\nLargest change from the target: {self.largest_change:.6g}"  # fmt: skip
 
 
-def marginal_rows(marginals: Sequence[Marginal], variables: Variables) -> tuple[MarginalRow, ...]:
-    refuse_traced(variables.tables, NOT_TRACED)
-    firsts = np.unique(variables.which, return_index=True)[1]
-    facts = [
-        tuple(map(float, (*table.series[:2], *table.support, marginals[first]._fit_error())))
-        for table, first in zip(variables.tables, firsts, strict=True)
-    ]
-    named = zip(variables.names, variables.which, strict=True)
-    return tuple(MarginalRow(name, *facts[t]) for name, t in named)
+def report(
+    places: Places, marginals: Marginals, copula: Copula, kind: Kind, given: Conditions | None
+) -> Report:
+    """The report of a model. Its tables know nothing of the conditions, which it only lists."""
+    refuse_traced((places, marginals, copula, given), _NOT_TRACED)
+    variables = marginals.variables()
+    refuse_traced(variables.tables, _NOT_TRACED)
+    stated = places.stated_pairs(copula)
+    pairs = _pair_rows(stated, copula, kind, variables)
+    largest = stated.largest_change
+    if largest is None:
+        largest = float(np.max([pair.change for pair in pairs], initial=0))
+    return Report(
+        kind.name,
+        _marginal_rows(marginals, variables),
+        pairs,
+        largest,
+        _labels_rows(places.names, places.typical(marginals)),
+        None if copula.df is None else float(copula.df),
+        stated.total,
+        None if given is None else given.stated(),
+    )
 
 
-def labels_rows(names: Names, marginals: Sequence[Marginal]) -> tuple[LabelsRow, ...]:
+def _marginal_rows(marginals: Marginals, variables: Variables) -> tuple[MarginalRow, ...]:
+    names, tables, which = variables
+    facts = np.empty((len(names), 5))
+    members = np.split(np.argsort(which, kind="stable"), np.bincount(which).cumsum()[:-1])
+    for table, own in zip(tables, members, strict=True):
+        error = marginals.unshifted(own[:1])[0]._fit_error()
+        facts[own] = table.series.mean, table.series.std, *table.support, error
+        if marginals.shift is not None:
+            facts[own, :2] = shifted_moments(table, marginals.shift.at(own))
+    return tuple(MarginalRow(name, *row) for name, row in zip(names, facts.tolist(), strict=True))
+
+
+def _labels_rows(names: Names, marginals: Sequence[Marginal]) -> tuple[LabelsRow, ...]:
     return tuple(
         LabelsRow(name, marginal.levels, getattr(marginal, "_kept", None))
         for name, marginal in zip(names, marginals, strict=True)
@@ -155,40 +186,29 @@ def labels_rows(names: Names, marginals: Sequence[Marginal]) -> tuple[LabelsRow,
     )
 
 
-def report(names: Names, marginals: Sequence[Marginal], copula: Copula, kind: Kind) -> Report:
-    refuse_traced(copula, NOT_TRACED)
-    variables = variables_of(marginals, names)
-    rows = marginal_rows(marginals, variables)
-
-    few = len(names) * (len(names) - 1) // 2 <= _KEPT
-    first, second = np.triu_indices(len(names), 1) if few else copula.notable_pairs(_KEPT)
-    target, normal, achieved = (np.asarray(x, float) for x in copula.correlations(first, second))
-    bounds = pair_bounds(kind, partial(copula.measure, kind), variables, first, second)
-    numbers = np.c_[target, bounds, normal, achieved]
-    pairs = tuple(
-        PairRow(names[i], names[j], *row)
-        for i, j, row in zip(first, second, numbers.tolist(), strict=True)
-    )
+def _pair_rows(
+    stated: StatedPairs, copula: Copula, kind: Kind, variables: Variables
+) -> tuple[PairRow, ...]:
+    if not stated.names:
+        return ()
+    first, second = stated.first, stated.second
+    target, normal, achieved = (np.asarray(part, float) for part in stated.correlations)
+    # A variable that has no correlation of this kind has no bounds on it either.
+    defined = kind.defined(variables)
+    bounds = np.column_stack(copula.measure(kind, variables).bounds(first, second))
+    bounds = np.where((defined[first] & defined[second])[:, None], bounds, np.nan)
+    numbers = np.column_stack([target, bounds, normal, achieved]).tolist()
+    pairs = tuple(PairRow(*names, *row) for names, row in zip(stated.names, numbers, strict=True))
     for pair, limit in zip(pairs, copula.tail_dependence(normal).tolist(), strict=True):
         pair.tail_dependence = limit
-    largest = float(np.max([pair.change for pair in pairs], initial=0))
-    df = None if copula.df is None else float(copula.df)
-    return Report(kind.name, rows, pairs, largest, labels_rows(names, marginals), df)
+    return pairs
 
 
-def pair_bounds(
-    kind: Kind,
-    measure: Callable[[Variables], Measure],
-    variables: Variables,
-    first: np.ndarray,
-    second: np.ndarray,
-) -> np.ndarray:
-    """A row for each pair; NaN for a variable that has no correlation of this kind."""
-    if not len(first):
-        return np.empty((0, 2))
-    defined = kind.defined(variables)
-    bounds = np.column_stack(measure(variables).bounds(first, second))
-    return np.where((defined[first] & defined[second])[:, None], bounds, np.nan)
+def _conditions(given: dict[Hashable, Any] | None) -> str:
+    if given is None:
+        return ""
+    shown = listed(given.items(), _PRINTED, lambda condition: described(*condition))
+    return f"Given {shown}.\nThe tables describe the model without these conditions.\n\n"
 
 
 def _shown(rows: Sequence[Any], badness: Any) -> Sequence[Any]:

@@ -1,10 +1,14 @@
 """`method="matched"`."""
 
+from typing import Any
+
 import jax
 import jax.core
 import numpy as np
 
-from jaxpoly._dependence.base import Copula
+from jaxpoly._array.matched.search import Square, arranged
+from jaxpoly._array.matched.statistic import Sample, middles, statistic_of
+from jaxpoly._dependence.base import VectorCopula
 from jaxpoly._errors import warn
 from jaxpoly._labels import Names
 from jaxpoly._marginals.base import Marginal, table_of
@@ -12,22 +16,17 @@ from jaxpoly._numerics import normal
 from jaxpoly._numerics.checks import refuse_traced
 from jaxpoly._sampling import engine
 from jaxpoly._sampling.devices import check_memory
-from jaxpoly._sampling.keys import Key, checked_key
-from jaxpoly._vector.matched.search import Square, arranged
-from jaxpoly._vector.matched.statistic import Sample, middles, statistic_of
+from jaxpoly._sampling.keys import Key, checked_key, words
 
 _TOLERANCE = 0.005
 _MOST_VARIABLES = 2_000  # the search holds d × d matrices, and takes their roots
 
 
-def matched(
-    names: Names, marginals: tuple[Marginal, ...], copula: Copula, kind: str, key: Key, n: int
-) -> Sample:
-    """One value from the middle of each of n strata of each marginal, arranged in rows."""
-    d, key = len(names), checked_key(key)
+def require_searchable(d: int, inputs: Any) -> None:
+    """Refuse a design of too many entries, or one whose inputs are traced."""
     refuse_traced(
-        (marginals, copula, key),
-        'method="matched" searches for its rows in NumPy, so its key and vector cannot be traced '
+        inputs,
+        'method="matched" searches for its rows in NumPy, so its key and model cannot be traced '
         'by `jit`, `vmap` or `grad`. Draw the design first and pass it in, or use method="lhs".',
     )
     if d > _MOST_VARIABLES:
@@ -35,13 +34,20 @@ def matched(
             f'method="matched" serves up to {_MOST_VARIABLES:,} variables, not {d:,}. '
             'Take some of them with `select`, or use method="lhs".'
         )
+
+
+def matched(
+    names: Names, marginals: tuple[Marginal, ...], copula: VectorCopula, kind: str, key: Key, n: int
+) -> Sample:
+    """One value from the middle of each of n strata of each marginal, arranged in rows."""
+    d, key = len(names), checked_key(key)
     check_memory(n, d, None)
     _, in_normal_space, target = (np.asarray(matrix, float) for matrix in copula.matrices())
     if n == 0:
         return np.zeros((0, d))
     with jax.core.eval_context(), jax.transfer_guard("allow"):
         values = np.stack([_by_stratum(marginal, n) for marginal in marginals], axis=1)
-        scores = np.asarray(engine.scores(copula, key, n), float)
+        scores = np.asarray(engine.random_scores(copula, key, words(0), n), float).T
     if np.isnan(scores).any() or np.isnan(values).any():  # a bad vector, under `throw=False`
         return np.full((n, d), np.nan)
 

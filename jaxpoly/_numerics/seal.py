@@ -5,7 +5,7 @@ Whatever moves all of the leaves moves the seal too.
 """
 
 import functools
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
@@ -20,39 +20,37 @@ _T = TypeVar("_T")
 SEAL = np.ones(())
 SEAL.flags.writeable = False
 
-_BUILD = "Build it from the marginals and the correlation"
+
+class Finished(NamedTuple):
+    """What to tell a user who has moved the leaves of one sort of finished object."""
+
+    edited: str  # an error
+    differentiated: str  # a warning
 
 
-def as_built(parts: _T, seal: Any) -> _T:
+def as_built(parts: _T, seal: Any, messages: Finished) -> _T:
     """These parts of a finished object: refused if it was edited, and constant under `grad`."""
     if seal is SEAL:
         return parts
     if is_traced(seal):
         traced, rest = eqx.partition(parts, is_traced)
-        return eqx.combine(_constant_if_moved(traced, seal), rest)
+        return eqx.combine(_constant_if_moved(traced, seal, messages.differentiated), rest)
     # `eqx.tree_at` looks for its target in a copy whose leaves are not arrays.
     if not hasattr(seal, "shape") or not np.all(np.asarray(seal) == 1):
-        raise ValueError(
-            "This object cannot be edited: its tables and its matched correlation would no longer "
-            f"agree. {_BUILD} that you want."
-        )
+        raise ValueError(messages.edited)
     return parts
 
 
-@jax.custom_jvp
-def _constant_if_moved(parts: _T, seal: Any) -> _T:
+@functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
+def _constant_if_moved(parts: _T, seal: Any, warning: str) -> _T:
     return parts
 
 
 @functools.partial(_constant_if_moved.defjvp, symbolic_zeros=True)
-def _constant_if_moved_jvp(primals: Any, tangents: Any) -> Any:
-    parts = _constant_if_moved(*primals)
+def _constant_if_moved_jvp(warning: str, primals: Any, tangents: Any) -> Any:
+    parts = _constant_if_moved(*primals, warning)
     of_parts, of_seal = tangents
     if isinstance(of_seal, SymbolicZero):  # the object was built from what is being moved
         return parts, of_parts
-    warn(
-        "A finished object is a constant, so the gradient with respect to it is zero: its leaves "
-        f"are tables and factors, not parameters. {_BUILD} inside the function that you "
-        "differentiate. If it is meant to be fixed, pass it through `jax.lax.stop_gradient`."
-    )
+    warn(warning)
     return parts, zero_from_primal(parts, symbolic_zeros=True)

@@ -6,7 +6,7 @@ Both stages move the ranks of a true draw only a little, so the copula stays.
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxpoly._vector.matched.statistic import Rows, Sample, Statistic
+from jaxpoly._array.matched.statistic import Rows, Sample, Statistic
 
 Strata = Int[np.ndarray, "n d"]  # each column is a permutation
 Square = Float[np.ndarray, "d d"]
