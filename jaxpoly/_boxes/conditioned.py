@@ -24,7 +24,7 @@ from jaxpoly._matrices.regression import Regression
 from jaxpoly._numerics import normal
 from jaxpoly._numerics.arrays import AnyArray, with_entries
 from jaxpoly._numerics.polynomials import dot
-from jaxpoly._numerics.precision import as_numbers, frozen, if_concrete, namespace
+from jaxpoly._numerics.precision import as_numbers, if_concrete, namespace, stop_gradient
 from jaxpoly._numerics.student import Variate, stretched
 from jaxpoly._tables.stack import Stack, map_anywhere
 
@@ -216,7 +216,7 @@ def confined(block: Block, entries: Columns, ends: Ends) -> Block:
 def _inset(scores: Ends) -> Ends:
     """A score on the very end of its interval might belong to the next discrete value."""
     eps = float(np.finfo(jax.dtypes.canonicalize_dtype(float)).eps)
-    return scores + 2 * eps * frozen(abs(finite(scores)) + eps) * np.array([1.0, -1.0])
+    return scores + 2 * eps * stop_gradient(abs(finite(scores)) + eps) * np.array([1.0, -1.0])
 
 
 def _require_room(size: int, tied: int) -> None:

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxpoly._numerics import normal
 from jaxpoly._numerics.arrays import Reals, Scalar
-from jaxpoly._numerics.precision import frozen, namespace
+from jaxpoly._numerics.precision import namespace, stop_gradient
 
 # Finite stand-ins for an open end and for log 0, which keep NaN out of gradients.
 OPEN, NOTHING = 1e9, -1e30
@@ -33,7 +33,7 @@ def widened(low: Reals, high: Reals) -> tuple[Reals, Reals]:
 
 def widened_in_proportion(low: Reals, high: Reals) -> tuple[Reals, Reals]:
     """As `widened`, in proportion to the size of the ends, which for a t variable has no limit."""
-    size = frozen(namespace(low).maximum(abs(finite(low)) / 8, 1))
+    size = stop_gradient(namespace(low).maximum(abs(finite(low)) / 8, 1))
     wide_low, wide_high = widened(moved(low, 1 / size), moved(high, 1 / size))
     return moved(wide_low, size), moved(wide_high, size)
 

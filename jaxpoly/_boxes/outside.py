@@ -14,7 +14,7 @@ from jaxpoly._boxes.interval import finite
 from jaxpoly._boxes.steps import Box
 from jaxpoly._numerics import normal
 from jaxpoly._numerics.arrays import AnyArray, Flag
-from jaxpoly._numerics.precision import frozen, namespace
+from jaxpoly._numerics.precision import namespace, stop_gradient
 from jaxpoly._numerics.student import log_limit
 
 _RARE = 0.01  # the sum of the sides' chances, below which a box is nearly certain
@@ -30,7 +30,7 @@ class Sides(NamedTuple):
 
 def sides_of(box: Box) -> Sides:
     """From each side's rough chance, which for a t variable is Wallace's (1959)."""
-    xp, (covariance, low, high, df) = namespace(box), frozen(box)
+    xp, (covariance, low, high, df) = namespace(box), stop_gradient(box)
     ends, floats = xp.concatenate([-low, high]), np.finfo(covariance.dtype)
     variance = xp.tile(xp.maximum(xp.diagonal(covariance), floats.eps), 2)
     score = distance = finite(ends) / xp.sqrt(variance)

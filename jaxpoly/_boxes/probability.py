@@ -19,7 +19,7 @@ from jaxpoly._numerics.arrays import AnyArray, Flag, Reals, Scalar
 from jaxpoly._numerics.checks import notify, refuse_gradient, throws
 from jaxpoly._numerics.loops import branch, in_any_batch, scan
 from jaxpoly._numerics.meshes import on_any_mesh
-from jaxpoly._numerics.precision import frozen, namespace, setup
+from jaxpoly._numerics.precision import namespace, setup, stop_gradient
 
 # A result is within both of these, or there is a warning. The early rounds aim at a tighter pair.
 _ABSOLUTE, _RELATIVE = 1e-4, 1e-2
@@ -53,21 +53,21 @@ class _Sums(NamedTuple):
     def estimate(self) -> tuple[Reals, Reals]:
         """The log probability, and a bound on its error."""
         xp, means = namespace(self), self.weights / self.volume
-        error = _STANDARD_ERRORS * frozen(means).std(ddof=1) / math.sqrt(_SHIFTS)
+        error = _STANDARD_ERRORS * stop_gradient(means).std(ddof=1) / math.sqrt(_SHIFTS)
         found = self.peak > NOTHING / 2
         log_mean = xp.where(found, self.peak + xp.log(means.mean()), -np.inf)
-        return log_mean, xp.where(found, error / frozen(means).mean(), np.inf)
+        return log_mean, xp.where(found, error / stop_gradient(means).mean(), np.inf)
 
 
 def log_probability(boxes: Box, what: str) -> Float[AnyArray, " rows"]:
     """Of boxes whose ends are (rows, b). `what` names the caller in a warning."""
     found = _concrete(boxes) if namespace(boxes) is np else _compiled(boxes)
-    logs, error = frozen((found.log_probability, found.error))
+    logs, error = stop_gradient((found.log_probability, found.error))
     missed = ~_within(logs, error, _ABSOLUTE, _RELATIVE) & (logs == logs)
     result = found.log_probability
     if throws() or namespace(logs) is np:
         tell = functools.partial(_warn_of_miss, what)
-        notify(tell, missed.any(), missed, logs, error, *frozen(boxes[:3]))
+        notify(tell, missed.any(), missed, logs, error, *stop_gradient(boxes[:3]))
     else:  # such code never calls the host
         result = result * jnp.where(missed & (logs > -np.inf), np.nan, 1)
     return refuse_gradient(result, boxes.covariance, found.singular, _NO_GRADIENT)
@@ -146,10 +146,10 @@ def _of_box(box: Box) -> _Found:
             part = box._replace(low=low, high=high)
             if xp is np and sides.rarely:
                 part = _without_free_variables(part)
-            found = _integrated(part, 2 * frozen(outside) / xp.sqrt(xp.maximum(count, 1)))
+            found = _integrated(part, 2 * stop_gradient(outside) / xp.sqrt(xp.maximum(count, 1)))
             counts = sides.rarely & (number < count) & (found.log_probability != -np.inf)
             chance = xp.exp(xp.where(counts, found.log_probability, -np.inf))
-            squares = squares + (frozen(chance) * xp.where(counts, found.error, 0)) ** 2
+            squares = squares + (stop_gradient(chance) * xp.where(counts, found.error, 0)) ** 2
             first = jax.tree.map(functools.partial(xp.where, number == 0), found, state[0])
             return first, outside + chance, squares
 
@@ -177,11 +177,11 @@ def _integrated(box: Box, share: Scalar) -> _Found:
         below, above, volume = _points(proposal.width, count, start)
         logs = proposal.at(below, above).log_weight.reshape(volume.shape)
         logs = xp.maximum(logs, NOTHING)
-        peak = xp.maximum(sums.peak, frozen(logs).max())
+        peak = xp.maximum(sums.peak, stop_gradient(logs).max())
         weights = sums.weights * xp.exp(sums.peak - peak) + (volume * xp.exp(logs - peak)).sum(1)
         sums = _Sums(weights, sums.volume + volume.sum(axis=1), peak, sums.done)
         whole = number & (number + 1) == 0  # a lattice has a power of two of points
-        log_mean, error = frozen(sums).estimate()
+        log_mean, error = stop_gradient(sums).estimate()
         log_size = xp.maximum(log_mean, xp.log(share))
         found = log_size, error * xp.where(log_mean < log_size, xp.exp(log_mean - log_size), 1)
         settled = _within(*found, *_AIM) | (

@@ -12,7 +12,7 @@ from jaxpoly._numerics import normal
 from jaxpoly._numerics.arrays import AnyArray, Flag, with_entries
 from jaxpoly._numerics.checks import refuse_gradient
 from jaxpoly._numerics.loops import while_loop
-from jaxpoly._numerics.precision import as_numbers, compiled_if_traced, frozen, namespace
+from jaxpoly._numerics.precision import as_numbers, compiled_if_traced, namespace, stop_gradient
 from jaxpoly._numerics.sizes import round_up
 from jaxpoly._sampling.engine import random_scores
 from jaxpoly._sampling.keys import MOST_ROWS, Words, words
@@ -59,7 +59,7 @@ def inside(
     if proposal.width == 1:
         return _all_accepted(proposal, key, first, n), None
     start = first_bookmark() if bookmark is None else bookmark
-    drawn, bookmark = _by_rejection(frozen(proposal), key, first, n, start)
+    drawn, bookmark = _by_rejection(stop_gradient(proposal), key, first, n, start)
     return refuse_gradient(drawn, box, True, _NO_GRADIENT), bookmark
 
 

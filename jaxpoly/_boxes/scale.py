@@ -8,7 +8,7 @@ import math
 from jaxpoly._boxes.interval import NOTHING
 from jaxpoly._numerics import normal
 from jaxpoly._numerics.arrays import Reals, Scalar
-from jaxpoly._numerics.precision import frozen, namespace
+from jaxpoly._numerics.precision import namespace, stop_gradient
 from jaxpoly._numerics.student import log_scale_density, stirling
 
 
@@ -20,7 +20,7 @@ def power(df: Scalar) -> Scalar:
 def proposed(df: Scalar, centre: Scalar, z: Reals) -> tuple[Reals, Reals]:
     """The scale for each normal z, and the log of its true density over the one it is drawn by."""
     xp = namespace(df, centre, z)
-    step = frozen(1 / xp.sqrt(9 * power(df)))
+    step = stop_gradient(1 / xp.sqrt(9 * power(df)))
     positive = step * z > -1
     log_root = xp.log1p(xp.where(positive, step * z, 0))
     log_scale = xp.log(centre) + 3 * log_root

@@ -8,7 +8,7 @@ from jaxtyping import Bool, Float, Int
 from jaxpoly._boxes.interval import Interval, moved
 from jaxpoly._numerics.arrays import AnyArray, Flag, Reals, Scalar
 from jaxpoly._numerics.loops import scan
-from jaxpoly._numerics.precision import frozen, namespace
+from jaxpoly._numerics.precision import namespace, stop_gradient
 
 
 class Box(NamedTuple):
@@ -57,17 +57,21 @@ def _least_variance(like: Reals) -> float:
 def steps_of(box: Box) -> Steps:
     """Cholesky's factor, taking next the variable that is least likely to be inside."""
     xp, index, floor = namespace(box), np.arange(len(box.low)), _least_variance(box.covariance)
-    low, high = (moved(end, likely_scale(frozen(box))) for end in frozen((box.low, box.high)))
+    low, high = (
+        moved(end, likely_scale(stop_gradient(box))) for end in stop_gradient((box.low, box.high))
+    )
 
     def eliminate(state: tuple[Any, Any, Any], _: Any) -> tuple[Any, Any]:
         covariance, mean, live = state
         spread = xp.sqrt(xp.where(live, xp.diagonal(covariance), 1))
-        inside = Interval((low - mean) / frozen(spread), (high - mean) / frozen(spread))
+        inside = Interval(
+            (low - mean) / stop_gradient(spread), (high - mean) / stop_gradient(spread)
+        )
         pivot = xp.argmin(xp.where(live, inside.log_mass, np.inf))
         column = xp.where(live, covariance[pivot], 0) / spread[pivot]
         covariance = covariance - xp.outer(column, column)
         left = live & (xp.diagonal(covariance) > floor) & (index != pivot)
-        mean = mean + frozen(column) * xp.subtract(*inside.end_densities())[pivot]
+        mean = mean + stop_gradient(column) * xp.subtract(*inside.end_densities())[pivot]
         return (covariance, mean, left), (column, live & ~left, live & (index == pivot))
 
     varies = xp.diagonal(box.covariance) > floor

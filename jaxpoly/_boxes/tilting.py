@@ -18,7 +18,7 @@ from jaxpoly._boxes.steps import Steps
 from jaxpoly._numerics.arrays import AnyArray, Reals, Scalar
 from jaxpoly._numerics.loops import scan, while_loop
 from jaxpoly._numerics.polynomials import dot
-from jaxpoly._numerics.precision import frozen, namespace
+from jaxpoly._numerics.precision import namespace, stop_gradient
 
 _MOST_ITERATIONS = 30
 _NOISES = 0.4 ** np.arange(1, 8)
@@ -62,7 +62,7 @@ def _tangent(low: Reals, high: Reals, point: Reals) -> _Tangent:
 
 
 def tilt_of(steps: Steps, likely_scale: Scalar) -> Tilt:
-    steps, likely_scale = frozen((steps, likely_scale))
+    steps, likely_scale = stop_gradient((steps, likely_scale))
     xp, df, spread = namespace(steps), steps.df, abs(steps.unit)
     among = steps.matrix - np.eye(len(spread)) * steps.draws
 

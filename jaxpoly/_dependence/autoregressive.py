@@ -18,7 +18,13 @@ from jaxpoly._numerics.checks import refuse_gradient
 from jaxpoly._numerics.linear import solve_lower
 from jaxpoly._numerics.modules import Module
 from jaxpoly._numerics.polynomials import dot
-from jaxpoly._numerics.precision import as_numbers, as_result, compiled_if_traced, frozen, namespace
+from jaxpoly._numerics.precision import (
+    as_numbers,
+    as_result,
+    compiled_if_traced,
+    namespace,
+    stop_gradient,
+)
 
 Windows = Float[AnyArray, "windows m m"]
 Past = Float[Array, "past ..."]  # the scores of the last p steps, oldest first
@@ -40,7 +46,7 @@ def least_eigenvalue(windows: Windows) -> Scalar:
     xp = namespace(windows)
     if (d := _if_long(windows)) and toeplitz_factor(np.asarray(windows[0]), d, CLEAR) is not None:
         return np.asarray(CLEAR)
-    return xp.minimum(xp.linalg.eigvalsh(xp.nan_to_num(frozen(windows))).min(), CLEAR)
+    return xp.minimum(xp.linalg.eigvalsh(xp.nan_to_num(stop_gradient(windows))).min(), CLEAR)
 
 
 def _if_long(windows: Windows) -> int | None:
@@ -79,7 +85,7 @@ class Autoregressive(Module):
     @property
     def singular(self) -> Flag:
         """Whether some score is, up to rounding, a function of those before it."""
-        weights = frozen(as_numbers(self.weights))
+        weights = stop_gradient(as_numbers(self.weights))
         new_variances = weights[:, :, self.memory :].diagonal(axis1=1, axis2=2) ** 2
         return new_variances.min() < max(1e-10, 64 * float(np.finfo(weights.dtype).eps))
 

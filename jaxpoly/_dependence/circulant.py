@@ -17,7 +17,7 @@ from jaxtyping import Array, Float
 from jaxpoly._dependence.linear import Linear
 from jaxpoly._numerics.arrays import AnyArray, Indices, Reals
 from jaxpoly._numerics.checks import require
-from jaxpoly._numerics.precision import as_numbers, as_result, frozen, namespace
+from jaxpoly._numerics.precision import as_numbers, as_result, namespace, stop_gradient
 
 Shape = tuple[int, ...]
 
@@ -65,7 +65,7 @@ class Circulant(Linear):
     def of(spectrum: Reals, shape: Shape, torus: Shape) -> "Circulant":
         # The root of an eigenvalue that is lost in rounding must still have a finite slope.
         least = 4 * np.finfo(spectrum.dtype).eps
-        power = spectrum + frozen(namespace(spectrum).maximum(least - spectrum, 0))
+        power = spectrum + stop_gradient(namespace(spectrum).maximum(least - spectrum, 0))
         power = power / (torus_mean(power, torus) * float(math.prod(torus)) * _copies(torus))
         return Circulant(as_result(power.T**0.5), shape, torus)
 

@@ -22,8 +22,8 @@ from jaxpoly._numerics.precision import (
     as_numbers,
     as_result,
     compiled_if_traced,
-    frozen,
     namespace,
+    stop_gradient,
 )
 from jaxpoly._tables.affine import Shift
 
@@ -145,7 +145,7 @@ class LowRank(Gaussian):
 
     @property
     def singular(self) -> Flag:
-        return _is_singular(frozen(self.exact))
+        return _is_singular(stop_gradient(self.exact))
 
     def mix(self, normals: Float[Array, "width rows"]) -> Float[Array, "d rows"]:
         k = self.loadings.shape[1]

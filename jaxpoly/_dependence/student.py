@@ -25,7 +25,13 @@ from jaxpoly._numerics.arrays import AnyArray, Flag, Indices, Reals, Scalar
 from jaxpoly._numerics.checks import require
 from jaxpoly._numerics.fusion import own_loop
 from jaxpoly._numerics.polynomials import dot
-from jaxpoly._numerics.precision import as_numbers, as_result, compiled_if_traced, frozen, namespace
+from jaxpoly._numerics.precision import (
+    as_numbers,
+    as_result,
+    compiled_if_traced,
+    namespace,
+    stop_gradient,
+)
 from jaxpoly._numerics.student import (
     TO_POWERS,
     StudentLaw,
@@ -153,7 +159,7 @@ class Student(VectorCopula):
         t = _variate(self.law, scores).held
         message = "The given values lie too far out in the tails for a t copula with this `df`."
         t = require(t, abs(t) < np.exp(log_limit(t) - 8), message)
-        unit = frozen(namespace(t).maximum(abs(t).max(), 1))  # in which no square overflows
+        unit = stop_gradient(namespace(t).maximum(abs(t).max(), 1))  # in which no square overflows
         gaussian, shift = self.gaussian.given(fixed, t / unit, free)
 
         known = self.gaussian.selected(fixed)
@@ -216,7 +222,7 @@ def _log_kernel(gaussian: Gaussian, law: StudentLaw, t: Variate) -> Reals:
     """log(1 + tᵀ R⁻¹ t / ν), for each row."""
     xp = namespace(gaussian, law, t)
     # In units of its largest entry a row cannot overflow.
-    largest = frozen(law.log_kernel(t).max(axis=0))
+    largest = stop_gradient(law.log_kernel(t).max(axis=0))
     scaled = t.held * xp.exp(t.excess - largest / 2)
     return largest + xp.log1p(xp.expm1(-largest) + gaussian.distance(scaled) / law.df)
 

@@ -16,10 +16,10 @@ from jaxpoly._numerics.arrays import AnyArray, Flags, Indices, Reals
 from jaxpoly._numerics.polynomials import einsum
 from jaxpoly._numerics.precision import (
     compiled_if_traced,
-    frozen,
     if_concrete,
     namespace,
     stacked,
+    stop_gradient,
 )
 from jaxpoly._numerics.roots import implicit
 from jaxpoly._tables.table import Table
@@ -65,9 +65,13 @@ class Expansion(Measure):
         doubt: float = 1e-9,
     ):
         together = stacked(features).swapaxes(0, 1)
-        rest = np.ones(len(tables)) if constants is None else 1 - (frozen(constants) ** 2).sum(1)
+        rest = (
+            np.ones(len(tables))
+            if constants is None
+            else 1 - (stop_gradient(constants) ** 2).sum(1)
+        )
         self.constants, self.doubt = constants, doubt
-        self.tails, self.unlisted = _norms(frozen(together), rest)
+        self.tails, self.unlisted = _norms(stop_gradient(together), rest)
         length = if_concrete(_length, self.tails, self.unlisted, otherwise=len(together))
         self.features, self.tails = together[:length], self.tails[: length // CHUNK]
         self.which, self.varies = which, (self.tails[0] != 0)[which]
@@ -103,7 +107,7 @@ class Expansion(Measure):
         if not self.seldom_patched:
             return None
         doubt = max(_UNPATCHED, 512 * float(np.finfo(self.features.dtype).eps))
-        lean = eqx.tree_at(lambda m: (m.rough, m.doubt), self, (frozen(self.rough), doubt))
+        lean = eqx.tree_at(lambda m: (m.rough, m.doubt), self, (stop_gradient(self.rough), doubt))
         return LeanSolver(functools.partial(_solve, lean), self.features)
 
     def _doubt(self, first: Indices, second: Indices, rho: Reals) -> Reals:
@@ -130,7 +134,7 @@ class Expansion(Measure):
     ) -> Patch | None:
         if not self.rough:
             return None
-        xp, near = namespace(near), frozen(near)
+        xp, near = namespace(near), stop_gradient(near)
         first, second = self.which[first], self.which[second]
         doubt = self._doubt(first, second, near)
         first, second = self.rough_position[first], self.rough_position[second]
@@ -194,17 +198,19 @@ def _solve(
 ) -> tuple[Reals, Flags, Flags]:
     """The fields of a `Solution`, and which pairs needed no patch."""
     xp, power = namespace(target), measure._series(first, second)
-    varies, wanted = measure.varies[first] & measure.varies[second], frozen(target)
+    varies, wanted = measure.varies[first] & measure.varies[second], stop_gradient(target)
     at_zero = measure._at_zero(first, second)
-    rho, reached = series.invert(frozen(power), wanted - frozen(at_zero), measure.may_turn)
-    reached = reached + frozen(at_zero)
+    rho, reached = series.invert(
+        stop_gradient(power), wanted - stop_gradient(at_zero), measure.may_turn
+    )
+    reached = reached + stop_gradient(at_zero)
     found = Solution(xp.where(varies, rho, 0), is_met(reached, wanted))
     # A target that the missing terms could not make up for needs no closer look.
     lacking = measure.unlisted[measure.which[first]] * measure.unlisted[measure.which[second]]
     near = xp.where(abs(reached - wanted) > lacking + 1e-5, 0, found.normal)
     curve = PatchedSeries(at_zero, power, measure._patch(first, second, near))
     if curve.patch is not None:
-        found = frozen(curve.patch).solve(wanted, found)
+        found = stop_gradient(curve.patch).solve(wanted, found)
     unpatched = xp.ones_like(found.met) if curve.patch is None else curve.patch.side == 0
     rho = implicit(lambda rho: xp.where(varies, curve(rho), rho) - target, found.normal)
     return rho, found.met, unpatched

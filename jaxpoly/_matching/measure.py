@@ -10,7 +10,7 @@ from jaxtyping import Bool, Int
 
 from jaxpoly._labels import Names
 from jaxpoly._numerics.arrays import AnyArray, Flags, Indices, Reals
-from jaxpoly._numerics.precision import frozen, if_concrete
+from jaxpoly._numerics.precision import if_concrete, stop_gradient
 from jaxpoly._tables.table import LEFT, Table
 
 Curve = Callable[[Reals], Any]  # and a pytree, so that it can be passed to compiled code
@@ -30,7 +30,7 @@ class Variables(NamedTuple):
         """
         for table in self.tables:
             if not if_concrete(lambda _: True, table.pieces, otherwise=table.mostly_smooth):
-                result = result + 0 * frozen(table.pieces[0, LEFT])
+                result = result + 0 * stop_gradient(table.pieces[0, LEFT])
         return result
 
 

@@ -24,7 +24,13 @@ from jaxpoly._numerics import normal
 from jaxpoly._numerics.arrays import AnyArray, Indices, Reals, Scalar
 from jaxpoly._numerics.loops import branch, in_any_batch, scan
 from jaxpoly._numerics.polynomials import dot, hermite_basis
-from jaxpoly._numerics.precision import compiled_if_traced, frozen, if_concrete, namespace, stacked
+from jaxpoly._numerics.precision import (
+    compiled_if_traced,
+    if_concrete,
+    namespace,
+    stacked,
+    stop_gradient,
+)
 from jaxpoly._numerics.quadrature import panel_rule
 from jaxpoly._numerics.student import StudentLaw, log_scale_density, stretched
 from jaxpoly._tables.assemble import stacked_tables
@@ -51,7 +57,7 @@ class Scales(NamedTuple):
 
 @compiled_if_traced
 def scales_of(df: Scalar) -> Scales:
-    xp, fixed, count = namespace(df), frozen(df), np.arange(_GROUP * _GROUPS) - 9.0
+    xp, fixed, count = namespace(df), stop_gradient(df), np.arange(_GROUP * _GROUPS) - 9.0
     step = (1 / 0.28**2 + 2 * fixed / 0.7**2) ** -0.5
     # Beyond a chance of 1e-8 only smooth tails count, and steps that are even in the score will do.
     beyond = count - (15 / fixed + 0.5) / step
@@ -76,7 +82,7 @@ class ScaleMixture(eqx.Module):
     def __init__(self, law: StudentLaw, gaussian: Blur, tables: Sequence[Table]):
         reach = stacked([_reach(gaussian, table) for table in tables]).max()
         scales = scales_of(law.df)
-        needed = ~(frozen(scales.log_weights) < -(reach**2) / 2).all(axis=1)  # NaN must pass
+        needed = ~(stop_gradient(scales.log_weights) < -(reach**2) / 2).all(axis=1)  # NaN must pass
         count = if_concrete(np.count_nonzero, needed, otherwise=_GROUPS)
         self.law, self.gaussian, self.needed = law, gaussian, needed[:count]
         self.scales = Scales(*(field[:count] for field in scales))
@@ -141,7 +147,7 @@ class ScaleMixture(eqx.Module):
 def _reach(gaussian: Blur, table: Table) -> Scalar:
     """The score beyond which a marginal has no variance to speak of."""
     xp, probes = namespace(table), _PROBES.astype(table.pieces.dtype)
-    matters = abs(gaussian.standardised(frozen(table), xp.asarray(probes))) > 1e-5
+    matters = abs(gaussian.standardised(stop_gradient(table), xp.asarray(probes))) > 1e-5
     return xp.max(xp.where(matters, abs(probes) + 0.5, 7))
 
 

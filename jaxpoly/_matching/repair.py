@@ -25,7 +25,7 @@ from jaxpoly._numerics.checks import notify, refuse_gradient
 from jaxpoly._numerics.loops import branch
 from jaxpoly._numerics.minimise import minimise
 from jaxpoly._numerics.polynomials import dot
-from jaxpoly._numerics.precision import compiled_if_traced, frozen, namespace, setup
+from jaxpoly._numerics.precision import compiled_if_traced, namespace, setup, stop_gradient
 from jaxpoly._numerics.roots import with_slope
 
 MAY_REACH_BOUND = 0.75  # a pair beyond this gets a curve that is exact all the way to ±1
@@ -46,11 +46,13 @@ def repaired(
 
     The `gaps` have no target, so they count for nothing in the distance.
     """
-    mended, achieved, valid, changed = _mended(*frozen((measure, target, solution)), gaps)
+    mended, achieved, valid, changed = _mended(*stop_gradient((measure, target, solution)), gaps)
     xp = namespace(mended)
     normal = xp.where(valid, solution.normal, mended)
     normal = refuse_gradient(normal, solution.normal, changed, NO_GRADIENT)
-    wanted = frozen(target) if gaps is None else xp.where(gaps, achieved, frozen(target))
+    wanted = (
+        stop_gradient(target) if gaps is None else xp.where(gaps, achieved, stop_gradient(target))
+    )
     notify(functools.partial(_announce, names), changed, wanted, achieved)
     achieved = refuse_gradient(achieved, solution.normal, changed, NO_GRADIENT)
     return normal, xp.where(changed, achieved, target)

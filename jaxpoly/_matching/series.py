@@ -12,7 +12,7 @@ from jaxpoly._matrices.tiles import TILE
 from jaxpoly._numerics.arrays import AnyArray, Reals
 from jaxpoly._numerics.loops import scan, while_loop
 from jaxpoly._numerics.polynomials import powers
-from jaxpoly._numerics.precision import compiled_if_traced, frozen, namespace, setup
+from jaxpoly._numerics.precision import compiled_if_traced, namespace, setup, stop_gradient
 from jaxpoly._numerics.roots import bracketed_newton
 
 CHUNK = 8  # terms in one fused loop
@@ -132,7 +132,7 @@ def _nearest_cell(series: PowerSeries, target: Reals) -> tuple[Reals, Reals, Rea
 @compiled_if_traced
 def extremes(series: PowerSeries) -> Float[AnyArray, "2 ..."]:
     """The ρz at which a curve that may turn is least, and greatest."""
-    grid, values = _scanned(frozen(series))
+    grid, values = _scanned(stop_gradient(series))
     return namespace(series).take_along_axis(grid, _least_and_greatest(values), axis=0)
 
 

@@ -21,7 +21,7 @@ from jaxpoly._numerics import normal
 from jaxpoly._numerics.arrays import AnyArray, Flag, Flags, Indices, Reals, Scalar
 from jaxpoly._numerics.loops import branch
 from jaxpoly._numerics.polynomials import dot
-from jaxpoly._numerics.precision import compiled_if_traced, frozen, namespace, stacked
+from jaxpoly._numerics.precision import compiled_if_traced, namespace, stacked, stop_gradient
 from jaxpoly._numerics.roots import implicit
 from jaxpoly._numerics.student import StudentLaw
 from jaxpoly._tables.table import Table
@@ -79,7 +79,7 @@ _implied = compiled_if_traced(_Halves.__call__)
 
 @compiled_if_traced
 def _solve(curve: _Halves, varies: Flags, target: Reals) -> Solution:
-    xp, fixed, wanted = namespace(curve, target), frozen(curve), frozen(target)
+    xp, fixed, wanted = namespace(curve, target), stop_gradient(curve), stop_gradient(target)
     guess = Solution(xp.sin(np.pi / 2 * wanted), wanted == 0)
     excess = wanted - fixed(0 * wanted)
     below, above = (half.solve(wanted, guess) for half in fixed)

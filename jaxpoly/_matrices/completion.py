@@ -21,7 +21,12 @@ from jaxpoly._numerics.arrays import AnyArray, Flag, Indices, Matrix, Scalar
 from jaxpoly._numerics.checks import on_failure, require, throws
 from jaxpoly._numerics.loops import branch, while_loop
 from jaxpoly._numerics.polynomials import dot
-from jaxpoly._numerics.precision import compiled_if_traced, frozen, namespace, standard_promotion
+from jaxpoly._numerics.precision import (
+    compiled_if_traced,
+    namespace,
+    standard_promotion,
+    stop_gradient,
+)
 
 Pattern = Bool[AnyArray, "d d"]
 Linear = Callable[[Matrix], Matrix]
@@ -47,7 +52,7 @@ def completed(matrix: Matrix, stated: Pattern) -> Completion:
     """`matrix`, with new entries where `stated` is false. Both are symmetric."""
     if namespace(matrix, stated) is not np:
         matrix, gaps = jnp.asarray(matrix, dtype=float), ~jnp.asarray(stated)
-        solution = _by_newton(frozen(matrix), gaps)
+        solution = _by_newton(stop_gradient(matrix), gaps)
         return solution._replace(matrix=_implicit(matrix, gaps, solution.matrix, throws()))
     if not np.isfinite(matrix).all():
         return Completion(matrix, np.False_, np.False_, np.zeros(len(matrix)))
@@ -222,7 +227,10 @@ def _implicit_jvp(throw: bool, primals: Any, tangents: Any) -> tuple[Matrix, Mat
     sandwich, limits = _sandwich(jnp.linalg.inv(matrix), gaps), np.finfo(matrix.dtype)
 
     def solve(apply: Linear, right: Matrix) -> Matrix:
-        precondition, unit = _sandwich(frozen(matrix), gaps), abs(gaps * right).max() + limits.tiny
+        precondition, unit = (
+            _sandwich(stop_gradient(matrix), gaps),
+            abs(gaps * right).max() + limits.tiny,
+        )
         solution, _, converged = _conjugate_gradients(
             apply, precondition, gaps * right / unit, float(limits.eps), 2000
         )

@@ -9,7 +9,7 @@ from jaxpoly._numerics.arrays import AnyArray, Flag, Matrix, Reals
 from jaxpoly._numerics.linear import solve_lower
 from jaxpoly._numerics.loops import branch, in_any_batch
 from jaxpoly._numerics.polynomials import dot
-from jaxpoly._numerics.precision import compiled_if_traced, frozen, if_concrete, namespace
+from jaxpoly._numerics.precision import compiled_if_traced, if_concrete, namespace, stop_gradient
 
 Block = Float[AnyArray, "d rows"]
 
@@ -28,7 +28,7 @@ def solved(factor: Matrix, scores: Block) -> tuple[Block, Reals]:
 def shortest(factor: Matrix, scores: Block, singular: Flag) -> Block:
     """The shortest normals that any factor mixes to these scores, which may be infinite."""
     xp = namespace(factor, scores)
-    awkward = in_any_batch(singular | ~xp.isfinite(frozen(scores)).all())
+    awkward = in_any_batch(singular | ~xp.isfinite(stop_gradient(scores)).all())
     return branch(
         _is_triangular(factor) & xp.logical_not(awkward),
         lambda: solve_lower(factor, scores),
@@ -46,7 +46,7 @@ def whitened_twice(factor: Matrix, scores: Block, singular: Flag) -> Block:
 def _is_triangular(factor: Matrix) -> Flag:
     """It is Cholesky's, unless R_Z is nearly singular."""
     xp = namespace(factor)
-    return xp.logical_not(in_any_batch(xp.triu(frozen(factor) != 0, 1).any()))
+    return xp.logical_not(in_any_batch(xp.triu(stop_gradient(factor) != 0, 1).any()))
 
 
 def _by_inverse(factor: Matrix, scores: Block, singular: Flag) -> Block:

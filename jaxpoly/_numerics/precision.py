@@ -46,7 +46,7 @@ def if_concrete(function: Callable[..., _T], *values: Any, otherwise: _T) -> _T:
     return otherwise if is_traced(values) else function(*values)
 
 
-def frozen(tree: _T) -> _T:
+def stop_gradient(tree: _T) -> _T:
     """Without its derivatives. Concrete leaves stay as they are."""
     return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if is_traced(x) else x, tree)
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxpoly._numerics import normal
 from jaxpoly._numerics.arrays import Reals, Scalar
-from jaxpoly._numerics.precision import frozen, namespace
+from jaxpoly._numerics.precision import namespace, stop_gradient
 from jaxpoly._numerics.quadrature import panel_rule
 from jaxpoly._numerics.roots import bisect, bracketed_newton, implicit
 
@@ -29,7 +29,11 @@ _LAGUERRE = _NODES, _WEIGHTS * np.exp(_NODES)
 
 def quantile(log_density: LogDensity, z: Reals, mode: Scalar = 0.0) -> Reals:
     """The point with probability Φ(z) below it. The density need not be normalised."""
-    xp, fixed, mode = namespace(log_density, z, mode), frozen(log_density), frozen(mode)
+    xp, fixed, mode = (
+        namespace(log_density, z, mode),
+        stop_gradient(log_density),
+        stop_gradient(mode),
+    )
     # Whatever follows from z alone is worked out at once where z is NumPy's.
     where, peak = namespace(z).where, fixed(xp.asarray(mode, float))
     outward, far = where(z < 0, -1.0, 1.0), abs(z) > _FAR
@@ -42,7 +46,7 @@ def quantile(log_density: LogDensity, z: Reals, mode: Scalar = 0.0) -> Reals:
     # Newton starts where the density is down to the tail's probability. For a log-concave density
     # that lies beyond the quantile, and from there every step is an improvement.
     join = namespace(z).append
-    sides, falls = join(np.sign(_LEVELS), outward), join(-(_LEVELS**2) / 2, frozen(log_tail))
+    sides, falls = join(np.sign(_LEVELS), outward), join(-(_LEVELS**2) / 2, stop_gradient(log_tail))
     log_distance = bisect(
         lambda r: fixed(mode + sides * xp.exp(r)) - peak > falls, xp.zeros(len(sides)), 40.0, 20
     )
@@ -57,10 +61,10 @@ def quantile(log_density: LogDensity, z: Reals, mode: Scalar = 0.0) -> Reals:
 
     def excess(y: Reals, log_density: LogDensity, masses: Reals, wanted: Reals) -> tuple[Any, Any]:
         """The miss in the log of the tail's mass, signed to rise with y; and its slope."""
-        ahead = outward[..., None] * (edges - frozen(y)[..., None])
-        first = frozen(y) + outward * xp.min(xp.where(ahead >= 0, ahead, np.inf), axis=-1)
+        ahead = outward[..., None] * (edges - stop_gradient(y)[..., None])
+        first = stop_gradient(y) + outward * xp.min(xp.where(ahead >= 0, ahead, np.inf), axis=-1)
         beyond = xp.sum(xp.where((ahead[..., :-1] >= 0) & (ahead[..., 1:] >= 0), masses, 0), -1)
-        span, height = xp.where(far, decay_length, first - y), fixed(frozen(y))
+        span, height = xp.where(far, decay_length, first - y), fixed(stop_gradient(y))
         heights = xp.exp(
             log_density(y[..., None] + span[..., None] * fractions) - height[..., None]
         )
@@ -70,7 +74,7 @@ def quantile(log_density: LogDensity, z: Reals, mode: Scalar = 0.0) -> Reals:
 
     low = xp.where(far, mode - 2 * abs(start - mode), edges[0])
     high = xp.where(far, mode + 2 * abs(start - mode), edges[-1])
-    eps, known = float(np.finfo(start.dtype).eps), frozen((log_density, masses, wanted))
+    eps, known = float(np.finfo(start.dtype).eps), stop_gradient((log_density, masses, wanted))
     tolerance = eps**0.6 * abs(start - mode) + 4 * eps * abs(mode)
     root = bracketed_newton(lambda y: excess(y, *known), low, high, start, tolerance, steps=40)
     return implicit(lambda y: excess(y, log_density, masses, wanted)[0], root)

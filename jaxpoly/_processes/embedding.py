@@ -16,7 +16,7 @@ from jaxpoly._numerics.arrays import Flag, Reals, Scalar
 from jaxpoly._numerics.checks import known_to_fail, must_raise, notify, refuse_gradient, require
 from jaxpoly._numerics.interpolation import at_many
 from jaxpoly._numerics.loops import branch
-from jaxpoly._numerics.precision import compiled_if_traced, frozen, if_concrete, namespace
+from jaxpoly._numerics.precision import compiled_if_traced, if_concrete, namespace, stop_gradient
 from jaxpoly._processes import errors
 from jaxpoly._processes.grid import Grid
 from jaxpoly._processes.periods import in_whole_periods
@@ -104,7 +104,7 @@ def _trial(measure: Measure, grid: Grid, target: Reals) -> _Trial:
     spectrum = to_spectrum(normal, grid.torus)
 
     def is_unnoticed() -> Flag:
-        fixed, wanted, eigenvalues = frozen((measure, normal, spectrum))
+        fixed, wanted, eigenvalues = stop_gradient((measure, normal, spectrum))
         kept = _lags_of(grid, eigenvalues)
         both = xp.stack([xp.where(origin, 0, lags)[inside] for lags in (kept, wanted)])
         after, before = _implied(fixed, both)
@@ -224,7 +224,7 @@ def _miss_of_repair(measure: Measure, grid: Grid, trial: _Trial) -> float:
 
 
 def _repaired(measure: Measure, grid: Grid, trial: _Trial) -> tuple[Reals, Reals, Reals, Scalar]:
-    mended, normal, achieved, changed = _mended(*frozen((measure, grid, trial)))
+    mended, normal, achieved, changed = _mended(*stop_gradient((measure, grid, trial)))
     xp = namespace(mended)
     parts = refuse_gradient(
         (
@@ -236,7 +236,7 @@ def _repaired(measure: Measure, grid: Grid, trial: _Trial) -> tuple[Reals, Reals
         changed,
         NO_GRADIENT,
     )
-    target, reached = frozen(trial.target)[grid.inside], achieved[grid.inside]
+    target, reached = stop_gradient(trial.target)[grid.inside], achieved[grid.inside]
     worst = abs(reached - target).argmax()
     before, after = target.ravel()[worst], reached.ravel()[worst]
     notify(functools.partial(_announce, grid), changed, worst, before, after)

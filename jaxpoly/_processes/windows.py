@@ -19,7 +19,7 @@ from jaxpoly._numerics.arrays import Flag, Reals
 from jaxpoly._numerics.checks import must_raise, notify, refuse_gradient, require
 from jaxpoly._numerics.loops import branch
 from jaxpoly._numerics.polynomials import einsum
-from jaxpoly._numerics.precision import compiled_if_traced, frozen, namespace
+from jaxpoly._numerics.precision import compiled_if_traced, namespace, stop_gradient
 from jaxpoly._processes import errors
 from jaxpoly._processes.calendar import Calendar, Links, links_of
 
@@ -97,9 +97,9 @@ def _error(
 
 def _repaired(plan: Plan, measure: Measure, target: Reals, solution: Solution) -> Correlations:
     layout = plan._replace(names=tuple(range(len(plan.names))))
-    mended, achieved, valid, changed = _mended(layout, *frozen((measure, target, solution)))
+    mended, achieved, valid, changed = _mended(layout, *stop_gradient((measure, target, solution)))
     xp = namespace(mended)
-    notify(functools.partial(_announce, plan), changed, frozen(target), achieved)
+    notify(functools.partial(_announce, plan), changed, stop_gradient(target), achieved)
     parts = xp.where(valid, solution.normal, mended), xp.where(changed, achieved, target)
     return Correlations(target, *refuse_gradient(parts, solution.normal, changed, NO_GRADIENT))
 

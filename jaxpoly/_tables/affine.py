@@ -8,7 +8,7 @@ from jaxtyping import Float
 
 from jaxpoly._numerics.arrays import AnyArray, Flag, Reals, Scalar
 from jaxpoly._numerics.checks import refuse_gradient
-from jaxpoly._numerics.precision import compiled_if_traced, frozen, namespace
+from jaxpoly._numerics.precision import compiled_if_traced, namespace, stop_gradient
 from jaxpoly._numerics.quadrature import panel_rule
 from jaxpoly._numerics.sizes import ceil_div
 from jaxpoly._tables.series import value_series
@@ -62,7 +62,7 @@ def rescaled(table: Table, loc: Scalar, scale: Scalar) -> Table:
         return xp.asarray(xp.where(finite, by + scale * xp.where(finite, value, 0), value + 0 * by))
 
     # Next to a bound at zero, the derivative in the anchor can overflow.
-    anchor = loc + xp.where(ends.anchor == 0, frozen(scale), scale) * ends.anchor
+    anchor = loc + xp.where(ends.anchor == 0, stop_gradient(scale), scale) * ends.anchor
     return dataclasses.replace(
         table,
         pieces=xp.where(outer, rows, moved),

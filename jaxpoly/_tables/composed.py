@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxpoly._numerics.arrays import Reals
 from jaxpoly._numerics.checks import refuse_gradient
-from jaxpoly._numerics.precision import frozen, namespace
+from jaxpoly._numerics.precision import namespace, stop_gradient
 from jaxpoly._tables import pieces
 from jaxpoly._tables.affine import NO_GRADIENT
 from jaxpoly._tables.assemble import padded
@@ -47,7 +47,7 @@ def composed(
     lefts, parents = cut(xp.where(used, old[:, LEFT], UNUSED), xp.arange(len(old)), _OLD_GRID)
     moved = back(xp.minimum(lefts, REACH))
     # Only a step's own edge must follow the parameters: elsewhere the values do.
-    moved = xp.where(atoms[parents] | xp.roll(atoms[parents], 1), moved, frozen(moved))
+    moved = xp.where(atoms[parents] | xp.roll(atoms[parents], 1), moved, stop_gradient(moved))
     moved = xp.where((lefts <= -REACH) | (moved < -REACH), -REACH, moved)
     moved = xp.sort(xp.where((lefts < REACH) & (moved < REACH), moved, UNUSED))
     lefts, parents = cut(moved, parents, _NEW_GRID)

@@ -17,10 +17,10 @@ from jaxpoly._numerics.precision import (
     as_numbers,
     eager_float64,
     fresh,
-    frozen,
     if_concrete,
     namespace,
     setup,
+    stop_gradient,
 )
 from jaxpoly._numerics.programs.indices import require_indices_in_range
 from jaxpoly._numerics.warp import read_support
@@ -138,12 +138,12 @@ def _has_no_flat(x: Reals) -> Flag:
 def _limits(quantile: InJax) -> Reals:
     """The limits at z = ±inf where there are any, with the derivatives of the values far out."""
     outward = np.array([-1.0, 1.0])
-    limits = frozen(quantile(outward * np.inf))
+    limits = stop_gradient(quantile(outward * np.inf))
     xp = namespace(limits)
     far = quantile(xp.where(xp.isfinite(limits), outward * tails.trusted_reach(limits.dtype), 0))
-    bounded = xp.isfinite(limits) & (outward * (limits - frozen(far)) >= 0)
+    bounded = xp.isfinite(limits) & (outward * (limits - stop_gradient(far)) >= 0)
     far = xp.where(bounded, far, 0)
-    return xp.where(bounded, limits + (far - frozen(far)), outward * np.inf)
+    return xp.where(bounded, limits + (far - stop_gradient(far)), outward * np.inf)
 
 
 def _error(table: Table, quantile: tails.Quantile) -> float:

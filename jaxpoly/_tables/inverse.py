@@ -12,7 +12,7 @@ import numpy as np
 from jaxpoly._numerics import normal
 from jaxpoly._numerics.arrays import Flags, Indices, Reals
 from jaxpoly._numerics.polynomials import horner, slope_of
-from jaxpoly._numerics.precision import frozen, namespace
+from jaxpoly._numerics.precision import namespace, stop_gradient
 from jaxpoly._numerics.roots import bracketed_newton, implicit
 from jaxpoly._numerics.scaling import log_ratio, wide_log
 from jaxpoly._tables.table import (
@@ -44,11 +44,13 @@ class Preimage(NamedTuple):
 
 def preimage(table: Table, x: Reals) -> Preimage:
     xp, (lowest, highest) = namespace(table, x), table.support
-    index = _piece_holding(frozen(table), frozen(x))
+    index = _piece_holding(stop_gradient(table), stop_gradient(x))
     left, inverse_width, coefficients = piece_at(table.pieces, index)
     right = take(edges_of(table.pieces), index + 1)
     outer, anchor, scale = region_at(table.ends, left)
-    taken = _takes(*frozen((table.ends, left, coefficients, x))) & (x > lowest) & (x < highest)
+    taken = (
+        _takes(*stop_gradient((table.ends, left, coefficients, x))) & (x > lowest) & (x < highest)
+    )
 
     in_logs = outer & taken
     logs = log_ratio(xp.where(in_logs, x - anchor, scale), scale)
@@ -56,7 +58,7 @@ def preimage(table: Table, x: Reals) -> Preimage:
     per_z = xp.where(taken, inverse_width, 1)
     z = left + t / per_z
     # Rounding may have left x just outside its piece, whose density is then that at its end.
-    logs = logs + frozen(horner(coefficients, t) - logs)
+    logs = logs + stop_gradient(horner(coefficients, t) - logs)
     stretch = xp.where(in_logs, wide_log(abs(scale)) + logs, 0)
     log_density = normal.log_density(z) - log_slope - xp.log(per_z) - stretch
 
@@ -117,10 +119,10 @@ def _crossing(coefficients: list[Reals], target: Reals, taken: Flags) -> tuple[R
     """The t in [0, 1] at which a polynomial is nearest `target`, and the log of its slope there."""
     xp = namespace(coefficients, target)
     # In units of the rise, no derivative overflows, whatever the units of x.
-    rise = frozen(xp.where(taken, sum(coefficients[2:], coefficients[1]), 1))
+    rise = stop_gradient(xp.where(taken, sum(coefficients[2:], coefficients[1]), 1))
     excess = [coefficients[0] - xp.where(taken, target, 0), *coefficients[1:]]
     excess = [xp.where(taken, c, float(k == 1)) * (1 / rise) for k, c in enumerate(excess)]
-    fixed, info = frozen(excess), np.finfo(target.dtype)
+    fixed, info = stop_gradient(excess), np.finfo(target.dtype)
     start = xp.clip(-fixed[0], 0, 1)
 
     def value_and_slope(t: Reals) -> tuple[Reals, Reals]:
@@ -154,13 +156,13 @@ def _as_drawn(table: Table, x: Reals) -> Preimage:
 
     A bound that no draw reaches has an infinite score, and the limit of the density.
     """
-    xp, info, bounds = namespace(table, x), np.finfo(x.dtype), frozen(table.support)
+    xp, info, bounds = namespace(table, x), np.finfo(x.dtype), stop_gradient(table.support)
     open_ended = xp.isfinite(bounds) & (table.lattice[0] == 0)
     if table.has_atoms:
         is_bound = table.pieces[:, CONSTANT] == bounds[:, None]
         open_ended &= ~xp.any(is_atom(table.pieces, table.ends) & is_bound, axis=1)
     on_low, on_high = (open_ended[side] & (x == bounds[side]) for side in range(2))
-    underflow = info.tiny * xp.maximum(2, abs(frozen(table.ends.scale)))
+    underflow = info.tiny * xp.maximum(2, abs(stop_gradient(table.ends.scale)))
     step = xp.maximum(info.eps * abs(bounds), underflow)
     found = cell(table, x + xp.where(on_low, step[0], xp.where(on_high, -step[1], 0)))
     unreached = (on_low | on_high) & ~(abs(found.high) < BODY)

@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxpoly._numerics import normal
 from jaxpoly._numerics.arrays import Reals, Scalar
-from jaxpoly._numerics.precision import fresh, frozen, namespace
+from jaxpoly._numerics.precision import fresh, namespace, stop_gradient
 from jaxpoly._tables import pieces
 from jaxpoly._tables.table import BODY, UNUSED, Ends
 
@@ -56,7 +56,7 @@ class FromLogOdds(eqx.Module):
         """The grid, crowded around the step from 0 to 1 that a beta with small shapes nearly is."""
         if not self.may_step:  # fixed edges are quicker to compile
             return grid
-        xp, grid, (a, b) = namespace(self), fresh(grid), frozen((self.a, self.b))
+        xp, grid, (a, b) = namespace(self), fresh(grid), stop_gradient((self.a, self.b))
         step = xp.sign(a - b) * normal.ndtri(xp.minimum(a, b) / (a + b))
         # In z, how far it takes the log odds to rise by 1 there.
         width = xp.exp(xp.log(a) + xp.log(b / (a + b)) - normal.log_density(step))
@@ -69,7 +69,7 @@ class FromLogOdds(eqx.Module):
         """Of log(x / centre) below x = 1/2, and of log((1 - x) / (1 - centre)) above."""
         xp, y = namespace(self), pieces.at_nodes(self.log_odds, edges)
         centre, rest = self.a / (self.a + self.b), self.b / (self.a + self.b)
-        upper = frozen(y[:, :1] + xp.log(self.a / self.b)) >= 0
+        upper = stop_gradient(y[:, :1] + xp.log(self.a / self.b)) >= 0
         own, other = xp.where(upper, rest, centre), xp.where(upper, centre, rest)
         inward = xp.where(upper, -y, y)
         near = abs(y) < 1

@@ -5,7 +5,7 @@ import numpy as np
 from jaxpoly._numerics import normal
 from jaxpoly._numerics.arrays import Reals, Scalar
 from jaxpoly._numerics.polynomials import dot, hermite_basis
-from jaxpoly._numerics.precision import frozen, if_concrete, namespace
+from jaxpoly._numerics.precision import if_concrete, namespace, stop_gradient
 from jaxpoly._numerics.quadrature import panel_rule
 from jaxpoly._tables.table import (
     LEFT,
@@ -39,7 +39,7 @@ def rule(*edges: Reals, steps: bool = False) -> tuple[Reals, Reals]:
     # Many edges make narrow panels, which need few nodes.
     grid, order = (_FINE_GRID, 3) if sum(len(e) for e in edges) > 2100 else (_GRID, 8)
     merged = xp.clip(xp.concatenate([*edges, grid.astype(edges[0].dtype)]), -_RANGE, _RANGE)
-    merged = np.unique(merged) if xp is np else xp.sort(merged if steps else frozen(merged))
+    merged = np.unique(merged) if xp is np else xp.sort(merged if steps else stop_gradient(merged))
     nodes, weights = panel_rule(merged[:-1], merged[1:], order)
     return nodes.ravel(), weights.ravel()
 
@@ -93,8 +93,8 @@ def fitted_series(edges: Reals, coefficients: Reals, ends: Ends) -> Series:
 
 def _series(z: Reals, weights: Reals, polynomial: Reals, ends: Ends) -> Series:
     xp = namespace(z, polynomial, ends)
-    outer, anchor, scale = region_at(frozen(ends), z)
-    x = frozen(xp.where(outer, anchor + scale * xp.exp(polynomial), polynomial))
+    outer, anchor, scale = region_at(stop_gradient(ends), z)
+    x = stop_gradient(xp.where(outer, anchor + scale * xp.exp(polynomial), polynomial))
     centre = xp.max(xp.where(abs(z) < 0.05, x, -np.inf))
     unit = xp.max(xp.where(abs(z) < 2, abs(x - centre) + 1e-6 * outer * abs(scale), 0))
     unit = xp.where(unit > 0, unit, 1)
@@ -111,7 +111,7 @@ def _series(z: Reals, weights: Reals, polynomial: Reals, ends: Ends) -> Series:
 
     # The mean diverges on a side where x outgrows 1 / φ(z).
     outgrows = outer & (abs(abs(z) - _RANGE) < 1) & (polynomial + log_density > -16)
-    lost = xp.sum(xp.where(outgrows, frozen(z) * np.inf, 0))
+    lost = xp.sum(xp.where(outgrows, stop_gradient(z) * np.inf, 0))
     return Series(xp.where(lost == 0, centre + unit * mean, lost), unit * std, hermite)
 
 

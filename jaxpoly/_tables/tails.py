@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxpoly._numerics import normal
 from jaxpoly._numerics.arrays import AnyArray, Reals, Same, Scalar
-from jaxpoly._numerics.precision import frozen, namespace
+from jaxpoly._numerics.precision import namespace, stop_gradient
 from jaxpoly._numerics.scaling import wide_log
 from jaxpoly._tables.table import BODY, Ends, Pair, region_at
 
@@ -51,7 +51,7 @@ def trusted_range(z: Reals, x: Reals, support: Pair) -> AnyArray:
 def choose_ends(z: Reals, x: Reals, support: Pair, trusted: AnyArray) -> Ends:
     """Put the outer regions where x nears a bound or grows fast, and wherever it is not trusted."""
     xp = namespace(z, x, support)
-    x, position = frozen(x), xp.arange(len(z))
+    x, position = stop_gradient(x), xp.arange(len(z))
 
     def nearest(score: Scalar) -> AnyArray:
         return xp.clip(xp.argmin(abs(z - score)), trusted[0], trusted[1])
@@ -68,7 +68,7 @@ def choose_ends(z: Reals, x: Reals, support: Pair, trusted: AnyArray) -> Ends:
 
     def at_infinity(side: int) -> tuple[AnyArray, Scalar]:
         """Beyond all draws, unless the tail is steep."""
-        sign, other = 2 * side - 1, frozen(support[1 - side])
+        sign, other = 2 * side - 1, stop_gradient(support[1 - side])
         near, far = (abs(x[nearest(sign * depth)] - median) for depth in (2, BODY))
         # Measured from the other bound, the tails of most positive families are pure powers.
         anchor = xp.where(abs(other - median) < 4 * spread, other, median)
@@ -82,7 +82,7 @@ def choose_ends(z: Reals, x: Reals, support: Pair, trusted: AnyArray) -> Ends:
     (lower, lower_anchor), (upper, upper_anchor) = region(0), region(1)
     switch = xp.stack([xp.minimum(lower, upper), upper])
     anchor = xp.stack([lower_anchor, upper_anchor])
-    return Ends(z[switch], anchor, frozen(x[switch] - anchor))
+    return Ends(z[switch], anchor, stop_gradient(x[switch] - anchor))
 
 
 class Continuation(NamedTuple):

@@ -5,7 +5,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxpoly._numerics import normal
-from jaxpoly._numerics.precision import frozen
+from jaxpoly._numerics.precision import stop_gradient
 from jaxpoly._numerics.refine import refine
 from jaxpoly._tables import pieces, tails
 from jaxpoly._tables.assemble import assemble
@@ -37,7 +37,7 @@ def tabulate(
         edges = jnp.asarray(np.union1d(_GRID[clear], fixed_edges), dtype=float)
         for kink in () if kinks is None else kinks:
             edges = jnp.where(jnp.arange(len(edges)) == jnp.argmin(abs(edges - kink)), kink, edges)
-        ends, limits = _outline(quantile, frozen(edges), support)
+        ends, limits = _outline(quantile, stop_gradient(edges), support)
         if find_kinks:
             edges = refine(
                 edges, lambda edges: _errors(quantile, edges, ends, limits), rounds=21, per_round=14
@@ -50,7 +50,7 @@ def tabulate(
 def _outline(quantile: tails.Quantile, edges: Edges, support: Array) -> tuple[Ends, Array]:
     """The outer regions, and the limits of z within which the quantile function is trusted."""
     reach = tails.trusted_reach(edges.dtype)
-    x = frozen(quantile(jnp.clip(edges, -reach, reach)))
+    x = stop_gradient(quantile(jnp.clip(edges, -reach, reach)))
     trusted = tails.trusted_range(edges, x, support)
     return tails.choose_ends(edges, x, support, trusted), edges[trusted]
 

@@ -10,7 +10,7 @@ from jax.tree_util import Partial
 
 from jaxpoly._numerics import unimodal
 from jaxpoly._numerics.arrays import Flag, Reals, Scalar
-from jaxpoly._numerics.precision import frozen, namespace
+from jaxpoly._numerics.precision import namespace, stop_gradient
 from jaxpoly._numerics.roots import bisect
 from jaxpoly._numerics.scaling import quotient
 from jaxpoly._numerics.warp import Warp
@@ -60,13 +60,13 @@ def _truncated(mean: Scalar, peak: Scalar, low: Scalar, high: Scalar, y: Reals) 
 def _truncated_quantile(mean: Scalar, low: Scalar, high: Scalar, z: Reals) -> Reals:
     # Fifty deviations from its peak the density is nothing, so an open end can stand there.
     xp = namespace(mean, z)
-    peak = frozen(xp.clip(mean, low, high))
+    peak = stop_gradient(xp.clip(mean, low, high))
     low, high = (
         xp.where(low > peak - 50, low, peak - 50),
         xp.where(high < peak + 50, high, peak + 50),
     )
     log_density = Partial(_truncated, mean, peak, low, high)
-    fixed = frozen(log_density)
+    fixed = stop_gradient(log_density)
     mode = bisect(lambda y: fixed(y + 0.01) > fixed(y - 0.01), 0 * peak, 32.0, 20)
     return Warp((True, True), low, high).to_support(unimodal.quantile(log_density, z, mode))
 
@@ -214,7 +214,7 @@ class TruncatedNormal(Family):
         """The peak; or, if the mass is near it, the point nearest zero, where floats are finest."""
         xp = namespace(self)
         least, peak = (xp.clip(x, self.low, self.high) for x in (0, self.loc))
-        origin = frozen(xp.where(abs(peak - least) < 4 * self.scale, least, peak))
+        origin = stop_gradient(xp.where(abs(peak - least) < 4 * self.scale, least, peak))
         return xp.where(self.scale == 0, peak, origin)
 
     def _sole_value(self) -> Scalar:

@@ -14,10 +14,10 @@ from jaxpoly._marginals.polynomial import Polynomial
 from jaxpoly._numerics.checks import show
 from jaxpoly._numerics.precision import (
     as_numbers,
-    frozen,
     if_concrete,
     namespace,
     standard_promotion,
+    stop_gradient,
 )
 
 _MOST_IN_FLOAT32 = 12  # rounding moves quantiles by 2e-5 at degree 11, and by 4e-3 at degree 15
@@ -65,7 +65,9 @@ def fit_lmoments(lmoments: Any) -> Polynomial:
     if len(ratios := stated[2:]):
         rule = "they need |tau3| < 1, (5 tau3² - 1) / 4 < tau4 < 1, and so on"
         reason = if_concrete(_first_impossible, ratios, otherwise=rule)
-        possible = lmoment_range.are_possible(frozen(ratios)) if reason == rule else not reason
+        possible = (
+            lmoment_range.are_possible(stop_gradient(ratios)) if reason == rule else not reason
+        )
         message = f"No continuous distribution has these L-moments: {reason}. {_RATIOS}"
         waiting |= pending({message: possible})
     a = coefficients_of(xp.concatenate([stated[:2], stated[1] * stated[2:]]))

@@ -19,7 +19,7 @@ from jaxpoly._marginals.logpdf import density_marginal
 from jaxpoly._numerics import normal
 from jaxpoly._numerics.arrays import Flag
 from jaxpoly._numerics.checks import refuse_traced, scalar
-from jaxpoly._numerics.precision import eager_float64, frozen, if_concrete, namespace, setup
+from jaxpoly._numerics.precision import eager_float64, if_concrete, namespace, setup, stop_gradient
 from jaxpoly._tables import function, inverse
 from jaxpoly._tables.function import InJax
 from jaxpoly._tables.table import Table, evaluate
@@ -85,7 +85,9 @@ def _continuous(dist: Any, name: str) -> Tabulated:
     if not _is_stock(type(dist)) or not any(map(is_numpyro, parts)):
         return made
     message = f"The density of {name} does not integrate to 1 on its support. {_WAY_OUT}"
-    waiting = made._pending | pending({message: _is_normalised(*frozen((dist, made._table)))})
+    waiting = made._pending | pending(
+        {message: _is_normalised(*stop_gradient((dist, made._table)))}
+    )
     return Tabulated(made._table, made._error, _pending=waiting)
 
 

@@ -16,11 +16,11 @@ from jaxpoly._numerics.checks import notify, refuse_gradient, require
 from jaxpoly._numerics.loops import branch
 from jaxpoly._numerics.precision import (
     as_result,
-    frozen,
     if_concrete,
     namespace,
     setup,
     standard_promotion,
+    stop_gradient,
 )
 
 _MAX_STEPS = 1000
@@ -88,7 +88,7 @@ def nearest_corr(matrix: Any, *, weights: Any = None) -> Float[Array, "d d"]:
 def nearest(matrix: Matrix, weights: Matrix | None = None) -> Matrix:
     """`nearest_corr` of symmetric arrays, unchecked. NaN gives NaN, without a warning."""
     xp = namespace(matrix, weights)
-    target, trust = frozen((xp.where(np.eye(len(matrix), dtype=bool), 1.0, matrix), weights))
+    target, trust = stop_gradient((xp.where(np.eye(len(matrix), dtype=bool), 1.0, matrix), weights))
     spoilt = xp.isnan(target).any()
     result, unconverged = branch(
         spoilt | _is_semidefinite(xp.nan_to_num(target)),

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxpoly._numerics import normal
 from jaxpoly._numerics.arrays import Flag, Flags, Reals, Scalar
-from jaxpoly._numerics.precision import frozen, namespace
+from jaxpoly._numerics.precision import namespace, stop_gradient
 from jaxpoly._tables import inverse
 from jaxpoly._tables.assemble import padded, stacked_tables
 from jaxpoly._tables.table import (
@@ -48,7 +48,7 @@ def _against(weights: Reals, parts: Reals) -> Reals:
 def _log_sum(weights: Reals, logs: Reals) -> Reals:
     """log Σ weights · exp(logs), with finite derivatives where terms vanish."""
     xp, weights = namespace(weights, logs), _against(weights, logs)
-    top = frozen(xp.where(weights > 0, logs, -np.inf).max(axis=0))
+    top = stop_gradient(xp.where(weights > 0, logs, -np.inf).max(axis=0))
     finite = xp.isfinite(top)
     terms = xp.exp(xp.minimum(xp.where(finite & xp.isfinite(logs), logs - top, -np.inf), 60))
     return top + xp.log(xp.where(finite, (weights * terms).sum(axis=0), 1))
@@ -117,8 +117,8 @@ def knots(blend: Blend) -> Reals:
 
     x, used, body, atoms = _each(ends_of, blend)
     used &= abs(x) * largest**-0.4 <= xp.where(body, abs(x), 0).max()
-    x = xp.where(used, x, frozen(xp.where(used, x, -np.inf).max())).ravel()
-    return x[xp.lexsort((~(atoms[:, None] & used).ravel(), frozen(x)))]
+    x = xp.where(used, x, stop_gradient(xp.where(used, x, -np.inf).max())).ravel()
+    return x[xp.lexsort((~(atoms[:, None] & used).ravel(), stop_gradient(x)))]
 
 
 def moments(blend: Blend) -> tuple[Scalar, Scalar]:
@@ -128,7 +128,7 @@ def moments(blend: Blend) -> tuple[Scalar, Scalar]:
     means, stds = (xp.where((weights > 0) | xp.isfinite(m), m, 0) for m in (means, stds))
     mean, finite = (weights * means).sum(), xp.isfinite(stds).all()
     spreads = xp.where(finite, xp.stack([stds, means - mean]), 0)
-    unit = frozen(abs(spreads).max())  # a square would leave float32 at 1e±19
+    unit = stop_gradient(abs(spreads).max())  # a square would leave float32 at 1e±19
     variance = (weights * (spreads / xp.where(unit > 0, unit, 1)) ** 2).sum()
     std = xp.where(variance > 0, unit * xp.sqrt(xp.where(variance > 0, variance, 1)), 0)
     return mean, xp.where(finite, std, stds.sum())
@@ -160,7 +160,7 @@ def lattice(blend: Blend) -> tuple[Reals, Flag]:
     the mixing only if it leaves every other component as it is.
     """
     xp = namespace(blend)
-    rounded, origins = frozen(xp.stack([table.lattice for table in blend.tables])).T
+    rounded, origins = stop_gradient(xp.stack([table.lattice for table in blend.tables])).T
     origin = origins[rounded.argmax()]
     shared, needed = rounded.max() > 0, False
     for table in blend.tables:

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxpoly._numerics.precision import frozen
+from jaxpoly._numerics.precision import stop_gradient
 from jaxpoly._tables import pieces
 from jaxpoly._tables.assemble import assemble
 from jaxpoly._tables.mixture import blend as blends
@@ -30,7 +30,7 @@ def tabulate(blend: Blend) -> tuple[Table, Bool[Array, ""]]:
     flat = rise == 0
     left, right = jnp.where(flat, low[:, 0], z[:, 0]), jnp.where(flat, z[:, -1], low[:, -1])
     z = z.at[:, 0].set(left).at[:, -1].set(right)
-    shares = frozen((x - start[:, None]) / jnp.where(flat, 1, rise)[:, None])
+    shares = stop_gradient((x - start[:, None]) / jnp.where(flat, 1, rise)[:, None])
     # On a sliver that is straight but for rounding, a quintic would only magnify that.
     bend = abs(z - left[:, None] - shares * (right - left)[:, None]).max(axis=1)
     wide = right - left > jnp.finfo(z.dtype).eps ** 0.36
@@ -39,7 +39,7 @@ def tabulate(blend: Blend) -> tuple[Table, Bool[Array, ""]]:
 
     rows, kept = _tiled(left, right, coefficients)
     table = assemble(rows, NO_ENDS, blends.support(blend), has_atoms=blends.has_atoms(blend))
-    return table, _has_gap(*frozen((z[:, 0], rise, log_density[:, 2], flat & kept)))
+    return table, _has_gap(*stop_gradient((z[:, 0], rise, log_density[:, 2], flat & kept)))
 
 
 def _rounding(z: Each) -> Each:
@@ -60,20 +60,23 @@ def _quintics(z: AtNodes, shares: AtNodes, bent: Which) -> Float[Array, "pieces 
     for k in range(4, -1, -1):
         raised = jnp.concatenate([differences[k][:, :1], powers], axis=1)
         powers = raised - t[:, k, None] * jnp.pad(powers, ((0, 0), (0, 1)))
-    curved = bent & pieces.is_monotone(frozen(powers))
+    curved = bent & pieces.is_monotone(stop_gradient(powers))
     return jnp.where(curved[:, None], powers[:, 1:], np.eye(5, dtype=z.dtype)[0])
 
 
 def _tiled(left: Each, right: Each, coefficients: AtNodes) -> tuple[Array, Which]:
     """Rows that cover all z. A piece no wider than rounding goes, and its neighbour stretches."""
-    reached = jnp.append(-REACH, jax.lax.cummax(frozen(right))[:-1])
-    edge = jnp.maximum(frozen(left), reached)
+    reached = jnp.append(-REACH, jax.lax.cummax(stop_gradient(right))[:-1])
+    edge = jnp.maximum(stop_gradient(left), reached)
     kept = right - edge > _rounding(edge)
     order = jnp.argsort(~kept, stable=True)
     used, left, right = kept[order], left[order], right[order]
     edges = jnp.append(jnp.where(used, edge[order], REACH).at[0].set(-REACH), REACH)
     # Each piece keeps the derivatives of its own two ends.
-    left, right = edges[:-1] + (left - frozen(left)), edges[1:] + (right - frozen(right))
+    left, right = (
+        edges[:-1] + (left - stop_gradient(left)),
+        edges[1:] + (right - stop_gradient(right)),
+    )
     left, right = jnp.where(used, left, UNUSED), jnp.where(used, right, UNUSED)
     rows = pieces.rows(left, right, jnp.where(used[:, None], coefficients[order], 0))
     return jnp.asarray(rows), kept
