@@ -3,7 +3,7 @@
 import jax
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
+from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import jaxpoly as jp
@@ -24,14 +24,25 @@ def test_a_vectors_first_density_and_scores_compile_nothing(caplog):
     assert_allclose(np.asarray(normals) @ np.linalg.cholesky(corr).T, z, atol=1e-8)
 
 
-def test_a_call_that_is_often_repeated_is_compiled(caplog):
-    normal, x = families.Normal(), np.linspace(-3, 3, 100_003)
+@pytest.mark.float32
+def test_a_call_gives_the_same_bits_however_often_it_is_made():
+    rv = jp.RandomVector([stats.gamma(2), stats.lognorm(0.5)], 0.6, kind="normal")
+    x = np.random.default_rng(0).uniform(0.1, 5, size=(20, 2))
+    for method in rv.log_prob, rv.to_normal, rv.marginals[0].log_prob:
+        first = method(x)
+        for _ in range(300):
+            assert_array_equal(method(x), first)
+
+
+def test_only_a_large_call_is_compiled(caplog):
+    normal, x = families.Normal(), np.linspace(-3, 3, 600_003)
     with jax.log_compiles():
-        first = normal.cdf(x)
+        few = normal.cdf(x[:1000])
         assert "Compiling" not in caplog.text
-        later = [normal.cdf(x) for _ in range(6)]
+        many = normal.cdf(x)
     assert "Compiling" in caplog.text
-    assert_allclose([first, later[-1]], [stats.norm.cdf(x)] * 2, rtol=1e-12)
+    assert_allclose(few, stats.norm.cdf(x[:1000]), rtol=1e-12)
+    assert_allclose(many, stats.norm.cdf(x), rtol=1e-12)
 
 
 def test_a_check_raises_without_the_persistent_cache_too():

@@ -16,6 +16,7 @@ from jaxpoly._boxes.conditioned import Conditioned, Free, confined
 from jaxpoly._boxes.reduction import Block
 from jaxpoly._boxes.tied import Held
 from jaxpoly._numerics.arrays import AnyArray
+from jaxpoly._numerics.dispatch import runs_in_numpy
 from jaxpoly._numerics.loops import scan
 from jaxpoly._numerics.precision import (
     as_numbers,
@@ -35,8 +36,7 @@ from jaxpoly._tables.stack import Stack, map_anywhere
 from jaxpoly._tables.table import evaluate
 
 _BLOCK = 2**15  # values
-# Values, times the tables that they pass: NumPy looks up so many sooner than JAX compiles.
-_IN_NUMPY = 2**21
+_WORK_PER_LOOKUP = 1 / 4  # in the units of `runs_in_numpy`
 
 
 class GivenSampler(Sampler):
@@ -123,8 +123,8 @@ def _random_rows(
     rows = BlockSizes(conditioned.width).rows_in(_BLOCK)
     if xp is not np:  # NumPy's blocks have one size whatever n is, so that they compile once
         rows = min(rows, n)
-    work = n * size * min(tables.passes, size) ** 0.5
-    looks_up_in_numpy = xp is np and tables.shift is None and work <= _IN_NUMPY
+    work = _WORK_PER_LOOKUP * n * size * min(tables.passes, size) ** 0.5
+    looks_up_in_numpy = xp is np and tables.shift is None and runs_in_numpy(held, work=work)
 
     def block(_: None, item: tuple[Any, Held]) -> tuple[None, Any]:
         offset, held = item

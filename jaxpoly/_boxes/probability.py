@@ -17,6 +17,7 @@ from jaxpoly._boxes.steps import Box, has_room
 from jaxpoly._errors import warn
 from jaxpoly._numerics.arrays import AnyArray, Flag, Reals, Scalar
 from jaxpoly._numerics.checks import notify, refuse_gradient, throws
+from jaxpoly._numerics.dispatch import runs_in_numpy
 from jaxpoly._numerics.loops import branch, in_any_batch, scan
 from jaxpoly._numerics.meshes import on_any_mesh
 from jaxpoly._numerics.precision import namespace, setup, stop_gradient
@@ -28,7 +29,8 @@ _SHIFTS, _STANDARD_ERRORS = 8, 3.5
 _ROUNDS, _EARLY = 1024, 32
 _MULTIPLIER = 17797  # of Korobov's lattice, which serves every power of two of points
 _FEW = 4  # uniforms, up to which it pays to flatten the integrand at the cube's faces
-_IN_NUMPY, _BLOCK = 800, 16  # boxes: those done sooner than JAX compiles, and those done together
+_WORK_PER_BOX = 655  # in the units of `runs_in_numpy`, which then takes 800 boxes
+_BLOCK = 16  # boxes that are done together
 
 _NO_GRADIENT = (
     "A probability has no derivative in a correlation matrix that is singular. Weaken the "
@@ -106,7 +108,7 @@ def _concrete(boxes: Box) -> _Found:
         low, high = np.split(ends, 2, axis=-1)
         return boxes._replace(low=low, high=high)
 
-    if len(ends) <= _IN_NUMPY:
+    if runs_in_numpy(ends, work=len(ends) * _WORK_PER_BOX):
         with np.errstate(all="ignore"):
             parts = [_of_box(with_ends(row)) for row in ends]
     else:  # in parts of one shape, so that another number of boxes compiles nothing

@@ -1,8 +1,6 @@
-"""Running a function that is written for NumPy and JAX alike, wherever its input is."""
+"""Running a function that is written for NumPy and JAX alike, by the route that suits its input."""
 
-import functools
-import itertools
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -11,17 +9,11 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxpoly._numerics.arrays import Reals
+from jaxpoly._numerics.dispatch import runs_in_numpy
 from jaxpoly._numerics.meshes import on_any_mesh
-from jaxpoly._numerics.precision import (
-    as_numbers,
-    as_result,
-    if_concrete,
-    is_traced,
-    standard_promotion,
-)
+from jaxpoly._numerics.precision import as_numbers, as_result, if_concrete, standard_promotion
 
-# In values. NumPy gets through this many sooner than JAX compiles; its every pass costs some more.
-_BEFORE_COMPILING, _PER_PASS = 2**19, 2**11
+_WORK_PER_PASS = 2**11  # NumPy's overhead for going through one table, however few the values
 
 
 @standard_promotion
@@ -30,40 +22,33 @@ def apply(function: Callable[..., Any], shared: Any, x: Any, *, keep_digits: boo
 
     With `keep_digits`, a concrete `x` that is not a JAX array is not rounded to that type first.
     """
-    x = x if isinstance(x, jax.Array) else as_numbers(x)
-    if keep_digits and isinstance(x, np.ndarray) and jnp.result_type(float) != np.float64:
-        result = if_concrete(lambda table: _run(function, table, x), shared, otherwise=None)
+    if not isinstance(x, jax.Array):
+        x = as_numbers(x)
+    would_lose_digits = isinstance(x, np.ndarray) and jnp.result_type(float) != np.float64
+    if keep_digits and would_lose_digits:
+        result = if_concrete(lambda known: _by_numpy(function, known, x), shared, otherwise=None)
     else:
         result = in_numpy(function, shared, x)
     return compiled(function, shared, x) if result is None else result
 
 
 def in_numpy(function: Callable[..., Any], shared: Any, x: Reals, passes: int = 1) -> Array | None:
-    """`function(shared, x)` by NumPy; or None where it should be compiled.
-
-    That is where anything is traced or was put on particular devices, and once the calls with this
-    shape have taken about as long as compiling does.
-    """
-    if is_traced(shared, x) or getattr(x, "committed", False):
-        return None
-    if next(_calls(function, x.shape, passes)) * (x.size + passes * _PER_PASS) > _BEFORE_COMPILING:
+    """`function(shared, x)` by NumPy, which takes so many `passes`; None if it must be compiled."""
+    if not runs_in_numpy(shared, x, work=x.size + passes * _WORK_PER_PASS):
         return None
     with np.errstate(over="ignore"):
-        return _run(function, shared, np.asarray(x, jnp.result_type(float)))
+        rounded = np.asarray(x, jnp.result_type(float))
+        return _by_numpy(function, shared, rounded)
 
 
-@functools.lru_cache(maxsize=1024)
-def _calls(*signature: Hashable) -> Iterator[int]:
-    return itertools.count(1)
-
-
-def _run(function: Callable[..., Any], shared: Any, x: np.ndarray) -> Array | None:
+def _by_numpy(function: Callable[..., Any], shared: Any, x: np.ndarray) -> Array | None:
+    """In the float type of `x`. None for a singular matrix, where JAX gives NaN."""
     with np.errstate(all="ignore"):
         shared = jax.tree.map(lambda leaf: np.asarray(leaf, x.dtype), shared)
         try:
             # With no dimension, NumPy would take Python's floats for float64.
             result = function(shared, np.atleast_1d(x))
-        except np.linalg.LinAlgError:  # JAX gives NaN
+        except np.linalg.LinAlgError:
             return None
     return as_result(result if x.ndim else result[0])
 
@@ -71,9 +56,9 @@ def _run(function: Callable[..., Any], shared: Any, x: np.ndarray) -> Array | No
 @standard_promotion
 def compiled(function: Callable[..., Any], shared: Any, x: Any) -> Array:
     """As `apply`, always in JAX."""
-    return _on_any_mesh(function, jax.tree.map(as_result, shared), as_result(x))
+    return _by_jax(function, jax.tree.map(as_result, shared), as_result(x))
 
 
 @jax.jit(static_argnums=0)
-def _on_any_mesh(function: Callable[..., Any], shared: Any, x: Array) -> Array:
+def _by_jax(function: Callable[..., Any], shared: Any, x: Array) -> Array:
     return on_any_mesh(function)(shared, x)

@@ -149,7 +149,7 @@ def test_a_vector_that_does_not_exist_gives_nan_without_throw():
 
 
 def test_many_rows_are_compiled_and_give_the_same_masses(monkeypatch):
-    monkeypatch.setattr(probability, "_IN_NUMPY", 2)
+    monkeypatch.setattr(probability, "_WORK_PER_BOX", 2**18)
     z = np.linspace(-3, 3, 130)
     rv = jp.RandomVector([COIN, N], 0.6, kind="normal")
     assert_allclose(
