@@ -9,11 +9,10 @@ from pathlib import Path
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from jaxpoly._errors import warn
 from jaxpoly._native.build import ANY_LIBRARY, library_name
-from jaxpoly._numerics.arrays import AnyArray
 
 FOLDER = Path(__file__).parent
 _HANDLERS = ("jaxpoly_fill", "jaxpoly_require")
@@ -38,8 +37,8 @@ def native_kernel() -> bool:
 
 
 def status() -> str:
-    found = loaded()
-    return f"plain JAX: the native kernel {found}" if isinstance(found, str) else "native kernel"
+    """Which route draws take on a CPU, and why, in words for `jaxpoly --version`."""
+    return "native kernel" if native_kernel() else f"plain JAX: the native kernel {loaded()}"
 
 
 def warn_if_missing(values: int) -> None:
@@ -82,13 +81,13 @@ def loaded() -> ctypes.CDLL | str:
 
 def fill(
     source: str,
-    inputs: tuple[AnyArray, ...],
+    inputs: tuple[ArrayLike, ...],
     shape: tuple[int, ...],
     *,
     strata: int = 0,
-    mixing: tuple[AnyArray, ...] = (),
-    student: tuple[AnyArray, ...] = (),
-    tables: tuple[AnyArray, ...] = (),
+    mixing: tuple[ArrayLike, ...] = (),
+    student: tuple[ArrayLike, ...] = (),
+    tables: tuple[ArrayLike, ...] = (),
     by_rows: bool = False,
 ) -> Float[Array, "_ _"]:
     """One pass of the kernel: normals or scores, then any mixing, then any tables.

@@ -14,12 +14,12 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float
 
-from jaxpoly._native.either import either
 from jaxpoly._native.library import require_in_kernel
 from jaxpoly._numerics.arrays import AnyArray
+from jaxpoly._numerics.derivatives import intercept, moves
+from jaxpoly._numerics.either import either
 from jaxpoly._numerics.precision import (
     as_numbers,
     as_result,
@@ -65,8 +65,8 @@ def require_each(value: _T, holds: Any, messages: Sequence[str]) -> _T:
         return _times(value, jnp.where(jnp.all(holds), 1.0, jnp.nan))
     if not messages:
         return value
-    failed = jnp.where(jnp.all(holds), -1, jnp.argmin(holds)).astype(jnp.int32)
-    return _times(value, _one_unless(failed, list(messages)).astype(float))
+    first_failure = jnp.where(jnp.all(holds), -1, jnp.argmin(holds)).astype(jnp.int32)
+    return _times(value, _one_unless(first_failure, list(messages)).astype(float))
 
 
 def known_to_fail(holds: Any) -> bool:
@@ -115,37 +115,38 @@ def refuse_gradient(value: _T, wrt: Any, where: Any, message: str | tuple[str, .
     if not tracers:
         return value
     if isinstance(message, str):
-        where, message = namespace(where).any(where)[None], (message,)
-    return _guard(value, tracers, where, message, throws())
+        where = namespace(where).any(where)[None]
+        message = (message,)
+    rule = functools.partial(_checked_tangent, message, throws())
+    return intercept(rule, value, (tracers, where))
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(3, 4))
-def _guard(value: Any, wrt: Any, where: Any, messages: tuple[str, ...], throw: bool) -> Any:
-    return value
-
-
-@functools.partial(_guard.defjvp, symbolic_zeros=True)
 @standard_promotion
-def _guard_jvp(messages: tuple[str, ...], throw: bool, primals: Any, tangents: Any) -> Any:
-    value, wrt, where = primals
-    moving = [leaf for leaf in jax.tree.leaves(tangents[1]) if not isinstance(leaf, SymbolicZero)]
-    # Tied to the tangent of `wrt`, the check survives even where `value` itself has none.
-    tie = sum(jnp.sum(0 * leaf) for leaf in moving)
+def _checked_tangent(
+    messages: tuple[str, ...], throw: bool, _: Any, context: Any, tangent: Any, of_context: Any
+) -> Any:
+    """The rule of `refuse_gradient`: each tangent is multiplied by a 1 that carries the check."""
+    _, where = context
+    of_wrt, _ = of_context
+    moving = [leaf for leaf in of_wrt if moves(leaf)]
     if moving:
         with on_failure(throw=throw):
-            gate = require_each(jnp.ones(()), ~jnp.asarray(where), messages)
+            one = require_each(jnp.ones(()), ~jnp.asarray(where), messages)
     else:
         # Only an outer derivative can move `wrt`, so this derivative is guarded in turn.
-        gate = _guard(jnp.ones(()), wrt, where, messages, throw)
+        one = intercept(functools.partial(_checked_tangent, messages, throw), jnp.ones(()), context)
+    # Tied to the tangent of `wrt`, the check survives even where the value itself has none.
+    zero = sum(jnp.sum(0 * leaf) for leaf in moving)
 
-    def gated(leaf: Any) -> Any:
+    def checked(leaf: Any) -> Any:
         dtype = leaf.dtype
         if not jnp.issubdtype(dtype, jnp.inexact):
             return leaf
-        tangent = jnp.zeros(leaf.shape, dtype) if isinstance(leaf, SymbolicZero) else leaf
-        return ((tangent + tie) * gate).astype(dtype)
+        if not moves(leaf):
+            leaf = jnp.zeros(leaf.shape, dtype)
+        return ((leaf + zero) * one).astype(dtype)
 
-    return _guard(value, wrt, where, messages, throw), jax.tree.map(gated, tangents[0])
+    return jax.tree.map(checked, tangent)
 
 
 def notify(tell: Callable[..., None], when: Any, *values: Any) -> None:
@@ -165,6 +166,7 @@ def notify(tell: Callable[..., None], when: Any, *values: Any) -> None:
 
 
 def refuse_traced(value: Any, message: str) -> None:
+    """Raise a `TypeError` if any leaf of `value` is traced."""
     if is_traced(value):
         raise TypeError(message)
 
@@ -201,6 +203,7 @@ def whole_number(value: Any, name: str, *, least: int = 0, most: int | None = No
 
 
 def one_of(value: Any, name: str, choices: tuple[str, ...]) -> str:
+    """`value`, which must be one of the `choices` for the argument called `name`."""
     if not isinstance(value, str) or value not in choices:
         raise ValueError(f"`{name}` must be one of {', '.join(map(repr, choices))}; got {value!r}.")
     return value

@@ -8,11 +8,11 @@ import functools
 from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
-import jax
 import numpy as np
-from jax.custom_derivatives import SymbolicZero, zero_from_primal
+from jax.custom_derivatives import zero_from_primal
 
 from jaxpoly._errors import warn
+from jaxpoly._numerics.derivatives import intercept, moves
 from jaxpoly._numerics.precision import is_traced
 
 _T = TypeVar("_T")
@@ -34,23 +34,16 @@ def as_built(parts: _T, seal: Any, messages: Finished) -> _T:
         return parts
     if is_traced(seal):
         traced, rest = eqx.partition(parts, is_traced)
-        return eqx.combine(_constant_if_moved(traced, seal, messages.differentiated), rest)
+        rule = functools.partial(_zero_if_seal_moves, messages.differentiated)
+        return eqx.combine(intercept(rule, traced, seal), rest)
     # `eqx.tree_at` looks for its target in a copy whose leaves are not arrays.
     if not hasattr(seal, "shape") or not np.all(np.asarray(seal) == 1):
         raise ValueError(messages.edited)
     return parts
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
-def _constant_if_moved(parts: _T, seal: Any, warning: str) -> _T:
-    return parts
-
-
-@functools.partial(_constant_if_moved.defjvp, symbolic_zeros=True)
-def _constant_if_moved_jvp(warning: str, primals: Any, tangents: Any) -> Any:
-    parts = _constant_if_moved(*primals, warning)
-    of_parts, of_seal = tangents
-    if isinstance(of_seal, SymbolicZero):  # the object was built from what is being moved
-        return parts, of_parts
+def _zero_if_seal_moves(warning: str, parts: Any, _: Any, of_parts: Any, of_seal: Any) -> Any:
+    if not moves(of_seal):  # the object was built from what is being moved
+        return of_parts
     warn(warning)
-    return parts, zero_from_primal(parts, symbolic_zeros=True)
+    return zero_from_primal(parts, symbolic_zeros=True)

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, UInt32
 
-from jaxpoly._native.either import either
 from jaxpoly._native.library import fill
 from jaxpoly._numerics.checks import one_of
+from jaxpoly._numerics.either import either
 from jaxpoly._sampling.keys import MOST_ROWS, Words, advance
 from jaxpoly._sampling.normals import normal_of, signed_tail
 from jaxpoly._sampling.threefry import SEEDS, Bits, row_bits, threefry

@@ -10,9 +10,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxpoly._dependence.base import Dependence
-from jaxpoly._native.either import either
 from jaxpoly._native.library import native_kernel
 from jaxpoly._numerics.arrays import AnyArray
+from jaxpoly._numerics.either import either
 from jaxpoly._numerics.meshes import on_any_mesh
 from jaxpoly._numerics.precision import in_default_type, standard_promotion
 from jaxpoly._numerics.sizes import round_up

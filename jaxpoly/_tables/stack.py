@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxpoly._native.either import either
 from jaxpoly._native.library import fill, native_kernel
 from jaxpoly._numerics.arrays import AnyArray
+from jaxpoly._numerics.either import either
 from jaxpoly._numerics.fusion import own_loop
 from jaxpoly._numerics.loops import scan
 from jaxpoly._numerics.precision import as_numbers, as_result, if_concrete, namespace

@@ -17,6 +17,7 @@ from jaxpoly._errors import warn
 from jaxpoly._native.library import warn_if_missing
 from jaxpoly._numerics.arrays import AnyArray
 from jaxpoly._numerics.checks import whole_number
+from jaxpoly._numerics.derivatives import watched
 from jaxpoly._numerics.loops import repeat
 from jaxpoly._numerics.meshes import mesh_of
 from jaxpoly._numerics.precision import if_concrete, runs_now, standard_promotion
@@ -28,7 +29,7 @@ from jaxpoly._sampling.estimate.integrand import Integrand, traced
 from jaxpoly._sampling.estimate.job import Inputs, Job, Progress, advanced, at_start
 from jaxpoly._sampling.estimate.program import Response
 from jaxpoly._sampling.estimate.statistic import Run, State, Statistic, Stream
-from jaxpoly._sampling.gradients import minding_jumps, watched
+from jaxpoly._sampling.gradients import minding_jumps
 from jaxpoly._sampling.keys import Key, checked_key
 from jaxpoly._sampling.sampler import Sampler
 
