@@ -15,7 +15,6 @@ from jaxtyping import Float
 
 from jaxpoly._numerics import normal
 from jaxpoly._numerics.arrays import AnyArray, Flag, Flags, Indices, Reals, Same, Scalar
-from jaxpoly._numerics.exponential import exp
 from jaxpoly._numerics.polynomials import estrin
 from jaxpoly._numerics.precision import namespace, standard_promotion
 
@@ -138,7 +137,7 @@ def unwarp(ends: Ends, z: Reals, polynomial: Same) -> Same:
     """x, from the polynomial's value at z."""
     xp = namespace(ends, z, polynomial)
     outer, anchor, scale = region_at(ends, z)
-    growth = (np.exp if xp is np else exp)(xp.where(outer, polynomial, 0))
+    growth = xp.exp(xp.where(outer, polynomial, 0))
     return xp.where(outer, anchor + scale * growth, polynomial)
 
 
