@@ -80,7 +80,9 @@ class Marginal(eqx.Module, Mapped):
         """The map as a table: in NumPy float64 if this marginal is concrete."""
         stated = inspect.getattr_static(self, "support") is not vars(Marginal)["support"]
         name = f"{type(self).__name__}.from_normal"
-        return function.tabulate(self.from_normal, name, (lambda: self.support) if stated else None)
+        return function.tabulate_function(
+            self.from_normal, name, (lambda: self.support) if stated else None
+        )
 
     def _fit_error(self) -> Scalar:
         return tabulation_of(self).error

@@ -57,7 +57,7 @@ def density_marginal(logpdf: Callable[[Array], Array], support: Any) -> Marginal
     edges, proper, error = setup(_survey)(logpdf, warp)
     waiting |= pending({_NOT_A_DENSITY: proper})
     quantile = InJax(eqx.Partial(_quantile, logpdf, warp, edges))
-    table = build.tabulate(quantile, (low, high), find_kinks=True)
+    table = build.tabulate_quantile(quantile, (low, high), find_kinks=True)
     error = if_concrete(np.asarray, error, otherwise=np.asarray(np.nan))
     if error > 1e-8:
         warn(

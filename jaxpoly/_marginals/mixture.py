@@ -113,7 +113,7 @@ _moments = compiled_if_traced(blends.moments)
 
 
 def _concrete(blend: Blend) -> tuple[Table, float]:
-    table, error = concrete.tabulate(blend)
+    table, error = concrete.tabulate_concrete_mixture(blend)
     if error > 1e-8:
         warn(
             f"This mixture is reproduced to {error:.1e} in probability, not to 1e-08: floats "
@@ -123,7 +123,7 @@ def _concrete(blend: Blend) -> tuple[Table, float]:
 
 
 def _traced(blend: Blend) -> tuple[Table, float]:
-    table, has_gap = traced.tabulate(blend)
+    table, has_gap = traced.tabulate_traced_mixture(blend)
     pieces = refuse_gradient(table.pieces, blend.weights, has_gap, _JUMPS)
     # A Pearson match moves the normal scores, and so draws across the gap. Only it reads this.
     with on_failure(throw=False):

@@ -27,5 +27,5 @@ def from_transform(f: Callable[[Float[Array, ""]], Float[Array, ""]]) -> Margina
         >>> print(f"{layer.cdf(0.0):.3f} {layer.mean:.3f}")
         0.500 0.709
     """
-    table, requirements, error = function.tabulate(f, "f")
+    table, requirements, error = function.tabulate_function(f, "f")
     return Tabulated(table, np.asarray(error), _pending=pending(requirements))

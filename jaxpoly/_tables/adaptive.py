@@ -16,7 +16,7 @@ _MOST_PIECES = 2**15
 _NEGLIGIBLE = 1e-11  # a probability
 
 
-def tabulate(
+def tabulate_concrete_quantile(
     quantile: tails.Quantile,
     support: np.ndarray,
     knots: np.ndarray | None = None,

@@ -12,10 +12,10 @@ from jaxpoly._tables import adaptive, traced
 from jaxpoly._tables.table import Table
 from jaxpoly._tables.tails import Quantile
 
-_traced = eqx.filter_jit(traced.tabulate)
+_traced = eqx.filter_jit(traced.tabulate_traced_quantile)
 
 
-def tabulate(
+def tabulate_quantile(
     quantile: Quantile,
     support: Sequence[Scalar] | Reals,
     *,
@@ -36,6 +36,6 @@ def tabulate(
     support = as_numbers(support)
     edges = as_numbers([] if knots is None else knots).ravel()
     if not is_traced(quantile, support, edges):
-        return adaptive.tabulate(quantile, np.asarray(support), edges, jumps)
+        return adaptive.tabulate_concrete_quantile(quantile, np.asarray(support), edges, jumps)
     fixed, moving = ((), edges) if is_traced(edges) else (tuple(edges.tolist()), None)
     return _traced(quantile, jnp.asarray(support), fixed, moving, find_kinks)

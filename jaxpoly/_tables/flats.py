@@ -53,13 +53,13 @@ def find(quantile: Quantile) -> Levelled | None:
     return Levelled(quantile, values[kept], starts[kept], stops[kept])
 
 
-def tabulate(levelled: Levelled, support: np.ndarray) -> Table:
+def tabulate_with_flats(levelled: Levelled, support: np.ndarray) -> Table:
     """The table, with a point mass for each flat."""
     _, values, starts, stops = levelled
     if starts[0] == -REACH and stops[0] == REACH:
         return steps.constant(values[0])
     support = np.where(np.abs([starts[0], stops[-1]]) < REACH, support, values[[0, -1]])
-    return mixed.tabulate(levelled, support, np.stack([starts, stops]), np.zeros(0))
+    return mixed.tabulate_with_atoms(levelled, support, np.stack([starts, stops]), np.zeros(0))
 
 
 def _runs(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -83,7 +83,7 @@ def elementwise(function: Any, what: str) -> Callable[[Any], Any]:
     return jax.tree_util.Partial(many, closed_over)
 
 
-def tabulate(f: Any, what: str, support: Callable[[], Any] | None = None) -> Tabulation:
+def tabulate_function(f: Any, what: str, support: Callable[[], Any] | None = None) -> Tabulation:
     """The table of z ↦ f(z). Without a `support` to call, the bounds are f's limits."""
     quantile = InJax(elementwise(f, what))
     x = quantile(fresh(_PROBES))
@@ -105,9 +105,9 @@ def tabulate(f: Any, what: str, support: Callable[[], Any] | None = None) -> Tab
         if known_to_fail(holds):
             raise ValueError(message)
     if (levelled := if_concrete(flats.find, quantile, otherwise=None)) is None:
-        table = build.tabulate(quantile, bounds, find_kinks=True)
+        table = build.tabulate_quantile(quantile, bounds, find_kinks=True)
     else:
-        table = flats.tabulate(levelled, np.asarray(bounds))
+        table = flats.tabulate_with_flats(levelled, np.asarray(bounds))
     error = if_concrete(_error, table, levelled or quantile, otherwise=np.nan)
     if error > 1e-8:
         warn(

@@ -44,17 +44,17 @@ def inserted(
     support = np.where(np.abs([starts[0], stops[-1]]) < REACH, continuous.support, values[[0, -1]])
     with np.errstate(all="ignore"):
         gaps = overall(gaps, np.searchsorted(scores, gaps))
-    return tabulate(quantile, support, np.stack([starts, stops]), gaps)
+    return tabulate_with_atoms(quantile, support, np.stack([starts, stops]), gaps)
 
 
-def tabulate(
+def tabulate_with_atoms(
     quantile: tails.Quantile,
     support: np.ndarray,
     atoms: np.ndarray,
     gaps: np.ndarray,
     kinks: np.ndarray | None = None,
 ) -> Table:
-    """As `adaptive.tabulate`, where each column of `atoms` spans the z of one point mass."""
+    """As `adaptive.tabulate_concrete_quantile`, where each column of `atoms` spans the z of one point mass."""
     with np.errstate(all="ignore"):
         grid, sides = adaptive.GRID, np.array([-1, 1])
         outermost = atoms[[0, 1], [0, -1]]

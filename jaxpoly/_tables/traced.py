@@ -20,14 +20,14 @@ _SPARSE, _DENSE = pieces.grid(8, 4), np.arange(-16, 16, 0.5)
 _GRID = np.unique(np.r_[_SPARSE[(abs(_SPARSE) <= 8) | (abs(_SPARSE) >= 16)], _DENSE, -36, 36])
 
 
-def tabulate(
+def tabulate_traced_quantile(
     quantile: tails.Quantile,
     support: Float[Array, "2"],
     fixed_edges: tuple[float, ...],
     kinks: Float[Array, " kinks"] | None,
     find_kinks: bool,
 ) -> Table:
-    """See `build.tabulate`."""
+    """See `build.tabulate_quantile`."""
     if isinstance(quantile, FromLogs | FromLogOdds):
         edges = quantile.edges(_GRID)
         coefficients, ends = quantile.quintics(edges)

@@ -41,7 +41,7 @@ class Family(FromTable):
 
     @abc.abstractmethod
     def _standard(self) -> Quantile:
-        """The standard form, accurate in both tails. See `build.tabulate`."""
+        """The standard form, accurate in both tails. See `build.tabulate_quantile`."""
 
     def _bounds(self) -> tuple[Scalar, Scalar]:
         """The support of the standard form."""
@@ -105,7 +105,7 @@ class Family(FromTable):
             is_constant = family._spread() == 0
         if if_concrete(lambda _: is_constant, family, otherwise=False):
             return Tabulation(steps.constant(family._sole_value()), requirements)
-        table = build.tabulate(family._standard(), family._bounds(), knots=family._kink())
+        table = build.tabulate_quantile(family._standard(), family._bounds(), knots=family._kink())
         with np.errstate(over="ignore", invalid="ignore"):
             table = collapsed(family._placed(table), is_constant, family._sole_value())
             is_held = abs(table.ends.anchor + table.ends.scale) < np.inf

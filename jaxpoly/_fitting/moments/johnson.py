@@ -109,7 +109,9 @@ def _table(shape: Shape) -> tuple[Table, float]:
     """The table of the curve less a constant, and that constant."""
     if shape.family == "SB" and shape.rate > 1 and abs(shape.shift) < BODY * shape.rate:
         return _steep_table(shape), 0.0
-    return adaptive.tabulate(shape.centred, np.array(shape.centred_support())), shape.median()
+    return adaptive.tabulate_concrete_quantile(
+        shape.centred, np.array(shape.centred_support())
+    ), shape.median()
 
 
 def _steep_table(shape: Shape) -> Table:

@@ -152,7 +152,9 @@ def _concrete_table(
     with np.errstate(all="ignore"):
         try:
             support = np.array([warp.low, warp.high])
-            table = adaptive.tabulate(_quantile(knots, values, warp), support, knots)
+            table = adaptive.tabulate_concrete_quantile(
+                _quantile(knots, values, warp), support, knots
+            )
         except ValueError as error:
             raise ValueError(message) from error
         miss = abs(evaluate(table, knots) - values)
@@ -166,4 +168,6 @@ def _traced_table(scores: tuple[float, ...], values: Float[Array, " knots"], war
     knots = np.array(scores)
     edges = np.append(knots[:-1, None] + np.diff(knots)[:, None] * _SPLITS, knots[-1])
     quantile = _quantile(jnp.asarray(knots, dtype=float), values, warp)
-    return traced.tabulate(quantile, jnp.stack([warp.low, warp.high]), tuple(edges), None, False)
+    return traced.tabulate_traced_quantile(
+        quantile, jnp.stack([warp.low, warp.high]), tuple(edges), None, False
+    )

@@ -45,7 +45,7 @@ def _smooth_table(law: Law, bulk: np.ndarray, edges: np.ndarray, gaps: np.ndarra
         quantile, support = given_quantile(law)
     else:
         quantile, support = CheckedQuantile(law, bulk), law.support
-    return adaptive.tabulate(quantile, support, np.r_[kinks, edges], gaps)
+    return adaptive.tabulate_concrete_quantile(quantile, support, np.r_[kinks, edges], gaps)
 
 
 def _score(law: Law, x: np.ndarray) -> np.ndarray:

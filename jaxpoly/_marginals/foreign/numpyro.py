@@ -75,7 +75,7 @@ def _transformed(dist: Any) -> Tabulated:
     def rising(z: Array) -> Array:
         return value(jnp.where(value(jnp.ones_like(z)) < value(-jnp.ones_like(z)), -z, z))
 
-    table, requirements, error = function.tabulate(rising, "transforms")
+    table, requirements, error = function.tabulate_function(rising, "transforms")
     return Tabulated(table, error, _pending=base._pending | pending(requirements))
 
 

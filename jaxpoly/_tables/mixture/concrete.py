@@ -18,7 +18,7 @@ _SETTLED = 1e-9  # a Newton step, as a share of its bracket
 _EPS = np.finfo(float).eps
 
 
-def tabulate(blend: Blend) -> tuple[Table, float]:
+def tabulate_concrete_mixture(blend: Blend) -> tuple[Table, float]:
     """The table, and its largest error in probability against the components' tables."""
     drawn = np.flatnonzero(blend.weights > 0)
     blend = Blend([blend.tables[k] for k in drawn], blend.weights[drawn])
@@ -32,9 +32,11 @@ def tabulate(blend: Blend) -> tuple[Table, float]:
     kinks = np.asarray(quantile.scores(bounds)[1])
     if len(values := values[masses > _NEVER_DRAWN]):
         starts, stops, _ = quantile.scores(values)
-        table = mixed.tabulate(quantile, support, np.stack([starts, stops]), quantile.gaps(), kinks)
+        table = mixed.tabulate_with_atoms(
+            quantile, support, np.stack([starts, stops]), quantile.gaps(), kinks
+        )
     else:
-        table = adaptive.tabulate(quantile, support, kinks, quantile.gaps())
+        table = adaptive.tabulate_concrete_quantile(quantile, support, kinks, quantile.gaps())
     return table, _error(blend, table)
 
 

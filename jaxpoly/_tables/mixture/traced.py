@@ -17,7 +17,7 @@ Which = Bool[Array, " pieces"]
 AtNodes = Float[Array, "pieces 6"]
 
 
-def tabulate(blend: Blend) -> tuple[Table, Bool[Array, ""]]:
+def tabulate_traced_mixture(blend: Blend) -> tuple[Table, Bool[Array, ""]]:
     """The table, and whether it has a stretch that draws jump over."""
     knots = jnp.asarray(blends.knots(blend))
     start, end = knots[:-1], knots[1:]
