@@ -40,11 +40,21 @@ html_show_copyright = html_copy_source = False
 
 
 def add_navigation(app, page, source):
-    """The sidebar lists what the README's table of pages links to, in that order."""
+    """Build the sidebar from the README's groups of pages, with the worked examples as a branch."""
+    text = source[0]
     if page == root_doc:
-        contents = source[0].partition("## Documentation")[2]
-        pages = dict.fromkeys(re.findall(r"\]\(([\w/-]+)\.(?:md|ipynb)\)", contents))
-        source[0] += "\n".join(["", "```{toctree}", ":hidden:", *pages, "```", ""])
+        contents = text.partition("## Documentation")[2]
+        for group, links in re.findall(r"^\| (\w+) \| (\[.*) \|$", contents, re.MULTILINE):
+            source[0] += hidden_toctree(links, f":caption: {group}")
+    elif page == "docs/examples":
+        source[0] += hidden_toctree(text)
+
+
+def hidden_toctree(markdown, *options):
+    """A part of the sidebar, with each page that this text links to, under the link's own words."""
+    links = re.findall(r"\[([^]]+)\]\(([\w./-]+)\.(?:md|ipynb)\)", markdown)
+    entries = [f"{title} <{path}>" for title, path in links]
+    return "\n".join(["", "```{toctree}", ":hidden:", *options, "", *entries, "```", ""])
 
 
 def shorten_array_types(app, document):

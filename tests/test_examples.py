@@ -39,6 +39,11 @@ def test_the_site_builds_strictly_with_its_notebooks_and_every_public_name(tmp_p
     for module in (jp, jp.families, jp.plot):
         for name in set(module.__all__) - {"families", "plot"}:
             assert f'id="{module.__name__}.{name}"' in reference
+    assert 'id="jaxpoly.RandomArray.sample"' in reference
+    front_page = (site / "index.html").read_text("utf-8")
+    groups = re.findall(r'class="caption-text">(\w+)<', front_page)
+    assert groups == ["Start", "Guides", "Reference", "Internals"]
+    assert re.search(r'class="toctree-l1"><a [^>]*>([^<]*)', front_page)[1] == "Quick start"
     for notebook in ROOT.glob("notebooks/*.ipynb"):
         page = (site / "notebooks" / f"{notebook.stem}.html").read_text("utf-8")
         assert page.count('src="../_images/') >= notebook.read_text("utf-8").count("jp.plot.")
