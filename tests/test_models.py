@@ -383,3 +383,10 @@ def test_each_method_is_written_once_and_is_in_the_manual():
     page = (Path(__file__).parents[1] / "docs" / "models.md").read_text("utf-8")
     first_cells = " ".join(re.findall(r"^\| (.*?) \|", page, re.MULTILINE))
     assert methods <= set(re.findall(r"`(\w+)", first_cells))
+
+
+def test_what_another_model_has_is_pointed_to():
+    with pytest.raises(AttributeError, match=r"over\(steps\).expect"):
+        series().expect(jnp.sum, 0, N)
+    with pytest.raises(AttributeError, match=r"select\(places\)"):
+        _ = built("series", "float64").corr

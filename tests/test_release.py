@@ -1,4 +1,4 @@
-"""A key keeps its draws: `release_draws.json` holds what release 42924b7 drew for these cases."""
+"""A key keeps its draws: `release_draws.json` holds what a release drew for these cases."""
 
 import json
 from pathlib import Path
@@ -78,6 +78,29 @@ def traced():
     return jax.jit(draw)(2.0, 0.5)
 
 
+def given(conditions, **options):
+    def draw():
+        rv = jp.RandomVector([*usual(), stats.norm()], PAIRS, kind="normal", **options)
+        return rv.sample(7, 5000, given=conditions)[::313]
+
+    return draw
+
+
+def of_factors(d, **options):
+    loadings = np.linspace([0.1, 0.5], [0.7, -0.2], d)
+    return jp.RandomVector([stats.expon()] * d, jp.Factors(loadings), kind="normal", **options)
+
+
+def seasonal():
+    wet, dry = (stats.gamma(9), [1, 0.3, 0.2]), (stats.poisson(2), [1, 0.5, 0.1])
+    return jp.RandomSeries.periodic([wet, dry, wet])
+
+
+def field():
+    return jp.RandomField(stats.lognorm(0.5), lambda x, y: np.exp(-np.hypot(x + y, y)), (5, 4))
+
+
+# From release 42924b7.
 CASES = {
     **{method: by_method(method) for method in ("random", "antithetic", "sobol", "lhs")},
     **{kind: by_kind(kind) for kind in ("spearman", "kendall", "normal")},
@@ -95,6 +118,21 @@ CASES = {
     "saved": lambda: jp.load(HERE / "files" / "format_1.json").sample(7, ROWS),
     "repaired": repaired,
     "traced": traced,
+}
+# From release 381c609.
+CASES |= {
+    "t copula": lambda: jp.RandomVector(usual(), PAIRS, kind="normal", df=4).sample(7, ROWS),
+    "t conditioned": lambda: of_factors(3, df=4).condition({0: 2.0}).sample(7, ROWS),
+    "wide conditioned": lambda: of_factors(2100).condition({0: 2.0}).sample(7, ROWS)[:, ::700],
+    "given a value": given({0: 2.0}),
+    "given a range, and a lone variable": given({1: (0.5, None), 4: (None, -1.0)}),
+    "given by rejection": given({0: 2.0, 2: 5, 3: (None, 0.0)}),
+    "t given a value": given({0: 2.0}, df=4),
+    "t given a range": given({0: (2.0, 3.0)}, df=4),
+    "short paths": lambda: seasonal().sample(7, 3, 5),
+    "long paths": lambda: seasonal().sample(7, 2, 40_000)[:, ::2999],
+    "field": lambda: field().sample(7, 2),
+    "field by sobol": lambda: field().sample(7, 2, method="sobol"),
 }
 # A descent ends near its minimum, and a singular matrix takes the root of what is left.
 LEAST_TOLERANCE = {"repaired": 1e-4, "kendall": 1e-5, "traced": 1e-7, "singular": 1e-7}

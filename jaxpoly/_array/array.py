@@ -46,6 +46,7 @@ _P = ParamSpec("_P")
 _T = TypeVar("_T")
 
 _BYTES_PER_VALUE = 100  # of `x`, at the least, while the boxes of its values are found
+_OF_VECTORS = ("marginals", "corr", "normal_corr", "df", "condition", "to_numpyro")
 _BUILD = "Build it from the marginals and the correlation"
 _FINISHED = Finished(
     edited="This object cannot be edited: its tables and its matched correlation would no longer "
@@ -134,6 +135,16 @@ class RandomArray(Module):
         if self._conditions is not None:
             given = f", given {listed(subject.name for subject in self._conditions.subjects)}"
         return f"RandomArray(shape={self.shape}, kind={self.kind!r}{given})"
+
+    if not TYPE_CHECKING:  # a type checker would take every name for an attribute
+
+        def __getattr__(self, name):
+            if name in _OF_VECTORS and not hasattr(type(self), name):
+                raise AttributeError(
+                    f"Only a `RandomVector` has `{name}`. `select(places)` makes one from some "
+                    "entries of this model."
+                )
+            return object.__getattribute__(self, name)
 
     @public
     def sample(

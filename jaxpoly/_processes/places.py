@@ -65,13 +65,14 @@ class OnGrid(Places):
         if known_to_fail(is_point):  # no entry could stand for it, whatever `throw` says
             raise ValueError(messages[int(np.argmin(is_point))])
         index = require_each(nearest, is_point, messages).astype(np.int32)
-        return xp.ravel_multi_index(tuple(index.T), self.points, mode="clip"), names
+        entries = xp.ravel_multi_index(tuple(index.T), self.points, mode="clip")
+        return entries, if_concrete(self.at, entries, otherwise=names)
 
     def at(self, entries: Iterable[int]) -> Names:
         index = np.column_stack(np.unravel_index(np.fromiter(entries, int), self.points))
         # A derivative in the spacing leaves only the numbers of the steps to go by.
         spacing = if_concrete(np.asarray, self.spacing, otherwise=np.ones(len(self.points)))
-        return tuple(map(tuple, _tidy(index * spacing).tolist()))
+        return tuple(map(tuple, _coordinates(index, spacing).tolist()))
 
     def variables(self, entries: Indices) -> np.ndarray:
         return np.zeros(len(entries), int)
@@ -82,7 +83,9 @@ class OnGrid(Places):
     def frame(self, x: Any, marginals: Marginals) -> Any:
         values = np.asarray(self.values(x, marginals))
         steps = zip(self.points, np.asarray(self.spacing), strict=True)
-        axes = {"xyz"[k]: _tidy(np.arange(count) * step) for k, (count, step) in enumerate(steps)}
+        axes = {
+            "xyz"[k]: _coordinates(np.arange(count), step) for k, (count, step) in enumerate(steps)
+        }
         frame = as_frame(values.reshape(-1, 1), FIELD, marginals.stored)
         return _indexed(frame, "draw", values.shape[:-1], axes)
 
@@ -103,13 +106,14 @@ class OnGrid(Places):
         return StatedPairs(names, only, only, correlations, len(lags), float(self.change))
 
     def _point(self, place: Any, what: str) -> tuple[float, ...]:
-        point = tuple(place) if isinstance(place, Iterable) else (place,)
+        plain = place.tolist() if eqx.is_array(place) else place
+        point = tuple(plain) if isinstance(plain, Iterable) else (plain,)
         if len(point) != len(self.points) or not _is_point(point):
             raise ValueError(
                 f"{what} names {place!r}, but a place in this field is a tuple of "
                 f"{len(self.points)} plain number(s): its coordinates, in the units of `spacing`."
             )
-        return tuple(_tidy(np.array(point, float)).tolist())
+        return tuple(map(float, point))
 
     def _extent(self, spacing: Reals) -> str:
         last = (np.array(self.points) - 1) * np.asarray(spacing)
@@ -120,10 +124,11 @@ def _is_point(place: tuple[Any, ...]) -> bool:
     return all(isinstance(coordinate, numbers.Real) for coordinate in place)
 
 
-def _tidy(coordinates: np.ndarray) -> np.ndarray:
-    """To 12 digits, so that three steps of 0.1 are the place that a user calls 0.3."""
-    distinct, back = np.unique(coordinates, return_inverse=True)
-    return np.array([float(f"{x:.12g}") for x in distinct])[back].reshape(coordinates.shape)
+def _coordinates(index: np.ndarray, spacing: np.ndarray) -> np.ndarray:
+    """Rounded, so that three steps of 0.1 are the place that a user calls 0.3."""
+    steps = np.asarray(spacing).astype(str).astype(float)  # a float32 0.1 stands for 0.1 too
+    distinct, back = np.unique(index * steps, return_inverse=True)
+    return np.array([float(f"{x:.12g}") for x in distinct])[back].reshape(index.shape)
 
 
 class InTime(Places):

@@ -24,6 +24,7 @@ def test_a_selection_of_a_field_has_the_target_at_its_distance(soil):
     assert pair.names == ((0.5, 0.3), (2.0, 0.1))
     assert_allclose(pair.corr[0, 1], np.exp(-np.hypot(1.5, 1)), atol=1e-6)
     assert soil.select((1.0, 0.0)).shape == (1,)
+    assert soil.select(jnp.array(pair.names, jnp.float32)).names == pair.names
     assert (
         soil.to_frame(soil.sample(0, 2)).loc[(1, 0.5, 0.3), "field"] == soil.sample(0, 2)[1, 1, 3]
     )
