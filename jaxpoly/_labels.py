@@ -19,6 +19,7 @@ _UNNAMED_INDEX = re.compile(r"__index_level_\d+__")  # as Arrow stores one of pa
 
 
 def default_names(count: int) -> Names:
+    """The names of variables that were given none: "x0", "x1", …"""
     return tuple(f"x{i}" for i in range(count))
 
 
@@ -28,6 +29,7 @@ def as_names(labels: Iterable[Any]) -> Names:
 
 
 def is_numbering(labels: Sequence[Hashable]) -> bool:
+    """Whether the labels are just 0, 1, …, as an axis that was never labelled has."""
     return all(type(label) is int and label == i for i, label in enumerate(labels))
 
 
@@ -119,6 +121,7 @@ def aligned_rows(columns: Mapping[Hashable, Any]) -> dict[Hashable, Any]:
 
 
 def row_index(column: Any) -> Any:
+    """The row labels of a pandas or xarray column; None for any other."""
     if hasattr(column, "iloc"):
         return column.index
     labelled = hasattr(column, "dims") and len(column.dims) == 1
@@ -126,6 +129,7 @@ def row_index(column: Any) -> Any:
 
 
 def require_distinct(labels: Sequence[Hashable], what: str) -> None:
+    """Refuse a label that occurs twice. `what` names the input in the message."""
     if len(set(labels)) < len(labels):
         label, times = Counter(labels).most_common(1)[0]
         often = "twice" if times == 2 else f"{times} times"

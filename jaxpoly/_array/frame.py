@@ -17,6 +17,7 @@ Draws = Float[np.ndarray, " rows"]
 
 
 def as_frame(rows: Float[np.ndarray, "..."], names: Names, marginals: tuple[Marginal, ...]) -> Any:
+    """A DataFrame of `(n, d)` draws: labels as categoricals, and counts as integers."""
     pandas = import_extra("pandas", "pandas", "`to_frame`")
     if rows.ndim > 2:
         raise ValueError(f"`x` must have shape (n, d), not {rows.shape}. Reshape it first.")

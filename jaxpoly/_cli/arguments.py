@@ -77,6 +77,7 @@ class _Version(argparse.Action):
 
 
 def parse(words: Sequence[str]) -> argparse.Namespace:
+    """The command and its options, from the words after the program's name."""
     # argparse would take a code such as -999,-99 for an option.
     rest = iter(words)
     joined = [f"{word}={next(rest, '')}" if word == "--missing" else word for word in rest]

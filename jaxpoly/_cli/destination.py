@@ -18,6 +18,7 @@ def check_destination(output: Path, inputs: Iterable[Path], suffixes: tuple[str,
 
 
 def protect(inputs: Iterable[Path], output: Path) -> None:
+    """Refuse an output that is one of the inputs."""
     for source in inputs:
         if output.exists() and source.exists() and output.samefile(source):
             raise ValueError(f"{output} would overwrite the input {source}. Choose another name.")

@@ -9,6 +9,7 @@ from jaxpoly._errors import JaxpolyWarning
 
 
 def say(message: str) -> None:
+    """Print a line of ours to standard error."""
     print(f"jaxpoly: {message}", file=sys.stderr)
 
 

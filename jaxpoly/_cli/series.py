@@ -21,6 +21,7 @@ _PLACE = ("path", "step")
 
 
 def fitted(table: DataFile, arguments: argparse.Namespace) -> RandomSeries:
+    """The series that `jaxpoly fit --series` makes of a data file."""
     try:
         _check_dates(table.dates)
     except ValueError as error:

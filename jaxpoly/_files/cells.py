@@ -86,6 +86,7 @@ def tidy(cell: str) -> str:
 
 
 def is_missing(cell: str) -> bool:
+    """Whether a cell is empty, or is a usual word for a missing value."""
     return tidy(cell).lower() in MISSING
 
 
@@ -119,6 +120,7 @@ def parse_number(cell: str) -> Number | None:
 
 
 def kind_of(cell: str) -> Kind:
+    """What sort of thing a cell's text holds."""
     if _PLAIN_NUMBER.fullmatch(cell):  # most cells, and far quicker than the general way
         return "number"
     if is_missing(cell):

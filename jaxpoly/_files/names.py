@@ -17,6 +17,7 @@ def escape_name(name: str) -> str:
 
 
 def escape_label(label: str) -> str:
+    """As `escape_name`, but a word for a missing value stays as it is."""
     return label if label.lower() in NOTHING else escape_name(label)
 
 

@@ -24,10 +24,12 @@ _NAN = "This vector holds NaN. Build it with `throw=True` to see the cause."
 
 @functools.singledispatch
 def write_copula(copula: Copula) -> Fields:
+    """A vector's copula, with a `type` that says how to read it."""
     raise TypeError(f"A vector with a {type(copula).__name__} dependence cannot be saved.")
 
 
 def read_copula(value: Any, d: int, types: tuple[str, ...] = ()) -> VectorCopula:
+    """The copula of `d` variables. `types` limits which sorts may stand here."""
     found = value.get("type") if isinstance(value, dict) else value
     return _READERS[choice(found, "type", types or tuple(_READERS))](value, d)
 

@@ -16,6 +16,7 @@ _TERMS = 6
 
 
 def write_map(table: Table) -> Fields:
+    """A marginal's table: its bounds, its tails and its pieces."""
     if not np.isfinite(table.pieces).all() or not np.isfinite(table.ends).all():
         raise ValueError("its map holds NaN or infinite values. Build it from valid parameters.")
     tails = {
@@ -34,6 +35,7 @@ def write_map(table: Table) -> Fields:
 
 
 def read_map(value: Any) -> Table:
+    """The table that `write_map` wrote, checked."""
     saved = fields(value, _KEYS)
     low = -np.inf if saved["low"] is None else number(saved["low"], "low")
     high = np.inf if saved["high"] is None else number(saved["high"], "high")

@@ -32,6 +32,7 @@ _OPEN_ENDS = {"low": -np.inf, "high": np.inf}
 
 
 def write_marginal(marginal: Marginal) -> Fields:
+    """A family by its parameters, a raw polynomial by its coefficients, any other by its table."""
     name, error = type(marginal).__name__, {"fit_error": float(marginal._fit_error())}
     if type(marginal) is getattr(families, name, None):
         parameters = {key: float(getattr(marginal, key)) for key in _parameters(type(marginal))}
@@ -52,6 +53,7 @@ def write_marginal(marginal: Marginal) -> Fields:
 
 
 def read_marginal(value: Any) -> Marginal:
+    """The marginal that `write_marginal` wrote, checked."""
     if not isinstance(value, dict):
         raise wrong("marginals", "a list of objects", value)
     kind = choice(value.get("type"), "type", list(_KEYS))

@@ -16,6 +16,7 @@ _PLACE = ("season", "lag", "earlier_season")
 
 
 def write_links(plan: Plan, held: Correlations) -> Fields:
+    """The calendar, and the correlation matrices of each link."""
     target, normal, achieved = (np.asarray(matrices, np.float64) for matrices in held)
     if not all(np.isfinite(matrices).all() for matrices in (target, normal, achieved)):
         raise ValueError("This series holds NaN. Build it with `throw=True` to see the cause.")
@@ -47,6 +48,7 @@ def read_plan(value: Any) -> Plan:
 
 
 def read_links(value: Fields, plan: Plan) -> Correlations:
+    """The correlations of the plan's links, if some series can have them."""
     places, d, read = _places(plan), len(plan.names), []
 
     def matrix(link: Fields, key: str) -> np.ndarray:

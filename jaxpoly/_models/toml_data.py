@@ -45,6 +45,7 @@ class DataFiles:
 
 
 def matrix_in(path: Path, names: list[str], section: Fields) -> np.ndarray:
+    """The correlation matrix in a file that a model names, in the order of `names`."""
     from jaxpoly._files.read.matrices import read_matrix
 
     with _readable(path):

@@ -15,6 +15,7 @@ _PERCENTILE_KEYS = ("probs", "values", "quantiles")  # the last is Python's, and
 
 
 def family_marginal(entry: Fields) -> Marginal:
+    """The marginal of a variable that names a `dist`, with its parameters or percentiles."""
     name = text(entry["dist"], "dist")
     given = {key: value for key, value in entry.items() if key != "dist"}
     if percentiles := {key: given.pop(key) for key in entry if key in _PERCENTILE_KEYS}:

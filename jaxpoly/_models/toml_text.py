@@ -31,6 +31,7 @@ _HINTS = {
 
 
 def parse_toml(text: str) -> Fields:
+    """The document in a TOML text; an error says how to mend the usual slips."""
     _check_nesting(_STRING_OR_COMMENT.sub("_", text))
     try:
         return tomllib.loads(text)

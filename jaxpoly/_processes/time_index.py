@@ -28,10 +28,12 @@ def without_time(columns: dict[Hashable, Any]) -> dict[Hashable, Any]:
 
 
 def are_dates(column: Any) -> bool:
+    """Whether a column holds dates or times, and not plain numbers."""
     return bool(_clocks(column, numbers=False))
 
 
 def require_even(times: Any, what: str) -> None:
+    """Refuse times that run backward, repeat or have gaps."""
     clocks = _clocks(times, numbers=True)
     if not clocks or len(clocks[0]) < 2:
         return

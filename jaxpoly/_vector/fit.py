@@ -113,6 +113,7 @@ def fit(
 
 
 def raw_columns(table: Any) -> dict[Hashable, Any]:
+    """The columns of a user's data by name, not yet converted to numbers."""
     raw = _split(table)
     names = list(raw)
     if not 1 <= len(names) <= MOST_IN_MATRIX:
@@ -163,6 +164,7 @@ def _split(table: Any) -> dict[Hashable, Any]:
 
 
 def by_column(given: Any, what: str, entry: str, example: str, names: Names) -> dict[Any, Any]:
+    """An option that maps columns to settings, such as `support`, keyed by the columns' names."""
     if given is None:
         return {}
     if not isinstance(given, Mapping):
@@ -175,6 +177,7 @@ def by_column(given: Any, what: str, entry: str, example: str, names: Names) -> 
 
 
 def announce_missing(columns: Columns) -> None:
+    """Warn of the columns that have missing values, and say how those are treated."""
     missing = {name: np.count_nonzero(np.isnan(column)) for name, column in columns.items()}
     if counts := [f"{count:,} in {name!r}" for name, count in missing.items() if count]:
         rows = len(next(iter(columns.values())))

@@ -71,6 +71,8 @@ transforms.biject_to.register(_Support, lambda support: _Nataf(support.vector))
 
 
 class NatafDistribution(Distribution):
+    """What `RandomVector.to_numpyro` returns."""
+
     arg_constraints: Any = {}  # noqa: RUF012  (NumPyro's own convention)
     pytree_data_fields = ("vector",)
 

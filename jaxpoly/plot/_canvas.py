@@ -34,6 +34,7 @@ def new_figure(width: float, height: float) -> Figure:
 
 
 def label(name: object) -> str:
+    """A name on one line, cut short if it is long."""
     text = " ".join(str(name).split())
     return text if len(text) <= _LONGEST_LABEL else text[: _LONGEST_LABEL - 1] + "…"
 
@@ -50,6 +51,7 @@ def show_levels(axis: Any, levels: Sequence[object] | None) -> None:
 
 
 def corr_name(kind: str) -> str:
+    """A kind of correlation as an axis calls it."""
     return f"{kind.capitalize()} correlation"
 
 

@@ -94,12 +94,14 @@ def achieved_corr(vector: RandomVector) -> Figure:
 
 
 def report_of(vector: RandomVector) -> Report:
+    """The vector's report; anything but a vector is refused."""
     if not isinstance(vector, RandomVector):
         raise TypeError(f"`vector` must be a RandomVector, not a {type(vector).__name__}.")
     return vector.report()
 
 
 def draw_achieved(axes: Axes, report: Report) -> None:
+    """Each pair's achieved correlation against its target."""
     stated = [pair for pair in report.pairs if not np.isnan(pair.target)]
     columns = [(pair.target, pair.achieved, pair.lower, pair.upper) for pair in stated]
     target, achieved, lower, upper = np.reshape(columns, (-1, 4)).T

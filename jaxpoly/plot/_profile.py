@@ -41,6 +41,7 @@ def window_of(source: Marginal | Values) -> Window:
 
 
 def profile_of(marginal: Marginal, window: Window) -> Profile:
+    """What is drawn of a marginal within a window: its density and its point masses."""
     table, nothing = table_of(marginal), np.empty(0)
     x = np.linspace(*window, POINTS)
     if table.lattice[0] > 0:

@@ -114,6 +114,7 @@ def triangle(figure: FigureBase, names: Sequence[Hashable], windows: Sequence[Wi
 
 
 def show_all_levels(panels: Panels, levels: Sequence[Names | None]) -> None:
+    """Put the labels of labelled variables on every panel's axes."""
     for (row, column), axes in panels.items():
         show_levels(axes.xaxis, levels[column])
         if row != column:
@@ -123,6 +124,7 @@ def show_all_levels(panels: Panels, levels: Sequence[Names | None]) -> None:
 def draw_clouds(
     panels: Panels, columns: Float[np.ndarray, "d n"], colour: str, points: int
 ) -> None:
+    """Scatter up to `points` rows in the panel of each pair."""
     generator = np.random.default_rng(0)
     # Not the first rows, nor every k-th: data may be sorted or seasonal.
     rows = generator.choice(columns.shape[1], min(columns.shape[1], points), replace=False)

@@ -22,6 +22,7 @@ _DECLARED_DELIMITER = re.compile(r'sep=([^\w"\r\n])\s*', re.IGNORECASE)
 
 @contextmanager
 def open_delimited(path: Path, options: Options) -> Generator[list[Sheet]]:
+    """A text file as one sheet, with its encoding and its delimiter found out."""
     encoding = detect_encoding(path)
     try:
         with path.open(encoding=encoding, newline="") as file:

@@ -38,6 +38,7 @@ def detect_encoding(path: Path) -> str:
 
 
 def warn_if_guessed(path: Path, encoding: str | None, names: Iterable[str]) -> None:
+    """Warn where a wrong guess at the encoding could have garbled a name."""
     if encoding == "cp1252" and (doubtful := [name for name in names if not name.isascii()]):
         warn(
             f"{path} is not UTF-8, so its encoding was guessed to be Windows-1252. If "

@@ -21,6 +21,8 @@ UNIT = re.compile(
 
 
 class Found(NamedTuple):
+    """Where a sheet's names and numbers begin."""
+
     header: int  # the position among the rows, or -1 if there is none
     start: int  # that of the first row with numbers
     shape: Shape

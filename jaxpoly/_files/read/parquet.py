@@ -109,6 +109,7 @@ def _to_numpy(column: Any) -> np.ndarray:
 
 @contextmanager
 def open_parquet(path: Path, options: Options) -> Generator[ParquetSource]:
+    """A Parquet file as a source of columns."""
     arrow = import_extra("pyarrow", "parquet", _PURPOSE)
     parquet = import_extra("pyarrow.parquet", "parquet", _PURPOSE)
     with path.open("rb") as file:

@@ -61,6 +61,7 @@ def filled(cells: list[str]) -> list[int]:
 
 
 def cell_at(cells: list[str], position: int) -> str:
+    """The cell at this position; empty past the end of a short row."""
     return cells[position] if position < len(cells) else ""
 
 

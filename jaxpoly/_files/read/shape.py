@@ -56,6 +56,7 @@ class Shape:
 
 
 def is_note(cells: list[str]) -> bool:
+    """Whether a row opens as a footnote or a remark does."""
     return bool(_NOTE.match(label_of(cells)))
 
 

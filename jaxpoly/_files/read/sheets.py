@@ -10,6 +10,7 @@ from jaxpoly._files.read.workbook import open_workbook
 
 
 def open_sheets(path: Path, options: Options) -> AbstractContextManager[list[Sheet]]:
+    """The sheets of a workbook or a text file, told apart by the suffix."""
     suffix = path.suffix.lower()
     if suffix in (".xlsx", ".xlsm"):
         return open_workbook(path, options)
@@ -21,6 +22,7 @@ def open_sheets(path: Path, options: Options) -> AbstractContextManager[list[She
 
 
 def announce_sheet(sheet: Sheet, sheets: list[Sheet]) -> None:
+    """Warn that other sheets have content too, and say how to choose one."""
     if others := [other.title for other in sheets if other is not sheet]:
         warn(
             f"{sheet.origin.path} has {len(sheets)} sheets with content; read {sheet.title!r} and "

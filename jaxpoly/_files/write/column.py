@@ -7,6 +7,8 @@ import numpy as np
 
 
 class Column(NamedTuple):
+    """One column of a file of draws: its name, and the type in which it is written."""
+
     name: str
     is_count: bool = False
     levels: tuple[Hashable, ...] | None = None  # the labels of the codes 0, 1, …
