@@ -127,7 +127,7 @@ class RandomArray(Module):
 
     @property
     def names(self) -> Names:
-        """The variables' names: in a vector or a series, those of the last axis."""
+        """The variables' names. In a vector or a series, they are those of the last axis."""
         return self._places.names
 
     def __repr__(self) -> str:
@@ -401,7 +401,7 @@ class RandomArray(Module):
     def report(self) -> Report:
         """Each marginal's fit error, and each pair's target, bounds, ρz and result. Print it.
 
-        Under conditions, it lists them, and its tables describe the model without them.
+        Under conditions, it lists them, and its figures describe the model without them.
         """
         kind = kind_of(self.kind)
         return report(self._places, self._marginals, self._copula, kind, self._conditions)

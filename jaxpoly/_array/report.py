@@ -1,4 +1,4 @@
-"""What a model was asked for and what it achieves, as a table."""
+"""What a model was asked for and what it achieves."""
 
 import dataclasses
 from collections.abc import Hashable, Sequence
@@ -58,7 +58,7 @@ class PairRow(_Pair):
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class Report:
-    """What `report` returns. It prints as tables; for a large model, the worst rows.
+    """What `report` returns. Printed, it shows a row for each; in a large model, the worst.
 
     Attributes:
         kind: The kind of correlation.
@@ -145,7 +145,7 @@ class Report:
 def report(
     places: Places, marginals: Marginals, copula: Copula, kind: Kind, given: Conditions | None
 ) -> Report:
-    """The report of a model. Its tables know nothing of the conditions, which it only lists."""
+    """The report of a model. Its figures know nothing of the conditions, which it only lists."""
     refuse_traced((places, marginals, copula, given), _NOT_TRACED)
     variables = marginals.variables()
     refuse_traced(variables.tables, _NOT_TRACED)
@@ -208,7 +208,7 @@ def _conditions(given: dict[Hashable, Any] | None) -> str:
     if given is None:
         return ""
     shown = listed(given.items(), _PRINTED, lambda condition: described(*condition))
-    return f"Given {shown}.\nThe tables describe the model without these conditions.\n\n"
+    return f"Given {shown}.\nThe figures describe the model without these conditions.\n\n"
 
 
 def _shown(rows: Sequence[Any], badness: Any) -> Sequence[Any]:

@@ -67,11 +67,14 @@ class Conditions(Module):
         entries = np.array(sorted(subjects))
         ends = overlap(*(ends_for(entries, one.entries, one.ends) for one in (self, other)))
         valued = {e for one in (self, other) for e in one.entries[np.array(one.is_value, bool)]}
-        return Conditions(
-            tuple(subjects[entry] for entry in entries),
-            tuple(entry in valued for entry in entries),
-            ends,
-        )
+        joined = tuple(subjects[entry] for entry in entries)
+        messages = [
+            f"The conditions on {subject.name!r} together have probability 0: a range is empty, or "
+            "the new one contradicts the old. To replace one, start from the model without it."
+            for subject in joined
+        ]
+        ends = require_each(ends, ends[:, 0] <= ends[:, 1], messages)
+        return Conditions(joined, tuple(entry in valued for entry in entries), ends)
 
     def stated(self) -> dict[Hashable, Any]:
         """As a user would write them, if they are concrete."""

@@ -111,7 +111,7 @@ def _build_parser() -> argparse.ArgumentParser:
     formats = ".csv, .xlsx, .parquet or .npy (default: CSV on standard output)"
     add("-o", "--output", metavar="FILE", type=Path, help=formats)
 
-    add = command("fit", "make a model from a table of data", _FIT_EXAMPLES)
+    add = command("fit", "make a model from a file of data", _FIT_EXAMPLES)
     add("data", metavar="DATA", type=Path, help=".csv, .tsv, .txt, .xlsx or .parquet")
     add("-o", "--output", metavar="MODEL.json", type=Path, required=True, help="where to save it")
     columns = "the columns to fit, as a line of CSV; text gives labels (default: all numeric)"
@@ -125,7 +125,7 @@ def _build_parser() -> argparse.ArgumentParser:
     add("--order", metavar="P", type=_whole, help="a series' last fitted lag (default: 1)")
     add("--period", metavar="T", type=float, help="the rows in a series' cycle, such as 365.25")
     add("--seasons", metavar="S", type=_whole, help="parts of the cycle (default: up to 12)")
-    add("--sheet", metavar="NAME", help="of a workbook (default: the first with a table)")
+    add("--sheet", metavar="NAME", help="of a workbook (default: the first with data)")
     header = "the line of column names, from 1; with none, they are x0, x1, ... (default: found)"
     add("--header", metavar="LINE|none", type=_header, help=header)
     add("--decimal", metavar=".|,", choices=(".", ","), help="the decimal mark (default: found)")

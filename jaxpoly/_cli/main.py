@@ -43,7 +43,7 @@ def main(words: Sequence[str] | None = None) -> int:
         place = f"{error.filename}: " if error.filename else ""
         say(f"error: {place}{error.strerror or error}")
     except MemoryError:
-        say("error: out of memory. Use fewer variables, or a smaller table.")
+        say("error: out of memory. Use fewer variables, or less data.")
     except (ValueError, ImportError) as error:
         say(f"error: {error}")
     return _BAD_INPUT

@@ -1,4 +1,4 @@
-"""The random series of a table of data."""
+"""The random series of some data."""
 
 import numbers
 from collections.abc import Hashable, Mapping
@@ -40,11 +40,11 @@ def fit_series(
     kind: str = "pearson",
     support: Mapping[Any, tuple[Any, Any]] | None = None,
 ) -> RandomSeries:
-    """The series with a table's marginals and correlations, season by season.
+    """The series with the marginals and correlations of some data, season by season.
 
     Each column is fitted by `fit_data`, and missing values are dropped as `fit` drops them. If no
     series has the data's correlations, the closest one is returned, with a warning. Paths start at
-    the phase of the table's first row. There is also a warning for seasons that merge unlike steps,
+    the phase of the data's first row. There is also a warning for seasons that merge unlike steps,
     such as night and dawn, and for an order between two columns that only the data keep.
 
     Args:

@@ -1,4 +1,4 @@
-"""The random vector of a table of data."""
+"""The random vector of some data."""
 
 from collections.abc import Hashable, Mapping
 from typing import Any, Literal
@@ -42,7 +42,7 @@ def fit(
     support: Mapping[Any, tuple[Any, Any]] | None = None,
     df: float | Literal["fit"] | None = None,
 ) -> RandomVector:
-    """The random vector with the marginals and the correlations of a table of data.
+    """The random vector with the marginals and the correlations of some data.
 
     Each column is fitted by `fit_data`. Missing values are dropped column by column and pair by
     pair, with a warning. If no vector has the data's correlations, the closest one is returned,

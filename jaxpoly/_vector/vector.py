@@ -32,7 +32,7 @@ class RandomVector(RandomArray):
         marginals: A list, or a dict or Series from name to marginal; anything that `marginal`
             accepts will do. This is the column order. A list's variables are named "x0", "x1", …
         corr: A (d, d) matrix, or one triangle of it with NaN in the other; one number for every
-            pair; a dict `{("a", "b"): 0.3}`, with other pairs at 0; a labelled table (pandas,
+            pair; a dict `{("a", "b"): 0.3}`, with other pairs at 0; a labelled frame (pandas,
             polars, Arrow or xarray), aligned by name; `Factors`; or None for independence.
         kind: What `corr` measures: `"pearson"`, `"spearman"` (mid-ranks), `"kendall"` (tau-b), or
             `"normal"` for the correlation R_Z of the underlying normals.

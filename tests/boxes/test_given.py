@@ -178,5 +178,5 @@ def test_conditions_add_up():
     rv = vector()
     twice = rv.given({"a": (0, 3), "b": 1.0}).given({"a": (1, None), "b": (0, None)})
     assert_array_equal(twice.sample(0, 8), rv.sample(0, 8, given={"a": (1, 3), "b": 1.0}))
-    with pytest.raises(ValueError, match="probability 0"):
+    with pytest.raises(ValueError, match="contradicts the old"):
         twice.given({"b": 2.0})
