@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxpoly._numerics.arrays import Reals, Scalar
 from jaxpoly._numerics.precision import namespace
+from jaxpoly._numerics.sizes import ceil_div, power_of_two_above
 from jaxpoly._tables.series import value_series
 from jaxpoly._tables.table import (
     COLUMNS,
@@ -25,9 +26,7 @@ from jaxpoly._tables.table import (
 
 def padded(pieces: Pieces, least: int = USUAL_SIZE) -> Pieces:
     """Pieces padded to `least` times a power of two, so that few shapes are ever compiled."""
-    size = least
-    while size < len(pieces):
-        size *= 2
+    size = least * power_of_two_above(ceil_div(len(pieces), least))
     padding = np.zeros((size - len(pieces), COLUMNS), dtype=pieces.dtype)
     padding[:, LEFT] = UNUSED
     return namespace(pieces).concatenate([pieces, padding])
@@ -35,7 +34,8 @@ def padded(pieces: Pieces, least: int = USUAL_SIZE) -> Pieces:
 
 def stacked_tables(tables: Sequence[Table], *, has_atoms: bool = True) -> Table:
     """One table with a leading axis, for a loop or a `vmap`. What only some have is cleared."""
-    xp, widest = namespace(tables), max(len(table.pieces) for table in tables)
+    xp = namespace(tables)
+    widest = max(len(table.pieces) for table in tables)
     cleared = {"may_turn": False, "smooth": False, "mostly_smooth": False, "gap": None}
     alike = (
         dataclasses.replace(t, pieces=padded(t.pieces, widest), has_atoms=has_atoms, **cleared)

@@ -12,7 +12,7 @@ from jaxpoly._tables import adaptive, traced
 from jaxpoly._tables.table import Table
 from jaxpoly._tables.tails import Quantile
 
-_traced = eqx.filter_jit(traced.tabulate_traced_quantile)
+_compiled = eqx.filter_jit(traced.tabulate_traced_quantile)
 
 
 def tabulate_quantile(
@@ -37,5 +37,6 @@ def tabulate_quantile(
     edges = as_numbers([] if knots is None else knots).ravel()
     if not is_traced(quantile, support, edges):
         return adaptive.tabulate_concrete_quantile(quantile, np.asarray(support), edges, jumps)
-    fixed, moving = ((), edges) if is_traced(edges) else (tuple(edges.tolist()), None)
-    return _traced(quantile, jnp.asarray(support), fixed, moving, find_kinks)
+    if is_traced(edges):
+        return _compiled(quantile, jnp.asarray(support), (), edges, find_kinks)
+    return _compiled(quantile, jnp.asarray(support), tuple(edges.tolist()), None, find_kinks)

@@ -1,6 +1,7 @@
 """The tables of a whole vector in a few arrays, and the fast lookup through them."""
 
 import dataclasses
+import functools
 import operator
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
@@ -16,7 +17,8 @@ from jaxpoly._numerics.either import either
 from jaxpoly._numerics.fusion import own_loop
 from jaxpoly._numerics.loops import scan
 from jaxpoly._numerics.precision import as_numbers, as_result, if_concrete, namespace
-from jaxpoly._numerics.sizes import ceil_div
+from jaxpoly._numerics.sizes import ceil_div, power_of_two_above
+from jaxpoly._tables import guide
 from jaxpoly._tables.affine import Shift, with_shifted_pieces
 from jaxpoly._tables.assemble import padded
 from jaxpoly._tables.table import (
@@ -27,10 +29,11 @@ from jaxpoly._tables.table import (
     UNUSED,
     USUAL_SIZE,
     Ends,
+    Pieces,
     Series,
     Table,
     confine,
-    evaluate,
+    has_jumps,
     polynomial_at,
     take,
     to_lattice,
@@ -40,10 +43,9 @@ from jaxpoly._tables.table import (
 _T = TypeVar("_T")
 Block = Float[Array, "d rows"]  # variables first, so that the long axis is the one vectorised
 
-_FEW = 16  # tables
+_FEWEST_SLOTS = 16  # for tables, unless there are fewer variables
 _MOST_PIECES_AT_ONCE = 2**20
-_CELLS_PER_UNIT = 32
-_CELL_EDGES = np.arange(-BODY * _CELLS_PER_UNIT, BODY * _CELLS_PER_UNIT + 1) / _CELLS_PER_UNIT
+_INSIDE_BODY = BODY * (1 - 2.0**-20)  # just short of its end, even in float32
 
 
 @jax.tree_util.register_dataclass
@@ -92,71 +94,48 @@ class Stack:
 def stack(tables: Sequence[Table], which: Sequence[int] | np.ndarray | None = None) -> Stack:
     """Gather distinct tables, of which variable i has `tables[which[i]]`; by default the ith."""
     which = np.arange(len(tables)) if which is None else np.asarray(which)
-    # Spare slots let vectors of one length share compiled code, however many tables they have.
-    slots = max(min(len(which), max(_FEW, 1 << (len(tables) - 1).bit_length())), len(tables))
-    in_slot = np.minimum(np.arange(slots), len(tables) - 1)
+    slots = _slot_count(len(tables), len(which))
+    in_slot = np.minimum(np.arange(slots), len(tables) - 1)  # spare slots repeat the last table
 
     def by_slot(*leaves: AnyArray) -> Array:
         return as_result(namespace(leaves).stack(leaves)[in_slot])
 
     pieces = [padded(as_numbers(table.pieces)) for table in tables]
+    pool = padded(namespace(pieces).concatenate(pieces), USUAL_SIZE * slots)
     pages = np.array([len(rows) // USUAL_SIZE for rows in pieces])
+    span = np.column_stack([pages.cumsum() - pages, pages.cumsum()])
     widest = int(pages.max()) * USUAL_SIZE
-    xp = namespace(pieces)
-    if xp is np:
-        guides, crowding = map(np.stack, zip(*map(_guide, pieces), strict=True))
-    else:  # together, so that the code does not grow with their number
-        guides, crowding = _guides(jnp.stack([padded(rows, widest) for rows in pieces]))
-    ends, support, lattice = jax.tree.map(
-        by_slot, *((table.ends, table.support, table.lattice) for table in tables)
-    )
+    guides = _guides(pieces, widest)
     gaps = [table.gap for table in tables if table.gap is not None]
     return Stack(
         which=as_result(which),
-        pieces=as_result(padded(xp.concatenate(pieces), USUAL_SIZE * slots)),
-        guide=as_result(guides[in_slot]),
-        span=as_result(np.c_[pages.cumsum() - pages, pages.cumsum()][in_slot]),
-        depth=as_result(xp.sum(crowding[in_slot, None] >> np.arange(24, dtype=np.int32) > 0, 1)),
-        ends=ends,
-        support=support,
-        lattice=lattice,
+        pieces=as_result(pool),
+        guide=as_result(guides.first[in_slot]),
+        span=as_result(span[in_slot]),
+        depth=as_result(guide.search_depth(guides.crowding[in_slot])),
+        ends=jax.tree.map(by_slot, *(table.ends for table in tables)),
+        support=by_slot(*(table.support for table in tables)),
+        lattice=by_slot(*(table.lattice for table in tables)),
         widest=widest,
         has_atoms=any(table.has_atoms for table in tables),
-        has_jumps=any(map(_jumps, tables)),
+        has_jumps=any(map(has_jumps, tables)),
         may_turn=any(table.may_turn for table in tables),
         gaps=as_result(sum(gaps)) if gaps else None,
     )
 
 
-def _jumps(table: Table) -> bool:
-    """A constant is one point mass, with no other to jump to."""
-    is_constant = namespace(table.support) is np and table.support[0] == table.support[1]
-    return not (is_constant or table.smooth) and (table.has_atoms or _has_gap(table))
+def _slot_count(tables: int, variables: int) -> int:
+    """Spare slots let vectors of one length share compiled code, however many tables they have."""
+    generous = max(_FEWEST_SLOTS, power_of_two_above(tables))
+    return max(min(generous, variables), tables)
 
 
-def _has_gap(table: Table) -> bool:
-    """Whether the map leaps at the edge of a piece. One that is being traced is taken as smooth."""
-    if namespace(table) is not np:
-        return False
-    edges = np.asarray(table.pieces[:, LEFT])
-    with np.errstate(all="ignore"):
-        x = evaluate(table, edges[abs(edges) < 5] + np.array([[-1e-2], [-1e-5], [1e-5], [1e-2]]))
-        leap, rise, whole = x[2] - x[1], x[3] - x[0], np.diff(evaluate(table, np.array([-2.0, 2])))
-        return bool(np.any((leap > 0.1 * abs(rise)) & (leap > 1e-4 * abs(whole))))
-
-
-def _guide(pieces: Float[AnyArray, "pieces 8"]) -> tuple[Int[AnyArray, " cells"], Any]:
-    """The first piece of each cell, and the most further pieces that start in one cell."""
-    xp = namespace(pieces)
-    edges = _CELL_EDGES.astype(pieces.dtype)
-    # Counting is quicker to compile than a search.
-    how = {} if xp is np or len(pieces) > 2 * USUAL_SIZE else {"method": "compare_all"}
-    first = xp.maximum(xp.searchsorted(pieces[:, LEFT], edges, side="right", **how) - 1, 0)
-    last = xp.searchsorted(pieces[:, LEFT], edges[1:], side="left", **how) - 1
-    return xp.concatenate([xp.zeros_like(first[:1]), first]), xp.max(last - first[:-1])
-
-
-_guides = jax.jit(jax.vmap(_guide))
+def _guides(pieces: list[Pieces], widest: int) -> Any:
+    """A `Guide` with a row for each table."""
+    if namespace(pieces) is np:
+        return guide.Guide(*map(np.stack, zip(*map(guide.guide_of, pieces), strict=True)))
+    # Together, so that the code does not grow with their number.
+    return guide.guides_of(jnp.stack([padded(rows, widest) for rows in pieces]))
 
 
 def for_kernel(tables: Stack) -> tuple[Any, ...]:
@@ -174,12 +153,13 @@ def map_body(tables: Stack, z: Block) -> Block:
     def plain(tables: Stack, z: Block) -> Block:
         # Beside the kernel a CPU takes only derivatives from here, which compile sooner fused.
         run = operator.call if native_kernel() else own_loop
-        held = run(lambda z: _held(z, BODY * (1 - 2.0**-20)), z)
-        return _map(tables, held, tables.depth.max(), run)
+        held = run(lambda z: _clamped(z, _INSIDE_BODY), z)
+        return _look_up(tables, held, tables.depth.max(), run)
 
-    return _by_variable(
-        tables, lambda tables, z: either(native, plain, tables, _shifted(tables, z)), z
-    )
+    def mapped(tables: Stack, z: Block) -> Block:
+        return either(native, plain, tables, _shifted(tables, z))
+
+    return _by_variable(tables, mapped, z)
 
 
 def map_anywhere(tables: Stack, z: Block) -> Block:
@@ -187,19 +167,24 @@ def map_anywhere(tables: Stack, z: Block) -> Block:
 
     def mapped(tables: Stack, z: Block) -> Block:
         z = _shifted(tables, z)
-        full_depth = (tables.widest - 1).bit_length()
+        full_depth = (tables.widest - 1).bit_length()  # of a search through a whole table
         depth = jnp.where(jnp.all(abs(z) < BODY), tables.depth.max(), full_depth)
-        x = _map(tables, _held(z, REACH), depth)
-        return confine(_columns(tables, tables.support), z, x)
+        x = _look_up(tables, _clamped(z, REACH), depth)
+        return confine(_per_variable(tables, tables.support), z, x)
 
     return _by_variable(tables, mapped, z)
 
 
 def _by_variable(tables: Stack, function: Callable[[Stack, Any], _T], block: AnyArray) -> _T:
     """An elementwise `function(tables, block)`, given a block with one row for each variable."""
-    count, (size, rows) = len(tables.which), block.shape
-    if count >= size:
-        return function(tables if count == size else tables.of_entries(np.arange(size)), block)
+    count = len(tables.which)
+    size, rows = block.shape
+    if count == size:
+        return function(tables, block)
+    if count > size:
+        return function(tables.of_entries(np.arange(size)), block)
+
+    # The variables take turns through the entries, so lay each one's turns end to end.
     turns = ceil_div(size, count)
     if size % count:
         block = namespace(block).pad(block, ((0, turns * count - size), (0, 0)), mode="edge")
@@ -217,39 +202,40 @@ def _shifted(tables: Stack, z: Block) -> Block:
     return z * tables.shift.spread[:, None] + tables.shift.centre[:, None]
 
 
-def _held(z: Block, limit: float) -> Block:
+def _clamped(z: Block, limit: float) -> Block:
     return jnp.where(z > limit, limit, jnp.where(z < -limit, -limit, z))
 
 
-def _columns(tables: Stack, field: Float[Array, "tables 2"]) -> Float[Array, "2 d 1"]:
+def _per_variable(tables: Stack, field: Float[Array, "tables 2"]) -> Float[Array, "2 d 1"]:
     """Each variable's own entries, shaped to broadcast against a block."""
     return take(field, tables.which.astype(jnp.int32)).T[..., None]
 
 
-def _map(tables: Stack, z: Block, depth: Array, run: Any = own_loop) -> Block:
-    half = len(_CELL_EDGES) // 2 + 1
+def _look_up(tables: Stack, z: Block, depth: Array, run: Any = own_loop) -> Block:
+    """Find each z's piece, evaluate its polynomial, and turn that into x. `run` runs each stage."""
+    own = functools.partial(_per_variable, tables)
+    ends = jax.tree.map(own, tables.ends)
+    support = own(tables.support)
+    lattice = own(tables.lattice)
 
-    def cell_of(z: Block) -> Array:
-        return jnp.floor(jnp.clip(z * _CELLS_PER_UNIT, -half, half - 1)).astype(jnp.int32) + half
-
-    def narrow(step: Array, index: Array) -> Array:
-        further = jnp.minimum(index + (1 << (depth - 1 - step)), end - 1)
-        return jnp.where(take(pieces, further, LEFT) <= frozen, further, index)
-
-    def finish(z: Block, polynomial: Block) -> Block:
+    def to_value(z: Block, polynomial: Block) -> Block:
         x = unwarp(ends, z, polynomial)
-        return confine(support, 0.0, to_lattice(lattice, x) if tables.has_atoms else x)
+        if tables.has_atoms:
+            x = to_lattice(lattice, x)
+        return confine(support, 0.0, x)
 
-    pieces, frozen = jax.lax.stop_gradient((tables.pieces, z))
-    ends, support, lattice, span = jax.tree.map(
-        lambda field: _columns(tables, field),
-        (tables.ends, tables.support, tables.lattice, tables.span),
-    )
-    (start, end), depth = span.astype(jnp.int32) * USUAL_SIZE, depth.astype(jnp.int32)
-    cell = run(cell_of, frozen) + 2 * half * tables.which.astype(jnp.int32)[:, None]
+    index = _locate(tables, jax.lax.stop_gradient(z), depth, run)
+    polynomial = run(polynomial_at, tables.pieces, index, z)
+    return run(to_value, z, polynomial)
+
+
+def _locate(tables: Stack, z: Block, depth: Array, run: Any) -> Int[Array, "d rows"]:
+    """The row of the pool that holds each z."""
+    start, stop = _per_variable(tables, tables.span).astype(jnp.int32) * USUAL_SIZE
+    cell = run(guide.cell_of, z) + guide.CELLS * tables.which.astype(jnp.int32)[:, None]
     first = start + take(tables.guide.ravel(), cell).astype(jnp.int32)
-    index = jax.lax.fori_loop(jnp.int32(0), depth, narrow, first)
-    return run(finish, z, run(polynomial_at, tables.pieces, index, z))
+    pieces = jax.lax.stop_gradient(tables.pieces)
+    return guide.search(pieces, z, first, stop, depth.astype(jnp.int32))
 
 
 def each_variable(
@@ -258,35 +244,42 @@ def each_variable(
     """`function(table, values)`, which is elementwise, for each entry's table and row of `x`."""
 
     def of_variables(tables: Stack, x: AnyArray) -> _T:
-        def apply(variable: tuple[Any, Any, Any]) -> _T:
+        def of_one(variable: tuple[Any, Any, Any]) -> _T:
             slot, shift, values = variable
             table = _table_in(tables, slot, namespace(tables, values))
-            return function(table if shift is None else with_shifted_pieces(table, *shift), values)
+            if shift is not None:
+                table = with_shifted_pieces(table, *shift)
+            return function(table, values)
 
         which = tables.which.astype(np.int32)
-        variables = which, None if tables.shift is None else tuple(tables.shift), x
+        shifts = None if tables.shift is None else tuple(tables.shift)
+        variables = which, shifts, x
         if namespace(tables, x) is not np:
             if len(x) * tables.widest <= _MOST_PIECES_AT_ONCE:
-                return jax.vmap(apply)(variables)
-            return jax.lax.map(apply, variables)
-        if tables.shift is not None:
-            return scan(lambda _, variable: (None, apply(variable)), None, variables)[1]
-        parts = [apply((slot, None, x[which == slot])) for slot in np.unique(which)]
-        back = np.argsort(np.argsort(which, kind="stable"))
-        return jax.tree.map(lambda *rows: np.concatenate(rows)[back], *parts)
+                return jax.vmap(of_one)(variables)
+            return jax.lax.map(of_one, variables)
+        if shifts is not None:
+            return scan(lambda _, variable: (None, of_one(variable)), None, variables)[1]
+        # NumPy makes one pass for all the variables that share a table.
+        by_table = [of_one((slot, None, x[which == slot])) for slot in np.unique(which)]
+        original_order = np.argsort(np.argsort(which, kind="stable"))
+        return jax.tree.map(lambda *rows: np.concatenate(rows)[original_order], *by_table)
 
     return _by_variable(tables, of_variables, x)
 
 
 def _table_in(tables: Stack, slot: Any, xp: Any) -> Table:
     """One table of the stack, padded to the size of the widest, and without its moments."""
-    span, ends, support, lattice = jax.tree.map(
-        lambda field: take(field, slot),
-        (tables.span, tables.ends, tables.support, tables.lattice),
-    )
-    start, end = span.astype(np.int32) * USUAL_SIZE
+    start, stop = take(tables.span, slot).astype(np.int32) * USUAL_SIZE
     index = start + xp.arange(tables.widest, dtype=np.int32)
-    pieces = take(tables.pieces, xp.minimum(index, end - 1))
-    pieces = xp.where((index >= end)[:, None] & (np.arange(COLUMNS) == LEFT), UNUSED, pieces)
-    unused = Series(*(xp.zeros(shape) for shape in ((), (), (0,))))
-    return Table(pieces, ends, support, lattice, unused, tables.has_atoms, tables.may_turn)
+    pieces = take(tables.pieces, xp.minimum(index, stop - 1))
+    is_edge_of_padding = (index >= stop)[:, None] & (np.arange(COLUMNS) == LEFT)
+    return Table(
+        pieces=xp.where(is_edge_of_padding, UNUSED, pieces),
+        ends=jax.tree.map(lambda field: take(field, slot), tables.ends),
+        support=take(tables.support, slot),
+        lattice=take(tables.lattice, slot),
+        series=Series(mean=xp.zeros(()), std=xp.zeros(()), hermite=xp.zeros(0)),
+        has_atoms=tables.has_atoms,
+        may_turn=tables.may_turn,
+    )

@@ -21,19 +21,27 @@ from jaxpoly._numerics.precision import namespace, standard_promotion
 REACH = 1024.0  # tables span |z| ≤ REACH
 BODY = 8.0  # draws span |z| ≤ BODY; a normal lies beyond it once in 8e14 times
 USUAL_SIZE = 512  # tables are padded to this many pieces, so that they share compiled code
+TRUSTED_REACH = 36.0  # within this |z|, normal probabilities do not underflow in float64
 UNUSED = 2 * REACH  # the left edge of a padding piece
 
 # Columns of `Table.pieces`. The polynomial's variable is (z - left) · inverse width.
-LEFT, INVERSE_WIDTH, CONSTANT, COLUMNS = 0, 1, 2, 8
+LEFT = 0
+INVERSE_WIDTH = 1
+CONSTANT = 2  # the first coefficient; those of the higher powers follow
+COLUMNS = 8
+QUINTIC_TERMS = COLUMNS - CONSTANT
+
+_MOST_COMPARED = 8  # values; for so few, comparing with every piece compiles sooner than a search
+_NEGLIGIBLE_FALL = 1e-7  # a probability
 
 Pieces = Float[AnyArray, "_ 8"]
 Pair = Float[AnyArray, "..."]  # for the lower side, then the upper
 
 
 class Ends(NamedTuple):
-    """The two outer regions."""
+    """The two outer regions, in which x = anchor + scale · exp(quintic)."""
 
-    switch: Pair
+    switch: Pair  # the z at which each meets the middle region
     anchor: Pair
     scale: Pair
 
@@ -95,9 +103,11 @@ def edges_of(pieces: Pieces) -> Reals:
 def locate(pieces: Pieces, z: Reals) -> Indices:
     """The index of the piece that holds each z."""
     xp = namespace(pieces, z)
-    if xp is not np and np.size(z) <= 8:  # quicker to compile than a search
-        return xp.maximum(xp.sum(pieces[:, LEFT] <= xp.asarray(z)[..., None], axis=-1) - 1, 0)
-    return xp.maximum(xp.searchsorted(pieces[:, LEFT], z, side="right") - 1, 0)
+    if xp is not np and np.size(z) <= _MOST_COMPARED:
+        started = xp.sum(pieces[:, LEFT] <= xp.asarray(z)[..., None], axis=-1)
+    else:
+        started = xp.searchsorted(pieces[:, LEFT], z, side="right")
+    return xp.maximum(started - 1, 0)
 
 
 def piece_at(pieces: Pieces, index: Indices) -> tuple[Reals, Reals, list[Reals]]:
@@ -116,11 +126,17 @@ def _entries(pieces: Pieces, index: Indices) -> list[Reals]:
 @standard_promotion
 def _entries_jvp(primals: Any, tangents: Any) -> Any:
     """By whole rows, so that a gradient scatters once, and not for each column."""
-    rows = (take(pieces, primals[1]) for pieces in (primals[0], tangents[0]))
-    return tuple(list(jnp.unstack(part, axis=-1)) for part in rows)
+    pieces, index = primals
+    of_pieces, _ = tangents
+
+    def columns(array: Pieces) -> list[Any]:
+        return list(jnp.unstack(take(array, index), axis=-1))
+
+    return columns(pieces), columns(of_pieces)
 
 
 def polynomial_at(pieces: Pieces, index: Indices, z: Reals) -> Reals:
+    """The polynomials of these pieces at z."""
     left, inverse_width, coefficients = piece_at(pieces, index)
     return estrin(coefficients, (z - left) * inverse_width)
 
@@ -129,8 +145,14 @@ def region_at(ends: Ends, z: Reals) -> tuple[Flags, Reals, Reals]:
     """Whether z lies in an outer region, and that region's anchor and scale."""
     xp = namespace(ends, z)
     lower = z < ends.switch[0]
-    anchor, scale = (xp.where(lower, field[0], field[1]) for field in (ends.anchor, ends.scale))
+    anchor = xp.where(lower, ends.anchor[0], ends.anchor[1])
+    scale = xp.where(lower, ends.scale[0], ends.scale[1])
     return lower | (z >= ends.switch[1]), anchor, scale
+
+
+def is_outer(ends: Ends, z: Reals) -> Flags:
+    """Whether z lies in an outer region."""
+    return (z < ends.switch[0]) | (z >= ends.switch[1])
 
 
 def unwarp(ends: Ends, z: Reals, polynomial: Same) -> Same:
@@ -142,14 +164,18 @@ def unwarp(ends: Ends, z: Reals, polynomial: Same) -> Same:
 
 
 def to_lattice(lattice: Pair, x: Same) -> Same:
+    """x, rounded to the nearest value of the lattice if there is one."""
     xp = namespace(lattice, x)
+    is_rounded, origin = lattice
+    offset = x - origin
     # Not `round`: its ties go to even numbers, which float32 would then draw too often.
-    below = xp.floor(x - lattice[1])
-    rounded = xp.where(x - lattice[1] - below >= 0.5, below + 1, below) + lattice[1]
-    return xp.where(lattice[0] > 0, rounded, x)
+    below = xp.floor(offset)
+    nearest = xp.where(offset - below >= 0.5, below + 1, below)
+    return xp.where(is_rounded > 0, nearest + origin, x)
 
 
 def evaluate(table: Table, z: Reals) -> Reals:
+    """The value x that the table maps each z to."""
     xp = namespace(table, z)
     inside = xp.clip(z, -REACH, REACH)
     polynomial = polynomial_at(table.pieces, locate(table.pieces, inside), inside)
@@ -165,7 +191,9 @@ def confine(support: Pair, z: Reals | float, x: Same) -> Same:
 
 
 def is_falling(pieces: Pieces, ends: Ends) -> Flags:
-    return (pieces[:, CONSTANT + 1 :].sum(axis=1) < 0) & ~region_at(ends, pieces[:, LEFT])[0]
+    """Which pieces of the middle region end lower than they start."""
+    rise = pieces[:, CONSTANT + 1 :].sum(axis=1)
+    return (rise < 0) & ~is_outer(ends, pieces[:, LEFT])
 
 
 def is_increasing(table: Table) -> Flag:
@@ -174,7 +202,7 @@ def is_increasing(table: Table) -> Flag:
         return np.True_
     xp = namespace(table)
     masses = xp.diff(normal.ndtr(edges_of(table.pieces)))
-    return xp.sum(xp.where(is_falling(table.pieces, table.ends), masses, 0)) < 1e-7
+    return xp.sum(xp.where(is_falling(table.pieces, table.ends), masses, 0)) < _NEGLIGIBLE_FALL
 
 
 def is_atom(pieces: Pieces, ends: Ends) -> Flags:
@@ -182,12 +210,40 @@ def is_atom(pieces: Pieces, ends: Ends) -> Flags:
     xp = namespace(pieces, ends)
     left = pieces[..., LEFT]
     flat = xp.all(pieces[..., CONSTANT + 1 :] == 0, axis=-1)
-    return flat & (left < REACH) & ~region_at(ends, left)[0]
+    return flat & (left < REACH) & ~is_outer(ends, left)
 
 
 def point_masses(table: Table) -> tuple[np.ndarray, np.ndarray]:
     """The values and probabilities of the point masses that a concrete table lists."""
     listed = is_atom(table.pieces, table.ends) & table.has_atoms
     edges = edges_of(table.pieces)
-    masses = np.where(edges[:-1] < 0, np.diff(normal.ndtr(edges)), -np.diff(normal.ndtr(-edges)))
+    # Each is measured from its own tail, where the probabilities keep their digits.
+    from_below = np.diff(normal.ndtr(edges))
+    from_above = -np.diff(normal.ndtr(-edges))
+    masses = np.where(edges[:-1] < 0, from_below, from_above)
     return np.asarray(table.pieces)[listed, CONSTANT], masses[listed]
+
+
+def has_jumps(table: Table) -> bool:
+    """Whether draws are known to jump as z moves: between point masses, or over a gap."""
+    # A constant is one point mass, with no other to jump to.
+    is_constant = namespace(table.support) is np and table.support[0] == table.support[1]
+    if is_constant or table.smooth:
+        return False
+    return table.has_atoms or _has_gap(table)
+
+
+def _has_gap(table: Table) -> bool:
+    """Whether the map leaps at the edge of a piece. One that is being traced is taken as smooth."""
+    if namespace(table) is not np:
+        return False
+    edges = np.asarray(table.lefts)
+    often_crossed = edges[abs(edges) < 5]
+    offsets = np.array([[-1e-2], [-1e-5], [1e-5], [1e-2]])
+    with np.errstate(all="ignore"):
+        before, just_before, just_after, after = evaluate(table, often_crossed + offsets)
+        leap = just_after - just_before
+        spread = np.diff(evaluate(table, np.array([-2.0, 2.0])))
+        is_abrupt = leap > 0.1 * abs(after - before)
+        is_more_than_noise = leap > 1e-4 * abs(spread)
+        return bool(np.any(is_abrupt & is_more_than_noise))

@@ -12,18 +12,25 @@ from jaxpoly._numerics import normal
 from jaxpoly._numerics.arrays import AnyArray, Reals, Same, Scalar
 from jaxpoly._numerics.precision import namespace, stop_gradient
 from jaxpoly._numerics.scaling import wide_log
-from jaxpoly._tables.table import BODY, Ends, Pair, region_at
+from jaxpoly._tables.table import BODY, TRUSTED_REACH, Ends, Pair, region_at
 
 # x as a function of z, elementwise. NaN stands for "not known here".
 Quantile = Callable[[Any], Any]
 
-_SIDES = np.array([-1.0, 1.0])
+LOWER, UPPER = 0, 1  # the sides, as places in a `Pair`
+SIGNS = (-1, 1)  # of z, on each side
+
+_TRUSTED_REACH_IN_FLOAT32 = 10.0
+_NEAR_BOUND = 1.5  # spreads: so close to a bound, x is measured from it
+_NEAR_OTHER_BOUND = 4  # spreads from the median: so close, a bound anchors the opposite tail too
+_STEEP = 30  # a tail is steep if it grows so many times from |z| = 2 to the end of the body
+_LEAST_SCORE_DEPTH = 4  # a tail that is trusted only to a lesser |z| is continued by probability
 _RATIO = 1.125  # between the points that a continuation is fitted to
 
 
 def trusted_reach(dtype: np.dtype) -> float:
     """How far out normal probabilities stay clear of underflow."""
-    return 36.0 if dtype == np.float64 else 10.0
+    return TRUSTED_REACH if dtype == np.float64 else _TRUSTED_REACH_IN_FLOAT32
 
 
 def resolution(x: Reals) -> Reals:
@@ -40,49 +47,57 @@ def trusted_range(z: Reals, x: Reals, support: Pair) -> AnyArray:
     xp = namespace(z, x, support)
     info = np.finfo(x.dtype)
     clear = xp.minimum(x - support[0], support[1] - x) > resolution(x)
-    sound = clear & (abs(x) < info.max**0.9) & (abs(z) <= trusted_reach(x.dtype))
+    has_headroom = abs(x) < info.max**0.9
+    sound = clear & has_headroom & (abs(z) <= trusted_reach(x.dtype))
     position = xp.arange(len(z))
-    seed = xp.argmin(xp.where(sound, abs(z), np.inf))
-    first = xp.max(xp.where(~sound & (position < seed), position, -1)) + 1
-    last = xp.min(xp.where(~sound & (position > seed), position, len(z))) - 1
+    central = xp.argmin(xp.where(sound, abs(z), np.inf))
+    first = xp.max(xp.where(~sound & (position < central), position, -1)) + 1
+    last = xp.min(xp.where(~sound & (position > central), position, len(z))) - 1
     return xp.stack([first, last])
 
 
 def choose_ends(z: Reals, x: Reals, support: Pair, trusted: AnyArray) -> Ends:
     """Put the outer regions where x nears a bound or grows fast, and wherever it is not trusted."""
     xp = namespace(z, x, support)
-    x, position = stop_gradient(x), xp.arange(len(z))
+    x = stop_gradient(x)
+    position = xp.arange(len(z))
 
     def nearest(score: Scalar) -> AnyArray:
-        return xp.clip(xp.argmin(abs(z - score)), trusted[0], trusted[1])
+        """The trusted probe that is nearest to this z."""
+        return xp.clip(xp.argmin(abs(z - score)), trusted[LOWER], trusted[UPPER])
 
-    median, spread = x[nearest(0)], x[nearest(2)] - x[nearest(-2)]
-    known = (position >= trusted[0]) & (position <= trusted[1])
-    gaps = [x - support[0], support[1] - x]
+    median = x[nearest(0)]
+    spread = x[nearest(2)] - x[nearest(-2)]
+    is_trusted = (position >= trusted[LOWER]) & (position <= trusted[UPPER])
+    to_bound = [x - support[LOWER], support[UPPER] - x]
 
-    def at_bound(side: int) -> tuple[AnyArray, Scalar]:
-        """Measured from the bound, and reaching inward as far as x stays close to it."""
-        close = known & (gaps[side] < 1.5 * spread) & (gaps[side] <= gaps[1 - side])
-        candidates = xp.where(close, position, trusted[side])
-        return candidates.min() if side else candidates.max(), support[side]
+    def start_near_bound(side: int) -> AnyArray:
+        """As far inward as x stays close to the bound."""
+        own, opposite = to_bound[side], to_bound[1 - side]
+        is_close = is_trusted & (own < _NEAR_BOUND * spread) & (own <= opposite)
+        candidates = xp.where(is_close, position, trusted[side])
+        return candidates.min() if side == UPPER else candidates.max()
 
-    def at_infinity(side: int) -> tuple[AnyArray, Scalar]:
+    def start_of_open_tail(side: int) -> AnyArray:
         """Beyond all draws, unless the tail is steep."""
-        sign, other = 2 * side - 1, stop_gradient(support[1 - side])
-        near, far = (abs(x[nearest(sign * depth)] - median) for depth in (2, BODY))
+        near, far = (abs(x[nearest(SIGNS[side] * depth)] - median) for depth in (2, BODY))
+        return nearest(SIGNS[side] * xp.where(far > _STEEP * near, 2, BODY))
+
+    def start_of(side: int) -> AnyArray:
+        return xp.where(
+            xp.isfinite(support[side]), start_near_bound(side), start_of_open_tail(side)
+        )
+
+    def anchor_of(side: int) -> AnyArray:
         # Measured from the other bound, the tails of most positive families are pure powers.
-        anchor = xp.where(abs(other - median) < 4 * spread, other, median)
-        return nearest(sign * xp.where(far > 30 * near, 2, BODY)), anchor
+        other = stop_gradient(support[1 - side])
+        of_open_tail = xp.where(abs(other - median) < _NEAR_OTHER_BOUND * spread, other, median)
+        return xp.where(xp.isfinite(support[side]), support[side], of_open_tail)
 
-    def region(side: int) -> list[AnyArray]:
-        """The probe at which it starts, and its anchor."""
-        choices = zip(at_bound(side), at_infinity(side), strict=True)
-        return [xp.where(xp.isfinite(support[side]), *choice) for choice in choices]
-
-    (lower, lower_anchor), (upper, upper_anchor) = region(0), region(1)
-    switch = xp.stack([xp.minimum(lower, upper), upper])
-    anchor = xp.stack([lower_anchor, upper_anchor])
-    return Ends(z[switch], anchor, stop_gradient(x[switch] - anchor))
+    upper = start_of(UPPER)
+    starts = xp.stack([xp.minimum(start_of(LOWER), upper), upper])
+    anchor = xp.stack([anchor_of(LOWER), anchor_of(UPPER)])
+    return Ends(switch=z[starts], anchor=anchor, scale=stop_gradient(x[starts] - anchor))
 
 
 class Continuation(NamedTuple):
@@ -101,6 +116,7 @@ class Continuation(NamedTuple):
 
 
 def _box_cox(log_ratio: Reals | float, power: Reals) -> Reals:
+    """(r^power - 1) / power from log r, by its series where the power is near zero."""
     xp = namespace(log_ratio, power)
     small = abs(power) < 1e-4
     series = log_ratio * (1 + power * log_ratio / 2)
@@ -110,42 +126,60 @@ def _box_cox(log_ratio: Reals | float, power: Reals) -> Reals:
 def continuation_probes(limits: Same) -> Same:
     """The z, (2 depths, 4 steps inward, 2 sides), whose values `continuation` needs."""
     xp = namespace(limits)
-    sides = _SIDES.astype(limits.dtype)
+    signs = np.array(SIGNS, limits.dtype)
     inward = (_RATIO ** -np.arange(4.0)[:, None]).astype(limits.dtype)
-    by_probability = -sides * normal.ndtri(xp.exp(normal.log_ndtr(-sides * limits) * inward))
-    return xp.clip(xp.stack([limits * inward, by_probability]), limits[0], limits[1])
+    by_score = limits * inward
+    log_tail = normal.log_ndtr(-signs * limits)
+    by_probability = -signs * normal.ndtri(xp.exp(log_tail * inward))
+    return xp.clip(xp.stack([by_score, by_probability]), limits[LOWER], limits[UPPER])
 
 
 def continuation(limits: Pair, x: Reals, ends: Ends) -> Continuation:
     """Fit each depth to three probes, and keep the one that better predicts the fourth."""
     xp = namespace(limits, x, ends)
-    step, tiny = float(np.log(_RATIO)), np.finfo(x.dtype).tiny ** 0.25
+    signs = np.array(SIGNS, x.dtype)
+    log_step = float(np.log(_RATIO))
     ratio = (x - ends.anchor) / ends.scale
     logs = wide_log(xp.where(ratio > 0, ratio, 1))
+
     # The logarithm must go on falling towards a bound, and rising towards infinity.
-    sides = _SIDES.astype(x.dtype)
-    outward = xp.sign(ends.scale) * sides
-    rises = xp.maximum(outward * (logs[:, :-1] - logs[:, 1:]), tiny)
-    powers = xp.log(rises[:, :-1] / rises[:, 1:]) / step
-    drift = abs(powers[:, 0] - powers[:, 1])
-    by_score = (drift[0] < 2 * drift[1] - 1e-6) & (abs(limits) > 4) & (limits * sides > 0)
-    power = xp.where(by_score, powers[0, 0], powers[1, 0])
+    outward = xp.sign(ends.scale) * signs
+    least_rise = np.finfo(x.dtype).tiny ** 0.25
+    rises = xp.maximum(outward * (logs[:, :-1] - logs[:, 1:]), least_rise)
+
+    # Each two successive rises give a power. In the right depth, they all give the same.
+    powers = xp.log(rises[:, :-1] / rises[:, 1:]) / log_step
+    drift_by_score, drift_by_probability = abs(powers[:, 0] - powers[:, 1])
+    is_deep = (abs(limits) > _LEAST_SCORE_DEPTH) & (limits * signs > 0)
+    by_score = is_deep & (drift_by_score < 2 * drift_by_probability - 1e-6)
+
+    def outermost(values: Reals) -> Reals:
+        return xp.where(by_score, values[0, 0], values[1, 0])
+
     # No tail falls more slowly than a power law for long; past that is noise.
-    power = xp.clip(power, -0.5, xp.where(by_score, 2.0, 1.0))
-    slope = outward * xp.where(by_score, rises[0, 0], rises[1, 0]) / -_box_cox(-step, power)
-    return Continuation(limits, by_score, logs[0, 0], slope, power)
+    power = xp.clip(outermost(powers), -0.5, xp.where(by_score, 2.0, 1.0))
+    slope = outward * outermost(rises) / -_box_cox(-log_step, power)
+    return Continuation(z=limits, by_score=by_score, start=logs[0, 0], slope=slope, power=power)
 
 
 def stored_values(z: Reals, x: Same, left: Reals, ends: Ends, tail: Continuation) -> Same:
     """What the polynomials must equal at z, (pieces, points), given x at z clipped to `tail.z`."""
     xp = namespace(z, x, ends)
     outer, anchor, scale = region_at(ends, left[:, None])
-    values = xp.where(outer, wide_log(xp.where(outer, (x - anchor) / scale, 1)), x)
-    for side, sign in enumerate((-1, 1)):
-        limit, by_score, start, slope, power = (field[side] for field in tail)
-        beyond = sign * z > sign * limit
-        out = xp.where(beyond, z, limit)
-        by_probability = normal.log_ndtr(-sign * out) / normal.log_ndtr(-sign * limit)
-        depth = xp.where(by_score, out / xp.where(by_score, limit, 1), by_probability)
-        values = xp.where(beyond & outer, start + slope * _box_cox(xp.log(depth), power), values)
+    logs = wide_log(xp.where(outer, (x - anchor) / scale, 1))
+    values = xp.where(outer, logs, x)
+    for side, sign in enumerate(SIGNS):
+        own = Continuation(*(field[side] for field in tail))
+        beyond = sign * z > sign * own.z
+        continued = _continued(own, xp.where(beyond, z, own.z), sign)
+        values = xp.where(beyond & outer, continued, values)
     return values
+
+
+def _continued(tail: Continuation, z: Reals, sign: int) -> Reals:
+    """One side's logarithm, at z that lie beyond its last trusted point."""
+    xp = namespace(tail, z)
+    by_score = z / xp.where(tail.by_score, tail.z, 1)
+    by_probability = normal.log_ndtr(-sign * z) / normal.log_ndtr(-sign * tail.z)
+    depth = xp.where(tail.by_score, by_score, by_probability)
+    return tail.start + tail.slope * _box_cox(xp.log(depth), tail.power)

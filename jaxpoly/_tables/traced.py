@@ -11,13 +11,16 @@ from jaxpoly._tables import pieces, tails
 from jaxpoly._tables.assemble import assemble
 from jaxpoly._tables.logarithmic import FromLogOdds, FromLogs
 from jaxpoly._tables.series import fitted_series
-from jaxpoly._tables.table import Ends, Table
+from jaxpoly._tables.table import BODY, TRUSTED_REACH, Ends, Table
 
 Edges = Float[Array, " edges"]
 
 # Fine enough for the moments and the Hermite series to be integrated piece by piece.
-_SPARSE, _DENSE = pieces.grid(8, 4), np.arange(-16, 16, 0.5)
-_GRID = np.unique(np.r_[_SPARSE[(abs(_SPARSE) <= 8) | (abs(_SPARSE) >= 16)], _DENSE, -36, 36])
+_PLAIN_GRID = pieces.grid(per_unit=8, per_doubling=4)
+_NEAR_TAILS = np.arange(-2 * BODY, 2 * BODY, 0.5)  # which take the place of that grid's edges there
+_KEPT = (abs(_PLAIN_GRID) <= BODY) | (abs(_PLAIN_GRID) >= 2 * BODY)
+_GRID = np.unique(np.r_[_PLAIN_GRID[_KEPT], _NEAR_TAILS, -TRUSTED_REACH, TRUSTED_REACH])
+_NARROWEST = 1 / 32  # in z: the least room between a fixed edge and one of the grid
 
 
 def tabulate_traced_quantile(
@@ -27,16 +30,20 @@ def tabulate_traced_quantile(
     kinks: Float[Array, " kinks"] | None,
     find_kinks: bool,
 ) -> Table:
-    """See `build.tabulate_quantile`."""
+    """The table of an increasing `quantile`. See `build.tabulate_quantile`.
+
+    Args:
+        quantile: x as a function of z.
+        support: The least and the greatest value.
+        fixed_edges: Known z that must be edges of pieces.
+        kinks: Traced z that must be edges, and that derivatives follow.
+        find_kinks: Whether to search for other kinks.
+    """
     if isinstance(quantile, FromLogs | FromLogOdds):
         edges = quantile.edges(_GRID)
         coefficients, ends = quantile.quintics(edges)
     else:
-        # The grid's own edges give way nearby, since the slope of a sliver is mostly rounding.
-        clear = abs(_GRID[:, None] - np.array(fixed_edges)).min(axis=1, initial=1) > 1 / 32
-        edges = jnp.asarray(np.union1d(_GRID[clear], fixed_edges), dtype=float)
-        for kink in () if kinks is None else kinks:
-            edges = jnp.where(jnp.arange(len(edges)) == jnp.argmin(abs(edges - kink)), kink, edges)
+        edges = _edges_through(fixed_edges, kinks)
         ends, limits = _outline(quantile, stop_gradient(edges), support)
         if find_kinks:
             edges = refine(
@@ -45,6 +52,18 @@ def tabulate_traced_quantile(
         coefficients = pieces.monotone_quintics(_stored(quantile, edges, ends, limits))
     series = fitted_series(edges, coefficients, ends)
     return assemble(pieces.rows(edges[:-1], edges[1:], coefficients), ends, support, series=series)
+
+
+def _edges_through(fixed_edges: tuple[float, ...], kinks: Array | None) -> Edges:
+    """The grid's own edges give way nearby, since the slope of a sliver is mostly rounding."""
+    room = abs(_GRID[:, None] - np.array(fixed_edges)).min(axis=1, initial=1)
+    edges = jnp.asarray(np.union1d(_GRID[room > _NARROWEST], fixed_edges), dtype=float)
+    if kinks is None:
+        return edges
+    for kink in kinks:
+        is_nearest = jnp.arange(len(edges)) == jnp.argmin(abs(edges - kink))
+        edges = jnp.where(is_nearest, kink, edges)
+    return edges
 
 
 def _outline(quantile: tails.Quantile, edges: Edges, support: Array) -> tuple[Ends, Array]:
@@ -63,17 +82,22 @@ def _stored(
     fractions: np.ndarray = pieces.NODES,
 ) -> Float[Array, "pieces fractions"]:
     """What the polynomials must equal. The quantile function is called, and so compiled, once."""
-    z, probes = pieces.points(edges[:-1], edges[1:], fractions), tails.continuation_probes(limits)
-    inside = jnp.where(z < limits[0], limits[0], jnp.where(z > limits[1], limits[1], z))
+    z = pieces.points(edges[:-1], edges[1:], fractions)
+    probes = tails.continuation_probes(limits)
+    lowest, highest = limits
+    inside = jnp.where(z < lowest, lowest, jnp.where(z > highest, highest, z))
     x = quantile(jnp.concatenate([inside.ravel(), probes.ravel()]))
-    tail = tails.continuation(limits, x[z.size :].reshape(probes.shape), ends)
-    return jnp.asarray(tails.stored_values(z, x[: z.size].reshape(z.shape), edges[:-1], ends, tail))
+    at_z = x[: z.size].reshape(z.shape)
+    at_probes = x[z.size :].reshape(probes.shape)
+    tail = tails.continuation(limits, at_probes, ends)
+    return jnp.asarray(tails.stored_values(z, at_z, edges[:-1], ends, tail))
 
 
 def _errors(quantile: tails.Quantile, edges: Edges, ends: Ends, limits: Array) -> Array:
     """Each piece's miss, in probability."""
-    values = _stored(quantile, edges, ends, limits, np.r_[pieces.NODES, pieces.CHECKS])
-    miss = pieces.miss(pieces.interpolate(values[:, :6]), values[:, 6:])
-    miss = jnp.maximum(miss - 8 * jnp.finfo(miss.dtype).eps * abs(values).max(axis=1), 0)
-    share = jnp.minimum(miss / jnp.abs(values[:, 5] - values[:, 0]), 1)
-    return share * jnp.diff(edges) * jnp.exp(normal.log_density(edges[:-1]))
+    values = _stored(quantile, edges, ends, limits, pieces.NODES_AND_CHECKS)
+    at_nodes, at_checks = pieces.split_checks(values)
+    rounding = 8 * jnp.finfo(values.dtype).eps * abs(values).max(axis=1)
+    miss = jnp.maximum(pieces.miss(pieces.interpolate(at_nodes), at_checks) - rounding, 0)
+    share_of_rise = jnp.minimum(miss / jnp.abs(at_nodes[:, -1] - at_nodes[:, 0]), 1)
+    return share_of_rise * jnp.diff(edges) * jnp.exp(normal.log_density(edges[:-1]))
