@@ -22,7 +22,7 @@ from jaxpoly._tables.table import (
     Series,
     Table,
     evaluate,
-    region_at,
+    is_outer,
 )
 
 NO_GRADIENT = (
@@ -31,6 +31,7 @@ NO_GRADIENT = (
 )
 _FINEST_SPREAD = 0.02  # of a score, that shared nodes resolve
 _MOMENT_RANGE = 16.0  # of the scores
+_VALUES_AT_ONCE = 2**20
 _LEAST_SPREAD = 2e-6  # of a score; conditioning keeps up to this much, so that it can divide by it
 
 
@@ -53,13 +54,16 @@ def rescaled(table: Table, loc: Scalar, scale: Scalar) -> Table:
     """The table of `loc + scale · X`, for a positive scale and a table with no lattice."""
     xp = namespace(table, loc, scale)
     rows, ends, series = table.pieces, table.ends, table.series
-    outer = region_at(ends, rows[:, LEFT, None])[0]
-    constant, higher = rows[:, CONSTANT, None], rows[:, CONSTANT + 1 :]
+    outer = is_outer(ends, rows[:, LEFT, None])  # such pieces move with their anchor and scale
+    constant = rows[:, CONSTANT, None]
+    higher = rows[:, CONSTANT + 1 :]
     moved = xp.concatenate([rows[:, :CONSTANT], loc + scale * constant, scale * higher], axis=1)
 
     def move(value: Reals | Scalar, by: Scalar) -> Reals:
         finite = xp.isfinite(value)  # inf · 0 would put NaN into the gradient
-        return xp.asarray(xp.where(finite, by + scale * xp.where(finite, value, 0), value + 0 * by))
+        if_finite = by + scale * xp.where(finite, value, 0)
+        if_infinite = value + 0 * by  # which is NaN if `by` is
+        return xp.asarray(xp.where(finite, if_finite, if_infinite))
 
     # Next to a bound at zero, the derivative in the anchor can overflow.
     anchor = loc + xp.where(ends.anchor == 0, stop_gradient(scale), scale) * ends.anchor
@@ -128,17 +132,19 @@ def shifted_moments(table: Table, shift: Shift) -> Float[np.ndarray, "d 2"]:
     moments = np.empty((len(centre), 2))
     is_resolved = (spread > _FINEST_SPREAD) & np.isfinite(table.series.std)
     for i in np.flatnonzero(~is_resolved):
-        moments[i] = shifted(table, centre[i], spread[i]).series[:2]
+        series = shifted(table, centre[i], spread[i]).series
+        moments[i] = series.mean, series.std
     if not is_resolved.any():
         return moments
 
     grid = np.arange(-_MOMENT_RANGE, _MOMENT_RANGE, spread[is_resolved].min() / 2)
     edges = np.union1d(grid, table.lefts[abs(table.lefts) < _MOMENT_RANGE])
-    nodes, weights = (part.ravel() for part in panel_rule(edges[:-1], edges[1:], 5))
+    nodes, weights = (part.ravel() for part in panel_rule(edges[:-1], edges[1:], order=5))
     values = evaluate(table, nodes)
     rows = np.flatnonzero(is_resolved)
-    for part in np.array_split(rows, ceil_div(len(rows) * len(nodes), 2**20)):
-        density = weights * np.exp(-(((nodes - centre[part, None]) / spread[part, None]) ** 2) / 2)
+    for part in np.array_split(rows, ceil_div(len(rows) * len(nodes), _VALUES_AT_ONCE)):
+        z = (nodes - centre[part, None]) / spread[part, None]
+        density = weights * np.exp(-(z**2) / 2)
         density /= density.sum(axis=1, keepdims=True)
         mean = density @ values
         variance = (density * (values - mean[:, None]) ** 2).sum(axis=1)

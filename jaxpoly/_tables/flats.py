@@ -7,14 +7,15 @@ import numpy as np
 from jaxpoly._numerics import normal
 from jaxpoly._tables import adaptive, mixed, steps
 from jaxpoly._tables.table import BODY, REACH, Table
-from jaxpoly._tables.tails import Quantile
+from jaxpoly._tables.tails import NEAR_UNDERFLOW, Quantile
 
-_PROBES = np.union1d(np.linspace(-8.5, 8.5, 2**15 - 128), adaptive.GRID.clip(-36, 36))
+_PROBES = np.union1d(np.linspace(-8.5, 8.5, 2**15 - 128), adaptive.within_trust(adaptive.GRID))
 _CHECKED = 6.0  # beyond this |z|, a function may break down
 _RUN = 16  # probes: rounding noise does not rise so many times in a row
 _NOISE = 1e-7  # the most that a flat may wobble, as a share of its value and of the map's range
 _STEP = 1e-3  # in z: by then the map has clearly left a flat that is not just rounding
 _HEAVY = 0.05  # a flat this probable is a point mass even if rounding made it
+_BISECTIONS = 56  # which narrow an edge to the last digit
 
 
 class Levelled(NamedTuple):
@@ -26,10 +27,11 @@ class Levelled(NamedTuple):
     stops: np.ndarray
 
     def __call__(self, z: np.ndarray) -> np.ndarray:
-        after = np.searchsorted(self.starts, z, side="right")
-        below, above = np.r_[-np.inf, self.values][after], np.r_[self.values, np.inf][after]
-        is_flat = z <= np.r_[-np.inf, self.stops][after]
-        return np.where(is_flat, below, self.quantile(z).clip(below, above))
+        started = np.searchsorted(self.starts, z, side="right")
+        flat_below = np.r_[-np.inf, self.values][started]
+        flat_above = np.r_[self.values, np.inf][started]
+        is_on_flat = z <= np.r_[-np.inf, self.stops][started]
+        return np.where(is_on_flat, flat_below, self.quantile(z).clip(flat_below, flat_above))
 
 
 def find(quantile: Quantile) -> Levelled | None:
@@ -37,19 +39,18 @@ def find(quantile: Quantile) -> Levelled | None:
     with np.errstate(all="ignore"):
         x = quantile(_PROBES)
         first, last = _runs(x)
-        if not np.any((_PROBES[last] > -_CHECKED) & (_PROBES[first] < _CHECKED)):
+        if not _reach_within(_PROBES[first], _PROBES[last], _CHECKED).any():
             return None
-        values = np.array(
-            [np.sort(x[i : j + 1])[(j - i) // 2] for i, j in zip(first, last, strict=True)]
-        )
-        starts, steep_before = _edges(quantile, x, values, first, last, -1)
-        stops, steep_after = _edges(quantile, x, values, last, first, 1)
-    kept = steep_before | steep_after | (normal.ndtr(stops) - normal.ndtr(starts) > _HEAVY)
-    if not np.any(kept & (stops > -_CHECKED) & (starts < _CHECKED)):
+        values = np.array([_low_median(x[i : j + 1]) for i, j in zip(first, last, strict=True)])
+        starts, steep_before = _edges(quantile, x, values, first, last, sign=-1)
+        stops, steep_after = _edges(quantile, x, values, last, first, sign=1)
+    is_heavy = normal.ndtr(stops) - normal.ndtr(starts) > _HEAVY
+    kept = steep_before | steep_after | is_heavy
+    if not np.any(kept & _reach_within(starts, stops, _CHECKED)):
         return None
     # Nothing lies beyond a flat that has no end.
-    kept &= (np.cumsum(stops == REACH) - (stops == REACH)) == 0
-    kept &= (np.cumsum(starts[::-1] == -REACH)[::-1] - (starts == -REACH)) == 0
+    kept &= ~_follows_any(stops == REACH)
+    kept &= ~_follows_any(starts[::-1] == -REACH)[::-1]
     return Levelled(quantile, values[kept], starts[kept], stops[kept])
 
 
@@ -58,8 +59,24 @@ def tabulate_with_flats(levelled: Levelled, support: np.ndarray) -> Table:
     _, values, starts, stops = levelled
     if starts[0] == -REACH and stops[0] == REACH:
         return steps.constant(values[0])
-    support = np.where(np.abs([starts[0], stops[-1]]) < REACH, support, values[[0, -1]])
-    return mixed.tabulate_with_atoms(levelled, support, np.stack([starts, stops]), np.zeros(0))
+    atoms = np.stack([starts, stops])
+    support = np.where(mixed.has_tails(atoms), support, values[[0, -1]])
+    return mixed.tabulate_with_atoms(levelled, support, atoms, gaps=np.zeros(0))
+
+
+def _reach_within(starts: np.ndarray, stops: np.ndarray, depth: float) -> np.ndarray:
+    """Which stretches of z have a part with |z| < `depth`."""
+    return (stops > -depth) & (starts < depth)
+
+
+def _low_median(x: np.ndarray) -> float:
+    """A median that is itself one of the values."""
+    return np.sort(x)[(len(x) - 1) // 2]
+
+
+def _follows_any(flags: np.ndarray) -> np.ndarray:
+    """For each place, whether an earlier flag is true."""
+    return np.cumsum(flags) - flags > 0
 
 
 def _runs(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -70,11 +87,12 @@ def _runs(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     noise = _NOISE * np.minimum(abs(x), np.ptp(x[abs(_PROBES) < _CHECKED]))
     rise = np.diff(x)
     stalls = np.flatnonzero((rise <= 0) & (rise >= -noise[1:]))
-    is_same = (np.diff(stalls) <= _RUN) & (abs(np.diff(x[stalls])) <= noise[stalls[1:]])
     if not len(stalls):
         return stalls, stalls
-    first, last = stalls[np.r_[True, ~is_same]], stalls[np.r_[~is_same, True]] + 1
-    drawn = (_PROBES[last] > -BODY) & (_PROBES[first] < BODY)
+    is_same_run = (np.diff(stalls) <= _RUN) & (abs(np.diff(x[stalls])) <= noise[stalls[1:]])
+    first = stalls[np.r_[True, ~is_same_run]]
+    last = stalls[np.r_[~is_same_run, True]] + 1
+    drawn = _reach_within(_PROBES[first], _PROBES[last], BODY)
     return first[drawn], last[drawn]
 
 
@@ -84,22 +102,29 @@ def _edges(
     values: np.ndarray,
     end: np.ndarray,
     other_end: np.ndarray,
-    side: int,
+    sign: int,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The z at which each run ends on one side, and whether the map clearly moves on from there."""
-    inward = side * np.minimum(np.arange(4 * _RUN)[:, None], abs(end - other_end))
+    """The z at which each run ends on one side, and whether the map clearly moves on from there.
+
+    `end` is each run's last probe in the direction of `sign`, and `other_end` its first.
+    """
+    inward = sign * np.minimum(np.arange(4 * _RUN)[:, None], abs(end - other_end))
     wobble = 2 * abs(x[end - inward] - values).max(axis=0)
-    beyond = (end + side * _RUN).clip(0, len(x) - 1)
+    beyond = (end + sign * _RUN).clip(0, len(x) - 1)
     inside, outside = _PROBES[end], _PROBES[beyond]
-    for _ in range(56):
+    for _ in range(_BISECTIONS):
         middle = (inside + outside) / 2
-        has_left = side * (quantile(middle) - values) > wobble
-        inside, outside = np.where(has_left, inside, middle), np.where(has_left, middle, outside)
+        has_left = sign * (quantile(middle) - values) > wobble
+        inside = np.where(has_left, inside, middle)
+        outside = np.where(has_left, middle, outside)
 
     typical = abs(x[abs(_PROBES) < 1]).max()
-    rounding = 16 * (np.spacing(abs(values) + typical) + wobble) + 1e-280
-    is_steep = side * (quantile(inside + side * _STEP) - values) > rounding
+    rounding = 16 * (np.spacing(abs(values) + typical) + wobble) + NEAR_UNDERFLOW
+    is_steep = sign * (quantile(inside + sign * _STEP) - values) > rounding
+
     # Far out, a map that gives NaN or comes back has broken down, and has not left the flat.
-    nearest_beyond = np.minimum.accumulate((side * x)[::-side])[::-side][beyond]
-    is_endless = (side * inside > _CHECKED) & ~(nearest_beyond > side * values)
-    return np.where(is_endless, side * REACH, inside), is_steep & ~is_endless
+    outside_in = slice(None, None, -sign)
+    least_from_here_out = np.minimum.accumulate((sign * x)[outside_in])[outside_in]
+    stays_away = least_from_here_out[beyond] > sign * values
+    is_endless = (sign * inside > _CHECKED) & ~stays_away
+    return np.where(is_endless, sign * REACH, inside), is_steep & ~is_endless

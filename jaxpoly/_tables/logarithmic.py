@@ -18,6 +18,7 @@ from jaxpoly._tables.table import BODY, UNUSED, Ends
 
 _WIDTHS_PER_UNIT = 12  # of a step, at most, in what was a unit of the grid
 _EASING = 0.3  # over this much of the grid, crowded pieces widen by a factor of e
+_FARTHEST_MOVED = 64  # in z: edges beyond stay where they are
 
 
 class FromLogs(eqx.Module):
@@ -31,11 +32,14 @@ class FromLogs(eqx.Module):
         return self.centre * namespace(self, z).exp(self.power * self.logs(z))
 
     def edges(self, grid: np.ndarray) -> Reals:
+        """The edges of the pieces: the grid serves as it is."""
         return grid
 
     def quintics(self, edges: Reals) -> tuple[Reals, Ends]:
+        """Of log(x / centre). The two outer regions meet at z = 0, and so cover everything."""
         coefficients = pieces.monotone_quintics(pieces.at_nodes(self.logs, edges))
-        return self.power * coefficients, Ends(np.zeros(2), np.zeros(2), self.centre * np.ones(2))
+        ends = Ends(switch=np.zeros(2), anchor=np.zeros(2), scale=self.centre * np.ones(2))
+        return self.power * coefficients, ends
 
 
 class FromLogOdds(eqx.Module):
@@ -49,35 +53,43 @@ class FromLogOdds(eqx.Module):
     def __call__(self, z: Reals) -> Reals:
         xp = namespace(self, z)
         y = self.log_odds(z) + xp.log(self.a / self.b)
-        gap = 1 / (1 + xp.exp(abs(y)))
-        return xp.where(y < 0, gap, 1 - gap)
+        to_bound = 1 / (1 + xp.exp(abs(y)))
+        return xp.where(y < 0, to_bound, 1 - to_bound)
 
     def edges(self, grid: np.ndarray) -> Reals:
         """The grid, crowded around the step from 0 to 1 that a beta with small shapes nearly is."""
         if not self.may_step:  # fixed edges are quicker to compile
             return grid
-        xp, grid, (a, b) = namespace(self), fresh(grid), stop_gradient((self.a, self.b))
+        xp = namespace(self)
+        grid = fresh(grid)
+        a, b = stop_gradient((self.a, self.b))
+        # The z below which lies b / (a + b) of the probability, found from the nearer tail.
         step = xp.sign(a - b) * normal.ndtri(xp.minimum(a, b) / (a + b))
         # In z, how far it takes the log odds to rise by 1 there.
         width = xp.exp(xp.log(a) + xp.log(b / (a + b)) - normal.log_density(step))
         squeeze = xp.minimum(_WIDTHS_PER_UNIT * width, 1)
         near = xp.clip(grid - step, -BODY, BODY)
         shift = _EASING * xp.arcsinh(squeeze * xp.sinh(near / _EASING)) - near
-        return grid + xp.where((squeeze < 1) & (abs(grid) < 64), shift, 0)
+        return grid + xp.where((squeeze < 1) & (abs(grid) < _FARTHEST_MOVED), shift, 0)
 
     def quintics(self, edges: Reals) -> tuple[Reals, Ends]:
         """Of log(x / centre) below x = 1/2, and of log((1 - x) / (1 - centre)) above."""
-        xp, y = namespace(self), pieces.at_nodes(self.log_odds, edges)
-        centre, rest = self.a / (self.a + self.b), self.b / (self.a + self.b)
-        upper = stop_gradient(y[:, :1] + xp.log(self.a / self.b)) >= 0
-        own, other = xp.where(upper, rest, centre), xp.where(upper, centre, rest)
-        inward = xp.where(upper, -y, y)
-        near = abs(y) < 1
-        logs = -xp.where(
-            near,
-            xp.log1p(other * xp.expm1(xp.where(near, -inward, 0))),
-            xp.logaddexp(xp.log(own), xp.log(other) - inward),
-        )
-        switch = xp.min(xp.where(upper[:, 0], edges[:-1], UNUSED)) * np.ones(2)
-        ends = Ends(switch, np.array([0.0, 1.0]), xp.stack([centre, -rest]))
+        xp = namespace(self)
+        y = pieces.at_nodes(self.log_odds, edges)
+        centre = self.a / (self.a + self.b)
+        complement = self.b / (self.a + self.b)
+
+        # Below, log(x / centre) = -log(own + other · exp(-y)). Above is its mirror image.
+        is_upper = stop_gradient(y[:, :1] + xp.log(self.a / self.b)) >= 0
+        own = xp.where(is_upper, complement, centre)
+        other = xp.where(is_upper, centre, complement)
+        inward = xp.where(is_upper, -y, y)
+        is_near = abs(y) < 1
+        near_centre = xp.log1p(other * xp.expm1(xp.where(is_near, -inward, 0)))
+        far_out = xp.logaddexp(xp.log(own), xp.log(other) - inward)
+        logs = -xp.where(is_near, near_centre, far_out)
+
+        halfway = xp.min(xp.where(is_upper[:, 0], edges[:-1], UNUSED))
+        scale = xp.stack([centre, -complement])
+        ends = Ends(switch=halfway * np.ones(2), anchor=np.array([0.0, 1.0]), scale=scale)
         return pieces.monotone_quintics(logs), ends

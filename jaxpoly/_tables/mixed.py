@@ -8,6 +8,7 @@ from jaxpoly._tables.assemble import assemble
 from jaxpoly._tables.table import CONSTANT, LEFT, NO_ENDS, REACH, Ends, Table, evaluate, is_atom
 
 _NEGLIGIBLE = 1e-12  # a share of the continuous part
+_MARGIN = 0.1  # in z, from the last point mass to an outer region
 
 
 def inserted(
@@ -23,28 +24,50 @@ def inserted(
         gaps: The scores at which the continuous part jumps.
     """
     weight = 1 - masses.sum()
-    scores = np.where(normal.ndtr(-abs(scores)) < _NEGLIGIBLE, np.copysign(np.inf, scores), scores)
-    # The point masses below and above each stretch of the continuous part.
-    under, over = np.r_[0, np.cumsum(masses)], np.r_[np.cumsum(masses[::-1])[::-1], 0]
+    is_outside = normal.ndtr(-abs(scores)) < _NEGLIGIBLE
+    scores = np.where(is_outside, np.copysign(np.inf, scores), scores)
+    # The point masses cut the continuous part into stretches. These lie below and above each.
+    mass_below = np.r_[0, np.cumsum(masses)]
+    mass_above = np.r_[np.cumsum(masses[::-1])[::-1], 0]
+    value_below = np.r_[-np.inf, values]
+    value_above = np.r_[values, np.inf]
 
-    def overall(z: np.ndarray, stretch: np.ndarray) -> np.ndarray:
-        below, above = weight * normal.ndtr(z), weight * normal.ndtr(-z)
-        return normal.score(under[stretch] + below, over[stretch] + above).clip(-REACH, REACH)
+    def overall_score(own: np.ndarray, stretch: np.ndarray) -> np.ndarray:
+        below = mass_below[stretch] + weight * normal.ndtr(own)
+        above = mass_above[stretch] + weight * normal.ndtr(-own)
+        return normal.score(below, above).clip(-REACH, REACH)
+
+    def own_score(overall: np.ndarray, stretch: np.ndarray) -> np.ndarray:
+        below = (normal.ndtr(overall) - mass_below[stretch]) / weight
+        above = (normal.ndtr(-overall) - mass_above[stretch]) / weight
+        return normal.score(below.clip(0, 1), above.clip(0, 1))
 
     index = np.arange(len(values))
-    starts, stops = overall(scores, index), overall(scores, index + 1)
+    starts = overall_score(scores, index)
+    stops = overall_score(scores, index + 1)
 
     def quantile(z: np.ndarray) -> np.ndarray:
         stretch = np.searchsorted(starts, z, side="right")
-        below, above = normal.ndtr(z) - under[stretch], normal.ndtr(-z) - over[stretch]
-        x = evaluate(continuous, normal.score(*np.clip([below / weight, above / weight], 0, 1)))
-        x = x.clip(np.r_[-np.inf, values][stretch], np.r_[values, np.inf][stretch])
-        return np.where(z <= np.r_[-np.inf, stops][stretch], values[stretch - 1], x)
+        x = evaluate(continuous, own_score(z, stretch))
+        x = x.clip(value_below[stretch], value_above[stretch])
+        is_on_atom = z <= np.r_[-np.inf, stops][stretch]
+        return np.where(is_on_atom, values[stretch - 1], x)
 
-    support = np.where(np.abs([starts[0], stops[-1]]) < REACH, continuous.support, values[[0, -1]])
+    atoms = np.stack([starts, stops])
+    support = np.where(has_tails(atoms), continuous.support, values[[0, -1]])
     with np.errstate(all="ignore"):
-        gaps = overall(gaps, np.searchsorted(scores, gaps))
-    return tabulate_with_atoms(quantile, support, np.stack([starts, stops]), gaps)
+        gaps = overall_score(gaps, np.searchsorted(scores, gaps))
+    return tabulate_with_atoms(quantile, support, atoms, gaps)
+
+
+def has_tails(atoms: np.ndarray) -> np.ndarray:
+    """For each side, whether any probability lies beyond the point masses that span these z."""
+    return abs(_outermost(atoms)) < REACH
+
+
+def _outermost(atoms: np.ndarray) -> np.ndarray:
+    starts, stops = atoms
+    return np.array([starts[0], stops[-1]])
 
 
 def tabulate_with_atoms(
@@ -54,23 +77,46 @@ def tabulate_with_atoms(
     gaps: np.ndarray,
     kinks: np.ndarray | None = None,
 ) -> Table:
-    """As `adaptive.tabulate_concrete_quantile`, where each column of `atoms` spans the z of one point mass."""
+    """The table of an increasing `quantile` that is flat on its point masses.
+
+    Args:
+        quantile: x as a function of z.
+        support: The least and the greatest value.
+        atoms: Two rows: the z at which each point mass starts, and at which it stops.
+        gaps: The z at which the map jumps.
+        kinks: Other z that must be edges of pieces.
+    """
     with np.errstate(all="ignore"):
-        grid, sides = adaptive.GRID, np.array([-1, 1])
-        outermost = atoms[[0, 1], [0, -1]]
-        has_tail = abs(outermost) < REACH
-        bounds, x = np.where(has_tail, support, sides * np.inf), quantile(grid.clip(-36, 36))
-        trusted = tails.trusted_range(grid, x, bounds)
-        usual, limits = tails.choose_ends(grid, x, bounds, trusted), grid[trusted]
-        # An outer region holds no point mass, so it starts beyond the last.
-        switch = sides * np.maximum(sides * usual.switch, sides * outermost + 0.1)
-        outer = has_tail & (sides * switch < sides * limits)
-        own = Ends(switch, usual.anchor, quantile(switch.clip(-36, 36)) - usual.anchor)
-        ends = Ends(*(np.where(outer, *fields) for fields in zip(own, NO_ENDS, strict=True)))
+        ends, limits = _outline(quantile, support, atoms)
         jumps = adaptive.distinct_jumps(np.r_[atoms.ravel(), gaps])
-        edges = np.union1d(adaptive.edges_with(kinks, jumps), switch[outer])
+        switches = ends.switch[abs(ends.switch) < REACH]
+        edges = np.union1d(adaptive.edges_with(kinks, jumps), switches)
         rows = adaptive.fit_pieces(quantile, edges, ends, limits, jumps)
     return assemble(_merged(rows, ends), ends, support, has_atoms=True)
+
+
+def _outline(
+    quantile: tails.Quantile, support: np.ndarray, atoms: np.ndarray
+) -> tuple[Ends, np.ndarray]:
+    """The outer regions, and the limits of z within which the quantile function is trusted."""
+    grid = adaptive.GRID
+    signs = np.array(tails.SIGNS)
+    x = quantile(adaptive.within_trust(grid))
+    bounds = np.where(has_tails(atoms), support, signs * np.inf)
+    trusted = tails.trusted_range(grid, x, bounds)
+    limits = grid[trusted]
+    usual = tails.choose_ends(grid, x, bounds, trusted)
+
+    # An outer region holds no point mass, so it starts beyond the last.
+    switch = signs * np.maximum(signs * usual.switch, signs * _outermost(atoms) + _MARGIN)
+    scale = quantile(adaptive.within_trust(switch)) - usual.anchor
+    exists = has_tails(atoms) & (signs * switch < signs * limits)
+    ends = Ends(
+        switch=np.where(exists, switch, NO_ENDS.switch),
+        anchor=np.where(exists, usual.anchor, NO_ENDS.anchor),
+        scale=np.where(exists, scale, NO_ENDS.scale),
+    )
+    return ends, limits
 
 
 def _merged(rows: np.ndarray, ends: Ends) -> np.ndarray:
@@ -78,4 +124,5 @@ def _merged(rows: np.ndarray, ends: Ends) -> np.ndarray:
     flat = is_atom(rows, ends)
     repeats = flat[1:] & flat[:-1] & (rows[1:, CONSTANT] == rows[:-1, CONSTANT])
     rows = rows[np.r_[True, ~repeats]]
-    return pieces.rows(rows[:, LEFT], np.r_[rows[1:, LEFT], REACH], rows[:, CONSTANT:])
+    lefts = rows[:, LEFT]
+    return pieces.rows(lefts, np.r_[lefts[1:], REACH], rows[:, CONSTANT:])

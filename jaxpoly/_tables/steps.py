@@ -12,13 +12,17 @@ from jaxpoly._tables.affine import rescaled
 from jaxpoly._tables.assemble import assemble
 from jaxpoly._tables.table import CONSTANT, NO_ENDS, REACH, Ends, Table, evaluate
 
+_FARTHEST_REST = 30  # in z: values that lie only beyond are left out
+
 
 class Rest(Protocol):
     """Values too many to list, on one side of those that are listed, as a continuous law."""
 
     mass: float
 
-    def beyond(self, mass: np.ndarray, upper: np.ndarray) -> np.ndarray: ...
+    def beyond(self, mass: np.ndarray, upper: np.ndarray) -> np.ndarray:
+        """The value with this mass beyond it: above it where `upper` is true, else below."""
+        ...
 
 
 def thresholds(masses: np.ndarray, below: float = 0.0, above: float = 0.0) -> np.ndarray:
@@ -26,10 +30,12 @@ def thresholds(masses: np.ndarray, below: float = 0.0, above: float = 0.0) -> np
     lower = np.cumsum(np.r_[below, masses])
     upper = np.cumsum(np.r_[above, masses[::-1]])[::-1]
     total = lower[-1] + above
-    return np.maximum.accumulate(np.clip(normal.score(lower / total, upper / total), -REACH, REACH))
+    z = np.clip(normal.score(lower / total, upper / total), -REACH, REACH)
+    return np.maximum.accumulate(z)  # in order, despite rounding
 
 
 def constant_rows(edges: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Rows of pieces that hold each value between its two edges, if those differ."""
     drawn = edges[1:] > edges[:-1]
     return pieces.rows(edges[:-1][drawn], edges[1:][drawn], values[drawn, None])
 
@@ -42,7 +48,8 @@ def listed(values: np.ndarray, masses: np.ndarray) -> Table:
 
 def constant(value: Scalar) -> Table:
     """The table of one value, which may be traced."""
-    return dataclasses.replace(rescaled(listed(np.zeros(1), np.ones(1)), value, 1.0), smooth=True)
+    zero = listed(values=np.zeros(1), masses=np.ones(1))
+    return dataclasses.replace(rescaled(zero, value, 1.0), smooth=True)
 
 
 def constant_at(table: Table, score: Reals | Scalar) -> Table:
@@ -60,39 +67,46 @@ def on_lattice(
     """The table of `origin` plus consecutive integers; each rest is a smooth map, rounded."""
     outside = [rest.mass if rest else 0.0 for rest in rests]
     edges = thresholds(masses, *outside)
-    parts = []
+    total = masses.sum() + sum(outside)
     ends = Ends(*(field.copy() for field in NO_ENDS))
-    for side, (rest, sign, outermost) in enumerate(zip(rests, (-1, 1), (0, -1), strict=True)):
-        if rest is None or abs(edges[outermost]) > 30:
+    parts = []
+    for side, (rest, sign) in enumerate(zip(rests, tails.SIGNS, strict=True)):
+        outermost, opposite = (0, -1) if side == tails.LOWER else (-1, 0)
+        if rest is None or abs(edges[outermost]) > _FARTHEST_REST:
             edges[outermost] = sign * REACH
             continue
         # Rounding gives each value half a unit on either side.
-        bound, junction = support[side] + sign / 2, values[outermost] + sign / 2
-        opposite = values[-1 - outermost]
-        anchor = bound if np.isfinite(bound) else opposite
-        ends.switch[side], ends.anchor[side] = edges[outermost], anchor
+        bound = support[side] + sign / 2
+        junction = values[outermost] + sign / 2
+        anchor = bound if np.isfinite(bound) else values[opposite]
+        ends.switch[side] = edges[outermost]
+        ends.anchor[side] = anchor
         ends.scale[side] = junction - anchor
-        parts.append(_smooth_rows(rest, masses.sum() + sum(outside), side, ends, bound))
-    rows = np.concatenate([*parts, constant_rows(edges, values + origin)])
+        parts.append(_smooth_rows(rest, total, side, ends, bound))
+    parts.append(constant_rows(edges, values + origin))
+    rows = pieces.in_order(np.concatenate(parts))
     ends = ends._replace(anchor=ends.anchor + origin)
-    return assemble(
-        rows[np.argsort(rows[:, 0])], ends, support + origin, has_atoms=True, origin=origin
-    )
+    return assemble(rows, ends, support + origin, has_atoms=True, origin=origin)
 
 
 def _smooth_rows(rest: Rest, total: float, side: int, ends: Ends, bound: float) -> np.ndarray:
-    sign, switch = 2 * side - 1, ends.switch[side]
-    junction = ends.anchor[side] + ends.scale[side]
+    """The pieces of one side's outer region, which holds that side's rest."""
+    sign = tails.SIGNS[side]
+    switch, anchor, scale = (field[side] for field in ends)
+    junction = anchor + scale
 
     def quantile(z: np.ndarray) -> np.ndarray:
         flat = z.ravel()
-        x = rest.beyond(normal.ndtr(-sign * flat) * total, np.full(flat.shape, side == 1))
-        return np.where(sign * (flat - switch) < 1e-9, junction, x).reshape(z.shape)
+        mass = normal.ndtr(-sign * flat) * total
+        x = rest.beyond(mass, np.full(flat.shape, side == tails.UPPER))
+        is_at_switch = sign * (flat - switch) < 1e-9
+        return np.where(is_at_switch, junction, x).reshape(z.shape)
 
-    edges = np.sort(np.r_[switch, adaptive.GRID[sign * (adaptive.GRID - switch) > 1e-3]])
+    is_clearly_beyond = sign * (adaptive.GRID - switch) > 1e-3
+    edges = np.sort(np.r_[switch, adaptive.GRID[is_clearly_beyond]])
     support = np.sort([bound, -sign * np.inf])
+    this_region_only = Ends(np.full(2, switch), np.full(2, anchor), np.full(2, scale))
     with np.errstate(all="ignore"):
         limits = edges[tails.trusted_range(edges, quantile(edges), support)]
         limits[1 - side] = switch
-        alone = Ends(np.full(2, switch), *(np.full(2, field[side]) for field in ends[1:]))
-        return adaptive.fit_pieces(quantile, edges, alone, limits)
+        return adaptive.fit_pieces(quantile, edges, this_region_only, limits)

@@ -19,6 +19,7 @@ Quantile = Callable[[Any], Any]
 
 LOWER, UPPER = 0, 1  # the sides, as places in a `Pair`
 SIGNS = (-1, 1)  # of z, on each side
+NEAR_UNDERFLOW = 1e-280  # smaller differences in x are lost to rounding in float64
 
 _TRUSTED_REACH_IN_FLOAT32 = 10.0
 _NEAR_BOUND = 1.5  # spreads: so close to a bound, x is measured from it

@@ -22,13 +22,26 @@ from jaxpoly._tables.table import (
     edges_of,
     evaluate,
     is_atom,
+    is_outer,
     region_at,
 )
 
+_LARGEST_EXPONENT = 60  # of a term with no weight, which must not overflow float32
+
 
 class Blend(NamedTuple):
+    """A mixture's components."""
+
     tables: list[Table]
     weights: Reals  # which sum to 1
+
+
+class Scores(NamedTuple):
+    """Where values lie in a mixture, before any rounding to a lattice."""
+
+    low: Reals  # the z just below each value
+    high: Reals  # the z at it, which is greater at a point mass
+    log_density: Reals
 
 
 def _each(function: Callable[..., Any], blend: Blend, *args: Any) -> Any:
@@ -41,38 +54,48 @@ def _each(function: Callable[..., Any], blend: Blend, *args: Any) -> Any:
     return jax.vmap(lambda t: function(t, *args))(stacked)
 
 
-def _against(weights: Reals, parts: Reals) -> Reals:
-    return weights.reshape(-1, *(1,) * (parts.ndim - 1))
+def _weights_for(blend: Blend, parts: Reals) -> Reals:
+    """The weights, shaped to broadcast against a result of `_each`."""
+    return blend.weights.reshape(-1, *(1,) * (parts.ndim - 1))
 
 
-def _log_sum(weights: Reals, logs: Reals) -> Reals:
+def _log_sum(blend: Blend, logs: Reals) -> Reals:
     """log Σ weights · exp(logs), with finite derivatives where terms vanish."""
-    xp, weights = namespace(weights, logs), _against(weights, logs)
+    xp = namespace(blend.weights, logs)
+    weights = _weights_for(blend, logs)
     top = stop_gradient(xp.where(weights > 0, logs, -np.inf).max(axis=0))
     finite = xp.isfinite(top)
-    terms = xp.exp(xp.minimum(xp.where(finite & xp.isfinite(logs), logs - top, -np.inf), 60))
+    relative = xp.where(finite & xp.isfinite(logs), logs - top, -np.inf)
+    terms = xp.exp(xp.minimum(relative, _LARGEST_EXPONENT))
     return top + xp.log(xp.where(finite, (weights * terms).sum(axis=0), 1))
 
 
 def has_atoms(blend: Blend) -> bool:
+    """Whether any component has point masses."""
     return any(table.has_atoms for table in blend.tables)
 
 
 def cdf(blend: Blend, x: Reals) -> Reals:
+    """P(X ≤ x)."""
     parts = _each(inverse.cdf, blend, x)
-    return (_against(blend.weights, parts) * parts).sum(axis=0).clip(0, 1)
+    return (_weights_for(blend, parts) * parts).sum(axis=0).clip(0, 1)
 
 
 def sf(blend: Blend, x: Reals) -> Reals:
+    """P(X > x)."""
     parts = _each(inverse.sf, blend, x)
-    return (_against(blend.weights, parts) * parts).sum(axis=0).clip(0, 1)
+    return (_weights_for(blend, parts) * parts).sum(axis=0).clip(0, 1)
 
 
 def log_prob(blend: Blend, x: Reals) -> Reals:
     """Where any component has a point mass, the others' densities count for nothing."""
-    logs, on_atom = _each(lambda t, x: (inverse.log_prob(t, x), inverse.on_atom(t, x)), blend, x)
-    on_any = (on_atom & (_against(blend.weights, logs) > 0)).any(axis=0)
-    return _log_sum(blend.weights, namespace(logs).where(on_atom == on_any, logs, -np.inf))
+
+    def of_component(table: Table, x: Reals) -> tuple[Reals, Flags]:
+        return inverse.log_prob(table, x), inverse.on_atom(table, x)
+
+    logs, on_atom = _each(of_component, blend, x)
+    on_any = (on_atom & (_weights_for(blend, logs) > 0)).any(axis=0)
+    return _log_sum(blend, namespace(logs).where(on_atom == on_any, logs, -np.inf))
 
 
 def own_scores(table: Table, x: Reals) -> tuple[Reals, Reals]:
@@ -80,21 +103,33 @@ def own_scores(table: Table, x: Reals) -> tuple[Reals, Reals]:
     xp = namespace(table, x)
     low, high, log_density, _ = inverse.preimage(table, x)
     low = xp.where(x <= table.support[0], -np.inf, low)
-    return xp.stack([low, xp.where(x >= table.support[1], np.inf, high)]), log_density
+    high = xp.where(x >= table.support[1], np.inf, high)
+    return xp.stack([low, high]), log_density
 
 
-def scores(blend: Blend, x: Reals) -> tuple[Reals, Reals, Reals]:
-    """The z just below and at x, and the log density, before any rounding to a lattice."""
+def scores(blend: Blend, x: Reals) -> Scores:
+    """The mixture's normal scores at x. Tails are summed in logarithms, to keep their digits."""
     xp = namespace(blend, x)
     z, log_density = _each(own_scores, blend, x)
+    below, above = _log_sum(blend, _log_tails(z))
+    is_lower = below <= above
+    lesser_tail = xp.maximum(xp.where(is_lower, below, above), -(REACH**2))
+    negative_z = xp.maximum(normal.ndtri_exp(lesser_tail), -REACH)
+    low, high = xp.where(is_lower, 1, -1) * negative_z
+    return Scores(low, high, _log_sum(blend, log_density))
+
+
+def _log_tails(z: Reals) -> Reals:
+    """log Φ(z) and log Φ(-z), along a new second axis, with finite derivatives at z = ±inf."""
+    xp = namespace(z)
     finite = xp.isfinite(z)
-    lesser = xp.where(finite, normal.log_ndtr(xp.where(finite, xp.where(z < 0, z, -z), 0)), -np.inf)
+    is_lower = z < 0
+    negative_z = xp.where(finite, xp.where(is_lower, z, -z), 0)
+    lesser = xp.where(finite, normal.log_ndtr(negative_z), -np.inf)
     greater = xp.log1p(-xp.exp(lesser))
-    tails = xp.stack([xp.where(z < 0, lesser, greater), xp.where(z < 0, greater, lesser)], axis=1)
-    below, above = _log_sum(blend.weights, tails)
-    depth = normal.ndtri_exp(xp.maximum(xp.where(below <= above, below, above), -(REACH**2)))
-    low, high = xp.where(below <= above, 1, -1) * xp.maximum(depth, -REACH)
-    return low, high, _log_sum(blend.weights, log_density)
+    below = xp.where(is_lower, lesser, greater)
+    above = xp.where(is_lower, greater, lesser)
+    return xp.stack([below, above], axis=1)
 
 
 def knots(blend: Blend) -> Reals:
@@ -103,38 +138,53 @@ def knots(blend: Blend) -> Reals:
     A point mass's value comes at least twice, ahead of any equal one. Those that are too far out
     for the moments to be summed repeat a lesser one.
     """
-    xp, largest = namespace(blend), float(np.finfo(blend.weights.dtype).max)
+    xp = namespace(blend)
+    largest = float(np.finfo(blend.weights.dtype).max)
 
-    def ends_of(table: Table) -> tuple[Reals, Flags, Flags, Flags]:
-        rows, edges = table.pieces, edges_of(table.pieces)
-        values = xp.stack([rows[:, CONSTANT], rows[:, CONSTANT:].sum(axis=1)])
+    def of_component(table: Table) -> tuple[Reals, Flags, Flags, Flags]:
+        """x at both ends of each piece; which are used; which are central; which are atoms."""
+        rows = table.pieces
+        polynomial = xp.stack([rows[:, CONSTANT], rows[:, CONSTANT:].sum(axis=1)])
         outer, anchor, scale = region_at(table.ends, table.lefts)
-        held = ~outer | (values + xp.log(xp.maximum(abs(scale), 1)) < 0.9 * np.log(largest))
-        x = xp.where(outer, anchor + scale * xp.exp(xp.where(outer & held, values, 0)), values)
-        body = (edges[:-1] < 2) & (edges[1:] > -2)
-        used = held & (table.lefts < REACH)
-        return confine(table.support, table.lefts, x), used, body & used, is_atom(rows, table.ends)
+        log_size = polynomial + xp.log(xp.maximum(abs(scale), 1))
+        fits_floats = ~outer | (log_size < 0.9 * np.log(largest))
+        growth = xp.exp(xp.where(outer & fits_floats, polynomial, 0))
+        x = xp.where(outer, anchor + scale * growth, polynomial)
+        used = fits_floats & (table.lefts < REACH)
+        edges = edges_of(rows)
+        central = used & (edges[:-1] < 2) & (edges[1:] > -2)
+        return confine(table.support, table.lefts, x), used, central, is_atom(rows, table.ends)
 
-    x, used, body, atoms = _each(ends_of, blend)
-    used &= abs(x) * largest**-0.4 <= xp.where(body, abs(x), 0).max()
-    x = xp.where(used, x, stop_gradient(xp.where(used, x, -np.inf).max())).ravel()
-    return x[xp.lexsort((~(atoms[:, None] & used).ravel(), stop_gradient(x)))]
+    x, used, central, atoms = _each(of_component, blend)
+    typical = xp.where(central, abs(x), 0).max()
+    used &= abs(x) * largest**-0.4 <= typical  # so that squares can be summed
+    greatest = stop_gradient(xp.where(used, x, -np.inf).max())
+    x = xp.where(used, x, greatest).ravel()
+    yields_to_atoms = ~(atoms[:, None] & used).ravel()
+    return x[xp.lexsort((yields_to_atoms, stop_gradient(x)))]
 
 
 def moments(blend: Blend) -> tuple[Scalar, Scalar]:
     """The mean and the standard deviation."""
-    xp, weights = namespace(blend), blend.weights
-    means, stds = xp.stack([xp.stack(table.series[:2]) for table in blend.tables]).T
-    means, stds = (xp.where((weights > 0) | xp.isfinite(m), m, 0) for m in (means, stds))
-    mean, finite = (weights * means).sum(), xp.isfinite(stds).all()
-    spreads = xp.where(finite, xp.stack([stds, means - mean]), 0)
+    xp = namespace(blend)
+    weights = blend.weights
+    own = xp.stack([xp.stack([table.series.mean, table.series.std]) for table in blend.tables]).T
+    # An infinite moment counts for nothing if its component is never drawn.
+    means, stds = xp.where((weights > 0) | xp.isfinite(own), own, 0)
+    mean = (weights * means).sum()
+
+    # The variance is that within the components plus that between them.
+    has_variance = xp.isfinite(stds).all()
+    spreads = xp.where(has_variance, xp.stack([stds, means - mean]), 0)
     unit = stop_gradient(abs(spreads).max())  # a square would leave float32 at 1e±19
     variance = (weights * (spreads / xp.where(unit > 0, unit, 1)) ** 2).sum()
-    std = xp.where(variance > 0, unit * xp.sqrt(xp.where(variance > 0, variance, 1)), 0)
-    return mean, xp.where(finite, std, stds.sum())
+    varies = variance > 0
+    std = xp.where(varies, unit * xp.sqrt(xp.where(varies, variance, 1)), 0)
+    return mean, xp.where(has_variance, std, stds.sum())
 
 
 def support(blend: Blend) -> Reals:
+    """The least and the greatest value of the components that are drawn."""
     xp = namespace(blend)
     lows, highs = xp.stack([table.support for table in blend.tables]).T
     drawn = blend.weights > 0
@@ -162,10 +212,19 @@ def lattice(blend: Blend) -> tuple[Reals, Flag]:
     xp = namespace(blend)
     rounded, origins = stop_gradient(xp.stack([table.lattice for table in blend.tables])).T
     origin = origins[rounded.argmax()]
-    shared, needed = rounded.max() > 0, False
+    is_shared = rounded.max() > 0
+    is_needed = False
     for table in blend.tables:
-        is_rounded, offset = table.lattice[0] > 0, (table.pieces[:, CONSTANT] - origin) % 1
-        whole = (is_atom(table.pieces, table.ends) & (offset == 0)) | (table.lefts >= REACH)
-        shared &= xp.where(is_rounded, (table.lattice[1] - origin) % 1 == 0, whole.all())
-        needed |= is_rounded & region_at(table.ends, np.array([-BODY, BODY]))[0].any()
-    return xp.where(shared, xp.stack([1 + 0 * origin, origin]), 0), shared | ~needed
+        is_rounded = table.lattice[0] > 0
+        has_same_lattice = (table.lattice[1] - origin) % 1 == 0
+        is_shared &= xp.where(is_rounded, has_same_lattice, _lists_only_lattice(table, origin))
+        is_needed |= is_rounded & is_outer(table.ends, np.array([-BODY, BODY])).any()
+    shared = xp.stack([xp.ones_like(origin), origin])
+    return xp.where(is_shared, shared, 0), is_shared | ~is_needed
+
+
+def _lists_only_lattice(table: Table, origin: Scalar) -> Flag:
+    """Whether every piece is a point mass at `origin` plus an integer."""
+    is_whole = (table.pieces[:, CONSTANT] - origin) % 1 == 0
+    is_padding = table.lefts >= REACH
+    return ((is_atom(table.pieces, table.ends) & is_whole) | is_padding).all()

@@ -8,7 +8,7 @@ import numpy as np
 from jaxpoly._numerics import normal
 from jaxpoly._numerics.arrays import Reals
 from jaxpoly._tables.mixture import blend as blends
-from jaxpoly._tables.mixture.blend import Blend
+from jaxpoly._tables.mixture.blend import Blend, Scores
 from jaxpoly._tables.table import evaluate
 
 _WINDOW = np.array([-10.0, 10.0])  # in z; outside it, a component's cdf is 0 or 1 to 1e-23
@@ -23,16 +23,17 @@ class Nearby:
         self._blend = blend
         self._lows, self._highs = np.transpose([evaluate(t, _WINDOW) for t in blend.tables])
 
-    def scores(self, x: np.ndarray) -> tuple[Reals, Reals, Reals]:
+    def scores(self, x: np.ndarray) -> Scores:
+        """The mixture's normal scores at x."""
         if len(self._lows) <= _FEW:
             return blends.scores(self._blend, x)
         x, back = np.unique(x, return_inverse=True)
         below, above, log_density = self._sums(x)
         found = np.vstack([normal.score(below, above), log_density])
-        if np.any(in_tail := np.minimum(below, above).min(axis=0) < _TAIL):
+        in_tail = np.minimum(below, above).min(axis=0) < _TAIL
+        if in_tail.any():
             found[:, in_tail] = blends.scores(self._blend, x[in_tail])
-        low, high, log_density = found[:, back]
-        return low, high, log_density
+        return Scores(*found[:, back])
 
     def _sums(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The probabilities on either side of increasing x, with and without x; and the density."""
@@ -40,7 +41,8 @@ class Nearby:
         below = np.tile(_weight_under(x, self._highs, weights), (2, 1))
         above = np.tile(_weight_under(-x, -self._lows, weights), (2, 1))
         log_density = np.full(len(x), -np.inf)
-        starts, stops = np.searchsorted(x, self._lows), np.searchsorted(x, self._highs, "right")
+        starts = np.searchsorted(x, self._lows)
+        stops = np.searchsorted(x, self._highs, side="right")
         for k in np.flatnonzero(stops > starts):
             near = slice(starts[k], stops[k])
             z, own = blends.own_scores(tables[k], x[near])
@@ -53,4 +55,5 @@ class Nearby:
 def _weight_under(x: np.ndarray, ends: np.ndarray, weights: Reals) -> np.ndarray:
     """The weight of the components that end below each x."""
     order = np.argsort(ends)
-    return np.r_[0, np.cumsum(weights[order])][np.searchsorted(ends[order], x)]
+    running_total = np.r_[0, np.cumsum(weights[order])]
+    return running_total[np.searchsorted(ends[order], x)]
