@@ -9,38 +9,39 @@ from jaxpoly._dependence.base import Chosen, Correlations
 from jaxpoly._dependence.gaussian import CONTRADICTION, Gaussian
 from jaxpoly._dependence.mixing import mix
 from jaxpoly._labels import Names
-from jaxpoly._matching.infeasible import require_met, require_valid
+from jaxpoly._matching.all_pairs import AllPairs
 from jaxpoly._matching.kinds import Kind
-from jaxpoly._matching.matrices import implied, matched, matched_leanly
+from jaxpoly._matching.match import match
+from jaxpoly._matching.matrices import implied
 from jaxpoly._matching.measure import Measure, Variables
-from jaxpoly._matching.repair import repaired
-from jaxpoly._matching.unstated import filled
 from jaxpoly._matrices.completion import Pattern
 from jaxpoly._matrices.factor import Factor, factorise
 from jaxpoly._matrices.regression import Regression
 from jaxpoly._matrices.solving import shortest, solved
+from jaxpoly._matrices.target import clipped
 from jaxpoly._numerics.arrays import AnyArray, Flag, Indices, Matrix, Reals, Scalar
 from jaxpoly._numerics.checks import require
 from jaxpoly._numerics.polynomials import dot
-from jaxpoly._numerics.precision import (
-    as_numbers,
-    as_result,
-    namespace,
-)
+from jaxpoly._numerics.precision import as_numbers, as_result, namespace
 from jaxpoly._tables.affine import Shift
+
+_NO_CORRELATION = 1e-12
 
 
 class Dense(Gaussian):
+    """Scores are `factor @ normals`, for a square root of the whole matrix R_Z."""
+
     factor: Float[Array, "d d"]
     held: Correlations  # NumPy float64 where they are concrete
     rank_deficient: Scalar  # 1 or 0: a float, like every leaf
 
     @staticmethod
     def of(matrices: Correlations, factor: Factor) -> "Dense":
+        """From correlations that are matched already, and the factor of their R_Z."""
         return Dense(as_result(factor.matrix), matrices, as_numbers(factor.singular))
 
     @staticmethod
-    def meeting(
+    def matching(
         target: Matrix,
         gaps: Pattern | None,
         measure: Measure,
@@ -49,28 +50,15 @@ class Dense(Gaussian):
         *,
         repair: bool,
     ) -> "Dense":
-        """Match each pair, fill any gaps, repair or refuse, then factor."""
-        if repair or gaps is not None:
-            solution = matched(measure, target)
-        else:
-            solution = matched_leanly(measure, target, names)
-        normal, achieved = solution.normal, target
-        if not repair:
-            normal = require_met(measure, kind, names, target, solution)
-        if gaps is not None:
-            normal = filled(normal, target, gaps, names, repair=repair)
-        if repair:
-            solution = solution._replace(normal=normal)
-            normal, achieved = repaired(measure, names, target, solution, gaps)
-        factor = factorise(normal)
-        normal, achieved, root = require_valid(
-            (normal, achieved, factor.matrix), factor.valid, names, target, normal
-        )
+        """The normals that give the variables the correlation `target`, outside its `gaps`."""
+        structure = AllPairs(names, kind, gaps, lean=not repair and gaps is None)
+        normal, achieved, factor = match(structure, measure, target, repair=repair)
         if gaps is not None:
             xp = namespace(normal)
-            achieved = xp.where(gaps, implied(measure, xp.where(gaps, normal, 0)), achieved)
+            in_gaps = implied(measure, xp.where(gaps, normal, 0))
+            achieved = xp.where(gaps, in_gaps, achieved)
             target = xp.where(gaps, np.nan, target)
-        return Dense.of(Correlations(target, normal, achieved), factor._replace(matrix=root))
+        return Dense.of(Correlations(target, normal, achieved), factor)
 
     @property
     def size(self) -> int:
@@ -78,7 +66,8 @@ class Dense(Gaussian):
 
     @property
     def linked(self) -> Bool[AnyArray, " d"]:
-        return (~(abs(self.held.normal) <= 1e-12)).sum(axis=0) > 1  # NaN links too
+        correlated = ~(abs(self.held.normal) <= _NO_CORRELATION)  # NaN counts too
+        return correlated.sum(axis=0) > 1  # with more than itself
 
     @property
     def singular(self) -> Flag:
@@ -103,10 +92,13 @@ class Dense(Gaussian):
 
     def distance(self, scores: Float[AnyArray, "d rows"]) -> Float[AnyArray, " rows"]:
         factor = self.factor
-        if namespace(self.held, scores) is np:  # set-up may be in a wider type than the factor
-            is_wide = factor.dtype == scores.dtype
-            factor = np.asarray(factor) if is_wide else factorise(self.held.normal).matrix
-        return (solved(factor, scores)[0] ** 2).sum(axis=0)
+        if namespace(self.held, scores) is np:
+            if factor.dtype == scores.dtype:
+                factor = np.asarray(factor)
+            else:  # set-up is in float64, and the factor was rounded to float32
+                factor = factorise(self.held.normal).matrix
+        normals, _ = solved(factor, scores)
+        return (normals**2).sum(axis=0)
 
     def correlations(self, first: Indices, second: Indices) -> Correlations:
         return Correlations(*(matrix[..., first, second] for matrix in self.held))
@@ -117,9 +109,11 @@ class Dense(Gaussian):
     def notable_pairs(self, most: int) -> tuple[np.ndarray, np.ndarray]:
         target, normal, achieved = map(np.asarray, self.held)
         change = np.nan_to_num(abs(achieved - target))
-        urgency = np.triu(change + 1e-9 * (1 + abs(normal)), 1).ravel()
-        worst = np.argpartition(-urgency, most)[:most]
-        first, second = np.divmod(worst[np.argsort(-urgency[worst])], self.size)
+        tie_break = 1e-9 * (1 + abs(normal))  # among unchanged pairs, the strongest come first
+        priority = np.triu(change + tie_break, 1).ravel()
+        chosen = np.argpartition(-priority, most)[:most]
+        in_order = chosen[np.argsort(-priority[chosen])]
+        first, second = np.divmod(in_order, self.size)
         return first, second
 
     def selected(self, chosen: Chosen) -> "Dense":
@@ -131,9 +125,11 @@ class Dense(Gaussian):
         regression = Regression.on(normal[np.ix_(fixed, fixed)])
         scores = require(scores, regression.allows(scores), CONTRADICTION)
         across = normal[np.ix_(free, fixed)]
-        corr, spread = _standardised(regression.residual(normal[np.ix_(free, free)], across))
+        covariance = regression.residual(normal[np.ix_(free, free)], across)
+        corr, spread = _standardised(covariance)
         copula = Dense.of(Correlations(corr, corr, corr), factorise(corr))
-        return copula, Shift(dot(regression.weights(across), scores), spread)
+        mean = dot(regression.weights(across), scores)
+        return copula, Shift(mean, spread)
 
     def measured(self, kind: Kind, variables: Variables) -> "Dense":
         normal = kind.require_defined(variables, self.held.normal)
@@ -143,11 +139,11 @@ class Dense(Gaussian):
 
 def _standardised(covariance: Matrix) -> tuple[Matrix, Float[AnyArray, " d"]]:
     """The correlation matrix and the deviations of a conditional covariance."""
-    xp, eps = namespace(covariance), np.finfo(covariance.dtype).eps
+    xp = namespace(covariance)
+    eps = np.finfo(covariance.dtype).eps
     # A variable that the given ones determine keeps a sliver of spread, and no correlation.
     varies = xp.diagonal(covariance) > 16 * eps
     spread = xp.sqrt(xp.where(varies, xp.diagonal(covariance), eps**1.5))
     shared = xp.where(xp.outer(varies, varies), (covariance + covariance.T) / 2, 0)
-    corr = shared / xp.outer(spread, spread)
-    corr = xp.where(abs(corr) > 1, xp.sign(corr), corr)
+    corr = clipped(shared / xp.outer(spread, spread))
     return xp.where(np.eye(len(corr), dtype=bool), 1.0, corr), spread

@@ -1,26 +1,24 @@
 """Saying exactly why a target correlation cannot be met."""
 
 from collections.abc import Callable, Hashable
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
 
-from jaxpoly._errors import listed
 from jaxpoly._labels import Names
 from jaxpoly._matching.matrices import bounds_of_pairs
-from jaxpoly._matching.measure import Measure, Solution
+from jaxpoly._matching.measure import Measure
 from jaxpoly._matrices.factor import tolerance
-from jaxpoly._matrices.target import require_pairs
-from jaxpoly._numerics.arrays import Flag, Matrix
-from jaxpoly._numerics.checks import must_raise, require
 
-_T = TypeVar("_T")
-_LISTED = 5
+_MOST_PAIRS_LISTED = 5
+_MOST_VARIABLES_LISTED = 10
 REPAIR = "`RandomVector(..., repair=True)` builds the closest vector that exists."
 
 
 class UnattainablePair(NamedTuple):
+    """Two variables whose target lies outside the range that they can attain."""
+
     names: tuple[Hashable, Hashable]
     target: float
     lower: float
@@ -56,50 +54,28 @@ class InfeasibleCorrelationError(ValueError):
         least_eigenvalue: float | None = None,
     ):
         super().__init__(message)
-        self.cause, self.variables, self.pairs = cause, variables, pairs
+        self.cause = cause
+        self.variables = variables
+        self.pairs = pairs
         self.least_eigenvalue = least_eigenvalue
 
 
-def require_met(
-    measure: Measure, kind: str, names: Names, target: Matrix, solution: Solution
-) -> Matrix:
-    """R_Z, if every pair's target is within its range."""
-    normal, met = solution
-    if must_raise(met):
-        raise _pair_error(measure, kind, names, target, met)
-    problem = (
-        "have a target correlation outside the range that their marginals can attain. "
-        f"`corr_bounds` gives the range, and {REPAIR}"
-    )
-    return require_pairs(normal, met, names, problem)
-
-
-def require_valid(value: _T, valid: Flag, names: Names, target: Matrix, normal: Matrix) -> _T:
-    """`value`, if R_Z is `valid`."""
-    if must_raise(valid):
-        raise _matrix_error(np.asarray(normal), np.asarray(target), names)
-    message = (
-        f"The normal-space correlation matrix R_Z of {listed(names, 10)} is not positive "
-        "semidefinite: the target is no correlation matrix, or these marginals cannot have it. "
-        "Pairs that a dict leaves out are taken as 0, unless `complete=True`. "
-        f"Build the vector outside `jit` for the details. {REPAIR}"
-    )
-    return require(value, valid, message)
-
-
-def _pair_error(
-    measure: Measure, kind: str, names: Names, target: Any, met: Any
+def pair_error(
+    measure: Measure, kind: str, names: Names, target: np.ndarray, met: np.ndarray
 ) -> InfeasibleCorrelationError:
+    """For the pairs of a vector whose targets are not `met`."""
     rows, columns = np.nonzero(np.triu(~met))
-    pairs = worst_first(
-        measure, rows, columns, target[rows, columns], lambda k: (names[rows[k]], names[columns[k]])
-    )
     constants = {name for name, varies in zip(names, measure.varies, strict=True) if not varies}
 
-    def line(pair: UnattainablePair) -> str:
-        notes = (f"; {n!r} is constant (zero variance)" for n in pair.names if n in constants)
-        return f"{pair.names[0]!r} and {pair.names[1]!r}: {target_and_range(pair)}{''.join(notes)}"
+    def names_of(number: int) -> tuple[Hashable, Hashable]:
+        return names[rows[number]], names[columns[number]]
 
+    def line(pair: UnattainablePair) -> str:
+        first, second = pair.names
+        notes = (f"; {n!r} is constant (zero variance)" for n in pair.names if n in constants)
+        return f"{first!r} and {second!r}: {target_and_range(pair)}{''.join(notes)}"
+
+    pairs = worst_first(measure, rows, columns, target[rows, columns], names_of)
     count = "a pair" if len(pairs) == 1 else f"{len(pairs):,} pairs"
     return range_error(f"{kind.title()} correlation of {count}", pairs, line, REPAIR)
 
@@ -108,18 +84,22 @@ def worst_first(
     measure: Measure,
     first: np.ndarray,
     second: np.ndarray,
-    wanted: np.ndarray,
+    target: np.ndarray,
     names_of: Callable[[int], tuple[Hashable, Hashable]],
 ) -> tuple[UnattainablePair, ...]:
+    """These pairs with their ranges, starting with the one whose target is farthest outside."""
     lower, upper = bounds_of_pairs(measure, first, second)
+    excess = np.maximum(lower - target, target - upper)
     return tuple(
-        UnattainablePair(names_of(int(k)), *(float(a[k]) for a in (wanted, lower, upper)))
-        for k in np.argsort(-np.maximum(lower - wanted, wanted - upper), kind="stable")
+        UnattainablePair(names_of(int(k)), float(target[k]), float(lower[k]), float(upper[k]))
+        for k in np.argsort(-excess, kind="stable")
     )
 
 
 def target_and_range(pair: UnattainablePair) -> str:
-    return f"target {pair.target:.7g}, attainable range [{pair.lower + 0:.6f}, {pair.upper:.6f}]"
+    """A pair's numbers as they appear in a message."""
+    lower = pair.lower + 0  # turns -0.0 into 0.0
+    return f"target {pair.target:.7g}, attainable range [{lower:.6f}, {pair.upper:.6f}]"
 
 
 def range_error(
@@ -128,19 +108,21 @@ def range_error(
     line: Callable[[UnattainablePair], str],
     way_out: str,
 ) -> InfeasibleCorrelationError:
-    message = (
-        f"The target {subject} is outside what the marginals can attain"
-        + f"; the worst {_LISTED}" * (len(pairs) > _LISTED)
-        + "".join([":\n", *(f"  {line(pair)}\n" for pair in pairs[:_LISTED])])
-        + f"Choose a target in the range, or another `kind`; or {way_out}"
-    )
-    worst = tuple(dict.fromkeys(name for pair in pairs[:_LISTED] for name in pair.names))
-    return InfeasibleCorrelationError(message, "pair", worst, pairs)
+    """An error that holds all of `pairs`, and has a `line` for each of the first few."""
+    worst = pairs[:_MOST_PAIRS_LISTED]
+    heading = f"The target {subject} is outside what the marginals can attain"
+    if len(worst) < len(pairs):
+        heading += f"; the worst {len(worst)}"
+    lines = "".join(f"  {line(pair)}\n" for pair in worst)
+    message = f"{heading}:\n{lines}Choose a target in the range, or another `kind`; or {way_out}"
+    variables = tuple(dict.fromkeys(name for pair in worst for name in pair.names))
+    return InfeasibleCorrelationError(message, "pair", variables, pairs)
 
 
-def _matrix_error(
+def matrix_error(
     normal: np.ndarray, target: np.ndarray, names: Names
 ) -> InfeasibleCorrelationError:
+    """For an R_Z that is not positive semidefinite: through the target's fault, or only its own."""
     least, involved = worst_direction(target, names)
     if least < -tolerance(target):
         cause = "target"
@@ -163,10 +145,11 @@ def _matrix_error(
 def worst_direction(matrix: np.ndarray, names: Names) -> tuple[float, Names]:
     """The least eigenvalue, and the variables that weigh most in its eigenvector."""
     values, vectors = scipy.linalg.eigh(matrix, subset_by_index=(0, 0))
-    return float(values[0]), weightiest(vectors[:, 0] ** 2, names)
+    return float(values[0]), most_involved(vectors[:, 0] ** 2, names)
 
 
-def weightiest(weights: np.ndarray, names: Names) -> Names:
-    weights = np.round(weights / weights.sum(), 9)
-    order = np.argsort(-weights, kind="stable")[: 2 * _LISTED]
-    return tuple(names[i] for i in order if weights[i] >= weights.max() / 10)
+def most_involved(weights: np.ndarray, names: Names) -> Names:
+    """The names with at least a tenth of the greatest weight, heaviest first."""
+    shares = np.round(weights / weights.sum(), 9)  # so that rounding errors do not break ties
+    heaviest = np.argsort(-shares, kind="stable")[:_MOST_VARIABLES_LISTED]
+    return tuple(names[i] for i in heaviest if shares[i] >= shares.max() / 10)

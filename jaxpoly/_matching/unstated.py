@@ -4,10 +4,11 @@ import numpy as np
 
 from jaxpoly._errors import listed
 from jaxpoly._labels import Names
-from jaxpoly._matching.infeasible import REPAIR, InfeasibleCorrelationError, weightiest
-from jaxpoly._matrices.completion import Completion, Pattern, completed
+from jaxpoly._matching.infeasible import REPAIR, InfeasibleCorrelationError, most_involved
+from jaxpoly._matrices.completion import Pattern, completed
+from jaxpoly._matrices.factor import tolerance
 from jaxpoly._numerics.arrays import Matrix
-from jaxpoly._numerics.checks import must_raise, require
+from jaxpoly._numerics.checks import require
 from jaxpoly._numerics.precision import namespace
 
 TAKEN_AS_ZERO = (
@@ -20,32 +21,40 @@ _AT_THE_LIMIT = (
 )
 
 
-def filled(
-    pairwise: Matrix, target: Matrix, gaps: Pattern, names: Names, *, repair: bool
-) -> Matrix:
-    """R_Z with its gaps filled. With `repair`, it is left invalid if no filling is valid."""
+def filled(pairwise: Matrix, gaps: Pattern) -> Matrix:
+    """R_Z with its gaps filled. It is left invalid if no filling is valid."""
     completion = completed(pairwise, ~gaps)
-    normal = completion.matrix
-    if not repair:
-        if must_raise(~completion.impossible):
-            raise _no_completion(completion, target, gaps, names)
-        message = (
-            f"No values for the unstated pairs of {listed(names, 10)} make the stated ones "
-            f"possible. Build the vector outside `jit` for the details. {REPAIR}"
-        )
-        normal = require(normal, ~completion.impossible, message)
-    spoilt = ~namespace(pairwise).isfinite(pairwise).all()  # by a check that has its own message
-    settled = completion.found | completion.impossible | spoilt
-    return require(normal, settled, _AT_THE_LIMIT)
+    has_nan = ~namespace(pairwise).isfinite(pairwise).all()  # from a check with its own message
+    settled = completion.found | completion.impossible | has_nan
+    return require(completion.matrix, settled, _AT_THE_LIMIT)
 
 
-def _no_completion(
-    failure: Completion, target: Matrix, gaps: Pattern, names: Names
-) -> InfeasibleCorrelationError:
-    cause, why = "normal", "these marginals cannot have them all under a Gaussian copula"
-    if (of_target := completed(np.asarray(target), ~np.asarray(gaps))).impossible:
-        cause, why, failure = "target", "they contradict one another", of_target
-    involved = weightiest(np.asarray(failure.blame), names)
+def refilled(repaired: Matrix, gaps: Pattern) -> Matrix:
+    """A valid R_Z with its gaps filled anew; or as it is, if that search fails."""
+    xp = namespace(repaired, gaps)
+    # A repair ends on the limit of what is valid, and a completion must start inside it.
+    shrunk = repaired * (1 - 4 * tolerance(repaired))
+    inside = xp.where(np.eye(len(repaired), dtype=bool), 1, shrunk)
+    completion = completed(inside, ~gaps)
+    return xp.where(completion.found, completion.matrix, repaired)
+
+
+def completion_error(
+    normal: np.ndarray, target: np.ndarray, gaps: np.ndarray, names: Names
+) -> InfeasibleCorrelationError | None:
+    """Says why no filling of the gaps is valid, if that is so."""
+    failure = completed(target, ~gaps)
+    of_normal = completed(normal, ~gaps)
+    if not of_normal.impossible:
+        return None
+    if failure.impossible:
+        cause = "target"
+        why = "they contradict one another"
+    else:
+        failure = of_normal
+        cause = "normal"
+        why = "these marginals cannot have them all under a Gaussian copula"
+    involved = most_involved(np.asarray(failure.blame), names)
     message = (
         f"No values for the unstated pairs make the stated correlations possible: {why}. The "
         f"variables most involved are {listed(involved, 10)}. Weaken their correlations; or "

@@ -138,6 +138,12 @@ def _in_range_traced(matrix: Matrix, names: Names, what: str) -> Matrix:
     return jnp.where(np.eye(len(names), dtype=bool), 1.0, matrix)
 
 
+def clipped(corr: Reals) -> Reals:
+    """Within [-1, 1]. Unlike `clip`, this keeps the whole derivative of an entry at exactly ±1."""
+    xp = namespace(corr)
+    return xp.where(abs(corr) > 1, xp.sign(corr), corr)
+
+
 def require_pairs(value: _T, holds: Flags, names: Names, problem: str) -> _T:
     """`value`, if `holds` for every pair; `problem` follows the names in the message."""
     if if_concrete(np.all, holds, otherwise=False):

@@ -12,41 +12,39 @@ from jaxpoly._matching.infeasible import (
     worst_first,
 )
 from jaxpoly._matching.measure import Measure
+from jaxpoly._matching.structure import Structure
 
-_KEPT = 1000
-
-
-def way_out(thing: str) -> str:
-    return f"`repair=True` builds the closest {thing} that exists."
+_MOST_LAGS_KEPT = 1000  # in an error's `pairs`; a field may fail at millions
 
 
 def lag_error(
+    structure: Structure,
     measure: Measure,
-    kind: str,
-    thing: str,
     pairs: tuple[np.ndarray, np.ndarray],
     target: np.ndarray,
     met: np.ndarray,
     names_at: Callable[[int], tuple[Hashable, Hashable]],
 ) -> InfeasibleCorrelationError:
     """For targets beyond their bounds. `names_at` names the pair at a flat position."""
-    places = np.flatnonzero(~met)
-    count = len(places)
-    places = places[np.argsort(-abs(target.flat[places]), kind="stable")[:_KEPT]]
-    first, second = (np.broadcast_to(side, target.shape).flat[places] for side in pairs)
-    found = worst_first(measure, first, second, target.flat[places], lambda k: names_at(places[k]))
+    unmet = np.flatnonzero(~met)
+    strongest_first = np.argsort(-abs(target.flat[unmet]), kind="stable")
+    kept = unmet[strongest_first[:_MOST_LAGS_KEPT]]
+    first, second = (np.broadcast_to(side, target.shape).flat[kept] for side in pairs)
+    found = worst_first(measure, first, second, target.flat[kept], lambda k: names_at(kept[k]))
+    lags = "a lag" if len(unmet) == 1 else f"{len(unmet):,} lags"
+    subject = f"{structure.kind.title()} correlation at {lags}"
+    return range_error(subject, found, _line, structure.way_out)
 
-    def line(pair: UnattainablePair) -> str:
-        note = "; a constant has no correlation" * (pair.lower == pair.upper)
-        return f"{pair.names[0]} and {pair.names[1]}: {target_and_range(pair)}{note}"
 
-    lags = "a lag" if count == 1 else f"{count:,} lags"
-    return range_error(f"{kind.title()} correlation at {lags}", found, line, way_out(thing))
+def _line(pair: UnattainablePair) -> str:
+    first, second = pair.names
+    note = "; a constant has no correlation" if pair.lower == pair.upper else ""
+    return f"{first} and {second}: {target_and_range(pair)}{note}"
 
 
 def invalid_error(
+    structure: Structure,
     cause: str,
-    thing: str,
     least: float,
     advice: str,
     variables: tuple[Hashable, ...] = (),
@@ -54,16 +52,19 @@ def invalid_error(
 ) -> InfeasibleCorrelationError:
     """For a target, or its image in normal space, that has the negative eigenvalue `least`.
 
-    `miss` is roughly the largest change that a repair would make.
+    `cause` is `"target"` or `"normal"`. `miss` is roughly the largest change of a repair.
     """
-    opening = {
-        "target": f"The target is not the correlation of any {thing}, whatever the marginals: it",
-        "normal": f"The target is a valid correlation for a {thing}, and each lag is attainable, "
-        "but the normal-space correlation that the marginals need for it",
-    }[cause]
+    noun = structure.noun
+    if cause == "target":
+        opening = f"The target is not the correlation of any {noun}, whatever the marginals: it"
+    else:
+        opening = (
+            f"The target is a valid correlation for a {noun}, and each lag is attainable, but the "
+            "normal-space correlation that the marginals need for it"
+        )
     message = (
         f"{opening} is not positive semidefinite (least eigenvalue {least:.6g}). {advice}; or "
-        f"{way_out(thing)}"
+        f"{structure.way_out}"
     )
     if miss is not None:
         message += f" That misses the target by about {miss:.2g} at the worst lag."

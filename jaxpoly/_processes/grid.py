@@ -18,6 +18,7 @@ from jaxpoly._numerics.precision import as_numbers, eager_float64, if_concrete, 
 from jaxpoly._numerics.programs.indices import require_indices_in_range
 from jaxpoly._sampling.devices import host_memory
 
+MOST_POINTS = 2**26  # an embedding is not enlarged beyond this, where set-up takes 2.7 GB
 _BYTES_PER_POINT = 40  # of the torus, at the peak of the set-up
 _AT_ONCE = 2**21  # lags
 

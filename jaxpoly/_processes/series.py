@@ -3,7 +3,7 @@
 import dataclasses
 import os
 from collections.abc import Iterable
-from typing import Any, cast
+from typing import TYPE_CHECKING, Any, cast
 
 import equinox as eqx
 import jax
@@ -13,19 +13,16 @@ from jaxtyping import Array, Float
 from jaxpoly._array.array import RandomArray
 from jaxpoly._array.marginals import Marginals
 from jaxpoly._array.report import Report
-from jaxpoly._dependence.autoregressive import (
-    MOST_DRIFT,
-    Autoregressive,
-    drift_in_float32,
-    recursion,
-)
+from jaxpoly._dependence.autoregressive import Autoregressive
 from jaxpoly._dependence.base import Correlations
 from jaxpoly._dependence.path import Path
+from jaxpoly._dependence.yule_walker import MOST_DRIFT, drift_in_float32, recursion
 from jaxpoly._errors import listed, warn, warnings_about
 from jaxpoly._labels import Names
 from jaxpoly._marginals.base import Marginal
 from jaxpoly._marginals.distinct import variables_of
 from jaxpoly._matching.kinds import kind_of
+from jaxpoly._matching.match import match
 from jaxpoly._numerics.arrays import Reals
 from jaxpoly._numerics.checks import on_failure, require_each, whole_number
 from jaxpoly._numerics.modules import Module, assembled, replaced
@@ -33,7 +30,7 @@ from jaxpoly._numerics.precision import as_result, if_concrete, stacked, standar
 from jaxpoly._processes.calendar import LONGEST_CYCLE, Calendar
 from jaxpoly._processes.lags import read_season
 from jaxpoly._processes.places import InTime
-from jaxpoly._processes.windows import Plan, matched
+from jaxpoly._processes.windows import Plan, SeriesLags
 from jaxpoly._sampling import paths
 from jaxpoly._sampling.keys import Key
 
@@ -51,7 +48,7 @@ class RandomSeries(Module):
     Args:
         marginals: One marginal, or a list or dict of them, as for `RandomVector`.
         corr: `(p + 1, d, d)`, where `corr[k][i, j]` is the correlation of `X_i[t]` and
-            `X_j[t - k]`; for one variable, `[1, r1, …, rp]`. A lag may be a labelled table, or a
+            `X_j[t - k]`; for one variable, `[1, r1, …, rp]`. A lag may be a labelled frame, or a
             dict `{(now, then): 0.3}` with other pairs at 0.
         kind: What `corr` measures, as for `RandomVector`.
         repair: Build the closest series that exists, with a warning, if the target cannot be met.
@@ -145,7 +142,8 @@ class RandomSeries(Module):
         messages = [f"Variable {name!r} {chosen.why_not}" for name in variables.names]
         holds = (chosen.defined(variables).reshape(-1, links.d) | alone).ravel()
         target = require_each(chosen.checked(variables, target), holds, messages)
-        held = matched(plan, chosen.measure(variables), kind, target, repair=repair)
+        found = match(SeriesLags.of(plan, kind), chosen.measure(variables), target, repair=repair)
+        held = Correlations(target, found.normal, found.achieved)
         return RandomSeries._of(plan, marginals, held, kind)
 
     @staticmethod
@@ -198,6 +196,13 @@ class RandomSeries(Module):
         cycle = f", period={self.period:g}, seasons={self.seasons}" if self.seasons > 1 else ""
         names = listed(self.names, 12)
         return f"RandomSeries({names}, order={self._plan.order}{cycle}, kind={self.kind!r})"
+
+    if not TYPE_CHECKING:  # a type checker would take every name for an attribute
+
+        def __getattr__(self, name):
+            if not name.startswith("_") and hasattr(RandomArray, name):
+                raise AttributeError(f"A series has any length. Use `over(steps).{name}`.")
+            return object.__getattribute__(self, name)
 
     def over(self, steps: int) -> RandomArray:
         """The first `steps` steps, as a `RandomArray` of shape `(steps, d)` with all its methods.

@@ -57,7 +57,7 @@ def _gaussian(marginals: Any, corr: Any, chosen: Kind, *, repair: bool, complete
     matrix = chosen.require_defined(variables, matrix)
     measure = chosen.measure(variables)
     try:
-        copula = Dense.meeting(matrix, gaps, measure, kind, names, repair=repair)
+        copula = Dense.matching(matrix, gaps, measure, kind, names, repair=repair)
     except InfeasibleCorrelationError as error:
         if not complete and error.cause != "pair" and target.unstated(given, names).any():
             error.args = (f"{error} {TAKEN_AS_ZERO}",)

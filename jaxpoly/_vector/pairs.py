@@ -1,6 +1,6 @@
 """The paper's section 3 as functions: the ρ polynomial, its bounds, and its roots."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Array, Float
@@ -10,8 +10,9 @@ from jaxpoly._marginals.convert import marginals_of
 from jaxpoly._marginals.distinct import variables_of
 from jaxpoly._marginals.polynomial import Polynomial
 from jaxpoly._matching import matrices
-from jaxpoly._matching.infeasible import require_met
+from jaxpoly._matching.all_pairs import AllPairs
 from jaxpoly._matching.kinds import kind_of
+from jaxpoly._matching.match import require_met
 from jaxpoly._matching.measure import Measure
 from jaxpoly._matrices import target
 from jaxpoly._numerics.arrays import Matrix
@@ -22,21 +23,25 @@ from jaxpoly._vector.inputs import named_marginals
 Result = Float[Array, "d d"]
 
 
-def prepared(
-    marginals: Any,
-    corr: Any,
-    kind: str,
-    what: str = "`corr`",
-    *,
-    df: Any = None,
-) -> tuple[Names, Measure, Matrix]:
-    """The matrix carries the checks on traced marginals, so a result must depend on it."""
-    chosen, given = kind_of(kind, df), target.read(corr, what)
+class Problem(NamedTuple):
+    """A user's marginals and matrix, read and checked."""
+
+    names: Names
+    measure: Measure
+    matrix: Matrix  # it carries the checks on traced marginals, so a result must depend on it
+
+
+def read_problem(
+    marginals: Any, corr: Any, kind: str, what: str = "`corr`", *, df: Any = None
+) -> Problem:
+    """Reads the arguments that these functions share. Messages call the matrix `what`."""
+    chosen = kind_of(kind, df)
+    given = target.read(corr, what)
     names, converted = named_marginals(marginals, given)
     matrix = target.checked(given, names)
     variables = variables_of(converted, names)
     matrix = chosen.require_defined(variables, matrix)
-    return names, chosen.measure(variables), matrix
+    return Problem(names, chosen.measure(variables), matrix)
 
 
 @standard_promotion
@@ -54,13 +59,17 @@ def corr_polynomial(x: Any, y: Any) -> Float[Array, " terms"]:
     """
     marginals = marginals_of([x, y], ("x", "y"))
     variables = variables_of(marginals, ("x", "y"))
-    one = kind_of("pearson").require_defined(variables, np.ones((2, 2)))[0, 1]
+    # A factor of 1, which carries the check that both have a variance.
+    checked_one = kind_of("pearson").require_defined(variables, np.ones((2, 2)))[0, 1]
     first, second = (variables.tables[i].series for i in variables.which)
     xp = namespace(first, second)
+    constant = xp.reshape(first.mean * second.mean, 1)
     higher = first.std * second.std * first.hermite * second.hermite
-    b = xp.concatenate([xp.reshape(first.mean * second.mean, 1), higher]) * one
-    raw = [m.degree for m in marginals if isinstance(m, Polynomial)]
-    return as_result(b[: max(raw) + 1] if len(raw) == 2 else b)
+    coefficients = xp.concatenate([constant, higher]) * checked_one
+    degrees = [marginal.degree for marginal in marginals if isinstance(marginal, Polynomial)]
+    if len(degrees) == len(marginals):
+        coefficients = coefficients[: max(degrees) + 1]
+    return as_result(coefficients)
 
 
 @standard_promotion
@@ -76,9 +85,10 @@ def corr_bounds(marginals: Any, *, kind: str = "pearson", df: Any = None) -> tup
         >>> print(f"{lower[0, 1]:.4f} {upper[0, 1]:.4f}")
         -0.3679 1.0000
     """
-    _, measure, ones = prepared(marginals, 1.0, kind, df=df)
-    lower, upper = matrices.bounds(measure)
-    return as_result(lower * ones), as_result(upper * ones)
+    problem = read_problem(marginals, 1.0, kind, df=df)
+    lower, upper = matrices.bounds(problem.measure)
+    checked_ones = problem.matrix
+    return as_result(lower * checked_ones), as_result(upper * checked_ones)
 
 
 @standard_promotion
@@ -99,9 +109,9 @@ def normal_corr(
         0.62011
     """
     with on_failure(throw=throw):
-        names, measure, wanted = prepared(marginals, corr, kind, df=df)
+        names, measure, wanted = read_problem(marginals, corr, kind, df=df)
         solution = matrices.matched_leanly(measure, wanted, names)
-        return as_result(require_met(measure, kind, names, wanted, solution))
+        return as_result(require_met(AllPairs(names, kind), measure, wanted, solution))
 
 
 @standard_promotion
@@ -118,5 +128,5 @@ def implied_corr(
         >>> print(f"{jp.implied_corr([stats.lognorm(1), stats.lognorm(1)], 0.5)[0, 1]:.5f}")
         0.37754
     """
-    _, measure, normal = prepared(marginals, normal_corr, kind, "`normal_corr`", df=df)
-    return as_result(matrices.implied(measure, normal))
+    problem = read_problem(marginals, normal_corr, kind, "`normal_corr`", df=df)
+    return as_result(matrices.implied(problem.measure, problem.matrix))
