@@ -1,24 +1,34 @@
-"""The ways to choose points: each gives independent normals for any rows, from their numbers."""
+"""The ways to choose points: each gives independent normals for any rows, from their numbers.
 
-import functools
+A row's number gives random bits (`threefry.py`). The design makes them into a uniform, which is
+held as a signed tail probability, and `normals.py` makes that into a normal. The kernel does the
+same in `designs.h`.
+"""
+
 import math
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, UInt32
+from jaxtyping import Array, Float
 
 from jaxpoly._native.library import fill
 from jaxpoly._numerics.checks import one_of
 from jaxpoly._numerics.either import either
+from jaxpoly._sampling import sobol
 from jaxpoly._sampling.keys import MOST_ROWS, Words, advance
 from jaxpoly._sampling.normals import normal_of, signed_tail
-from jaxpoly._sampling.threefry import SEEDS, Bits, row_bits, threefry
+from jaxpoly._sampling.threefry import Bits, row_bits, variable_seeds
+
+Tails = Float[Array, "d rows"]  # signed tail probabilities, as `normals.py` defines them
 
 _MOST_ROWS = {"random": MOST_ROWS, "antithetic": MOST_ROWS, "sobol": 2**32, "lhs": 2**31 - 1}
 METHODS = (*_MOST_ROWS, "matched")
-_MOST_SOBOL_VARIABLES = 21_201  # in Joe and Kuo's table; any further ones are drawn at random
+
+_LEAST_DIGITS = 16  # so that all short runs of Sobol's points share their compiled code
+_FEISTEL_ROUNDS = 6
+_HASH_FACTORS = np.uint32(0x9E3779B1), np.uint32(0x85EBCA6B)
 
 
 class Design(NamedTuple):
@@ -30,6 +40,7 @@ class Design(NamedTuple):
 
 
 def design(method: str, n: int) -> Design:
+    """The design for a run of `n` rows. Refuses a method that cannot give them."""
     if one_of(method, "method", METHODS) == "matched":
         raise ValueError(
             'method="matched" serves only `sample` and `batches`: its rows are chosen '
@@ -42,18 +53,23 @@ def design(method: str, n: int) -> Design:
             "asked for. Split the run over several keys."
         )
     if method == "sobol":
-        return Design(method, digits=max((n - 1).bit_length(), 16))
-    return Design(method, strata=n if method == "lhs" else 0)
+        last_row = n - 1
+        return Design(method, digits=max(last_row.bit_length(), _LEAST_DIGITS))
+    if method == "lhs":
+        return Design(method, strata=n)
+    return Design(method)
 
 
 def normals(design: Design, key: Array, first: Words, rows: int, d: int) -> Float[Array, "d rows"]:
-    """Rows `first` … `first + rows - 1` of the design."""
-    return either(
-        lambda key, first: through_kernel(design, key, first, rows, d, d),
-        lambda key, first: normal_of(_tails(design, key, first, rows, d)),
-        key,
-        first,
-    )
+    """The independent normals of rows `first` … `first + rows - 1` of the design."""
+
+    def native(key: Array, first: Words) -> Array:
+        return through_kernel(design, key, first, rows, width=d, size=d)
+
+    def plain(key: Array, first: Words) -> Array:
+        return normal_of(_tails(design, key, first, rows, d))
+
+    return either(native, plain, key, first)
 
 
 def through_kernel(
@@ -62,98 +78,93 @@ def through_kernel(
     """The kernel's `width` normals, made into `size` variables by any `stages` of `fill`."""
     inputs = key, first
     if design.method == "sobol":
-        inputs += (_directions(min(width, _MOST_SOBOL_VARIABLES), design.digits),)
+        inputs += (sobol.direction_numbers(min(width, sobol.MOST_VARIABLES), design.digits),)
     return fill(design.method, inputs, (size, rows), strata=design.strata, **stages)
 
 
-def _tails(design: Design, key: Array, first: Words, rows: int, d: int) -> Float[Array, "d rows"]:
-    high, low = advance(first, jnp.arange(rows, dtype=jnp.uint32))
+def _tails(design: Design, key: Array, first: Words, rows: int, d: int) -> Tails:
+    row_high, row_low = advance(first, jnp.arange(rows, dtype=jnp.uint32))
     if design.method == "antithetic":
-        tail = signed_tail(*row_bits(key, high >> 1, high << 31 | low >> 1, d))
-        return jnp.where(low & 1 == 0, tail, -tail)
-    bits = row_bits(key, high, low, d)
+        return _antithetic_tails(key, row_high, row_low, d)
     if design.method == "sobol":
-        points = _scrambled(key, sobol(low, min(d, _MOST_SOBOL_VARIABLES), design.digits))
-        bits = jnp.concatenate([points, bits[0][len(points) :]]), bits[1]
+        return _sobol_tails(key, row_high, row_low, d, design.digits)
     if design.method == "lhs":
-        return _latin(key, low, signed_tail(*bits), design.strata)
-    return signed_tail(*bits)
+        return _latin_tails(key, row_high, row_low, d, design.strata)
+    return _random_tails(key, row_high, row_low, d)
 
 
-def _seeds(key: Array, count: int, d: int) -> Bits:
-    """Random words, (count, d, 1); a variable's own do not depend on d."""
-    counter = jnp.arange(d, dtype=jnp.uint32) * count + jnp.arange(count, dtype=jnp.uint32)[:, None]
-    return threefry(key, jnp.full_like(counter, SEEDS), counter)[0][..., None]
+def _random_tails(key: Array, row_high: Bits, row_low: Bits, d: int) -> Tails:
+    return signed_tail(*row_bits(key, row_high, row_low, d))
 
 
-@functools.lru_cache(maxsize=16)
-def _directions(d: int, digits: int) -> UInt32[np.ndarray, "digits d"]:
-    """Joe and Kuo's direction numbers, from SciPy."""
-    from scipy.stats import qmc
-
-    sequence = qmc.Sobol(d, scramble=False, bits=32)
-
-    def stepped(digit: int) -> np.ndarray:
-        # Points 2^k - 1 and 2^k differ by the k-th number. To get there takes 2^k steps.
-        if digit:
-            sequence.fast_forward(2**digit - 1)
-        before, after = ((sequence.random(1)[0] * 2**32).astype(np.uint32) for _ in range(2))
-        sequence.reset()
-        return before ^ after
-
-    # SciPy's own array is private, so it is used only if it is there and starts as it should.
-    held = np.transpose(getattr(sequence, "_sv", ()))
-    if held.shape == (32, d) and all(np.array_equal(held[k], stepped(k)) for k in range(4)):
-        return held[:digits].astype(np.uint32)
-    return np.stack([stepped(digit) for digit in range(digits)])
+def _antithetic_tails(key: Array, row_high: Bits, row_low: Bits, d: int) -> Tails:
+    """Row 2k is the random row k, and row 2k + 1 is its mirror image."""
+    # Half of the row number: the last bit of the high word moves into the low word.
+    pair_high = row_high >> 1
+    pair_low = (row_high << 31) | (row_low >> 1)
+    tails = _random_tails(key, pair_high, pair_low, d)
+    is_even = (row_low & 1) == 0
+    return jnp.where(is_even, tails, -tails)
 
 
-def sobol(row: Bits, d: int, digits: int) -> Bits:
-    """Sobol's points in Gray-code order, (d, rows), as fractions of 2^32."""
-    gray, directions = (row ^ row >> 1)[None], _directions(d, digits)[..., None]
-    terms = (jnp.where(gray >> bit & 1, number, 0) for bit, number in enumerate(directions))
-    return functools.reduce(jnp.bitwise_xor, terms)
+def _sobol_tails(key: Array, row_high: Bits, row_low: Bits, d: int, digits: int) -> Tails:
+    """Sobol's points give a uniform's first 32 bits. The others are random.
+
+    So are all the bits of any variables past the end of the table of direction numbers.
+    """
+    leading, trailing = row_bits(key, row_high, row_low, d)
+    count = min(d, sobol.MOST_VARIABLES)
+    points = sobol.scrambled(key, sobol.points(row_low, count, digits))
+    return signed_tail(jnp.concatenate([points, leading[count:]]), trailing)
 
 
-def _reversed(bits: Bits) -> Bits:
-    for width, mask in ((1, 0x55555555), (2, 0x33333333), (4, 0x0F0F0F0F), (8, 0x00FF00FF)):
-        bits = (bits >> width & mask) | (bits & mask) << width
-    return bits >> 16 | bits << 16
+def _latin_tails(key: Array, row_high: Bits, row_low: Bits, d: int, strata: int) -> Tails:
+    """One row in each of `strata` equal strata of each variable, at a random place within it."""
+    jitter = _random_tails(key, row_high, row_low, d)
+    stratum = _stratum_of(key, row_low, d, strata)
+
+    # Strata are counted from the nearer end, so that both tails keep their digits.
+    count = np.uint32(strata)
+    in_upper_half = stratum >= (count + 1) // 2
+    from_end = jnp.where(in_upper_half, count - 1 - stratum, stratum).astype(float)
+    within_stratum = 2 * jnp.abs(jitter)  # uniform between 0 and 1
+    tail = (from_end + within_stratum) / float(strata)
+
+    # The middle stratum of an odd count straddles the median.
+    is_past_median = tail > 0.5
+    sign = jnp.where(in_upper_half ^ is_past_median, 1, -1)
+    return sign * jnp.minimum(tail, 1 - tail)
 
 
-def _scrambled(key: Array, points: Bits) -> Bits:
-    # Sums and products carry only upwards. On reversed bits, each digit is thus flipped by a
-    # random function of the digits before it, which is Owen's nested scrambling.
-    bits, d = _reversed(points), len(points)
-    for shift, odd, even in _seeds(key, 12, d).reshape(4, 3, d, 1):
-        bits = (bits + shift) * (odd | 1)
-        bits = bits ^ bits * (even << 1)
-    return _reversed(bits)
+def _stratum_of(key: Array, row: Bits, d: int, strata: int) -> Bits:
+    """For each variable, a random permutation of the row numbers below `strata`.
 
+    It needs no table, so any rows can be made alone.
+    """
+    *round_keys, rotation = variable_seeds(key, _FEISTEL_ROUNDS + 1, d)
+    count = np.uint32(strata)
+    side = np.uint32(math.isqrt(strata - 1) + 1)  # of the least square that holds them all
 
-def _latin(key: Array, row: Bits, jitter: Array, strata: int) -> Array:
-    """Signed tail probabilities with one row in each of `strata` equal strata of each variable."""
-    *round_keys, shift = _seeds(key, 7, len(jitter))
-    side = np.uint32(math.isqrt(strata - 1) + 1)
-
-    def shuffle(index: Bits) -> Bits:
-        # A Feistel network permutes side² numbers with no table, so any rows can be made alone.
-        left, right = index // side, index % side
+    def shuffled(index: Bits) -> Bits:
+        """A Feistel network, which permutes the numbers below side²."""
+        left = index // side
+        right = index % side
         for round_key in round_keys:
-            mixed = (right + round_key) * np.uint32(0x9E3779B1)
-            mixed = (mixed ^ mixed >> 15) * np.uint32(0x85EBCA6B)
-            left, right = right, (left + ((mixed ^ mixed >> 13) >> 1)) % side
+            left, right = right, (left + _hashed(right + round_key)) % side
         return left * side + right
 
-    count = np.uint32(strata)
+    # Cycle walking: a number that lands past the last stratum is shuffled until it does not.
     stratum = jax.lax.while_loop(
         lambda index: jnp.any(index >= count),
-        lambda index: jnp.where(index >= count, shuffle(index), index),
-        shuffle(jnp.broadcast_to(row % count, jitter.shape)),
+        lambda index: jnp.where(index >= count, shuffled(index), index),
+        shuffled(jnp.broadcast_to(row % count, (d, len(row)))),
     )
-    stratum = (stratum + shift % count) % count
-    upper = stratum >= (count + 1) // 2
-    inward = jnp.where(upper, count - 1 - stratum, stratum).astype(float)
-    size = (inward + 2 * jnp.abs(jitter)) / float(strata)
-    # The middle stratum of an odd count straddles the median.
-    return jnp.where(upper ^ (size > 0.5), 1, -1) * jnp.minimum(size, 1 - size)
+    # A random rotation makes every stratum equally likely for each row.
+    return (stratum + rotation % count) % count
+
+
+def _hashed(bits: Bits) -> Bits:
+    """31 well-mixed bits, which leave room in a word for a sum."""
+    bits = bits * _HASH_FACTORS[0]
+    bits = (bits ^ (bits >> 15)) * _HASH_FACTORS[1]
+    return (bits ^ (bits >> 13)) >> 1

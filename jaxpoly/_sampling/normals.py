@@ -17,14 +17,15 @@ from jaxpoly._sampling.threefry import Bits
 
 # |z| as a ratio of polynomials in √(-log |v|) - √(log 2), by weighted least squares in 40 digits
 # over 2^-66 ≤ |v| ≤ 1/2. The largest error is 2e-13 for float64 and 6e-8 for float32.
+# Each entry is the coefficients of the numerator and of the denominator.
 _QUANTILE = {
-    8: (
+    "float64": (
         (0.0, 2.086904928488732, 5.695887260251302, 5.92809789839763, 3.2297576949835123,
          1.116646284064561, 0.24792921572318585, 0.02710623964823345, 0.0009026620280243984),
         (1.0, 2.961340192854975, 3.3396683913703087, 1.9310700831389525, 0.6904992950170947,
          0.16155348132960742, 0.01864115866694141, 0.000638242556051633),
     ),
-    4: (
+    "float32": (
         (0.0, 2.0869036369464706, 3.2612842350249873, 1.4145633232316652, 0.16701536591416172),
         (1.0, 1.794718979039037, 0.906309013745145, 0.11795013021534112, 3.545615219527723e-06),
     ),
@@ -38,37 +39,56 @@ def _log_coefficients(degree: int) -> list[float]:
     return [0.0, *ratio.convert(kind=np.polynomial.Polynomial).coef.tolist()]
 
 
-_LOG = {8: _log_coefficients(17), 4: _log_coefficients(9)}
+_LOG = {"float64": _log_coefficients(degree=17), "float32": _log_coefficients(degree=9)}
 
 
 def signed_tail(high: Bits, low: Bits) -> Float[Array, "*batch"]:
-    """The signed tail probability of the uniform (high + (low + ½) / 2^32) / 2^32."""
-    # Signed integers convert to floats in one vector instruction; unsigned ones do not.
-    upper = (high.view(jnp.int32) >> 31).view(jnp.uint32)
-    high, low = high ^ upper, low ^ upper
-    coarse, middle, fine = (
-        part.view(jnp.int32).astype(float) for part in (high, low >> 1, low & 1)
-    )
-    size = (coarse + (middle * 2.0**-31 + (fine + 0.5) * 2.0**-32)) * 2.0**-32
-    return jnp.where(upper == 0, -size, size)
+    """The signed tail probability of the uniform u = (high + (low + ½) / 2^32) / 2^32."""
+    # A signed shift copies the first bit: the mask is all ones if u > ½, and otherwise 0.
+    upper_mask = (high.view(jnp.int32) >> 31).view(jnp.uint32)
+    # To flip every bit of u gives 1 - u, with no rounding.
+    high = high ^ upper_mask
+    low = low ^ upper_mask
+
+    # The low word is split, so that each part is below 2^31.
+    low_fraction = _as_float(low >> 1) * 2.0**-31 + (_as_float(low & 1) + 0.5) * 2.0**-32
+    tail = (_as_float(high) + low_fraction) * 2.0**-32
+    return jnp.where(upper_mask == 0, -tail, tail)
+
+
+def _as_float(bits: Bits) -> Array:
+    """For words below 2^31. Only signed integers convert to floats in one vector instruction."""
+    return bits.view(jnp.int32).astype(float)
 
 
 def normal_of(tail: Float[Array, "*batch"]) -> Float[Array, "*batch"]:
-    return own_loop(_quantile, own_loop(_signed_log, tail))
+    """The standard normal that has this signed tail probability."""
+    signed_log = own_loop(_signed_log, tail)
+    return own_loop(_quantile, signed_log)
 
 
 def _signed_log(tail: Array) -> Array:
-    """-log |tail| with the sign of `tail`; the exponent bits do most of the work."""
-    info, integer = jnp.finfo(tail.dtype), np.dtype(f"int{8 * tail.dtype.itemsize}")
+    """-log |tail|, with the sign of `tail`.
+
+    It writes |tail| as 2^exponent · (1 + fraction), where 1 + fraction lies between √½ and √2.
+    """
+    dtype = tail.dtype
+    integer = np.dtype(f"int{8 * dtype.itemsize}")
+    mantissa_bits = jnp.finfo(dtype).nmant
+
+    # Read as an integer, a float is its exponent followed by its mantissa.
     bits = jnp.abs(tail).view(integer)
-    exponent = (bits - np.array(math.sqrt(0.5), tail.dtype).view(integer)) >> info.nmant
-    fraction = (bits - (exponent << info.nmant)).view(tail.dtype) - 1
-    doublings = exponent.astype(jnp.int32).astype(tail.dtype)
-    log = doublings * math.log(2) + estrin(_LOG[tail.dtype.itemsize], fraction)
+    bits_of_root_half = np.array(math.sqrt(0.5), dtype).view(integer)
+    exponent = (bits - bits_of_root_half) >> mantissa_bits
+    fraction = (bits - (exponent << mantissa_bits)).view(dtype) - 1
+
+    log_of_power = exponent.astype(jnp.int32).astype(dtype) * math.log(2)
+    log = log_of_power + estrin(_LOG[dtype.name], fraction)
     return jnp.copysign(log, tail)
 
 
 def _quantile(signed_log: Array) -> Array:
-    numerator, denominator = _QUANTILE[signed_log.dtype.itemsize]
-    depth = jnp.sqrt(jnp.abs(signed_log)) - math.sqrt(math.log(2))
-    return jnp.copysign(estrin(numerator, depth) / estrin(denominator, depth), signed_log)
+    numerator, denominator = _QUANTILE[signed_log.dtype.name]
+    depth = jnp.sqrt(jnp.abs(signed_log)) - math.sqrt(math.log(2))  # 0 at the median
+    distance = estrin(numerator, depth) / estrin(denominator, depth)
+    return jnp.copysign(distance, signed_log)

@@ -8,7 +8,7 @@ from scipy import stats
 from scipy.stats import qmc
 
 import jaxpoly as jp
-from jaxpoly._sampling import designs
+from jaxpoly._sampling import sobol
 from jaxpoly._sampling.estimate import fold
 
 METHODS = ["random", "sobol", "lhs", "antithetic"]
@@ -54,7 +54,7 @@ def test_counters_do_not_wrap():
 
 
 def test_sobol_points_are_scipys():
-    points = designs.sobol(jnp.arange(512, dtype=jnp.uint32), 1100, 9).T / 2**32
+    points = sobol.points(jnp.arange(512, dtype=jnp.uint32), 1100, 9).T / 2**32
     assert_array_equal(points, qmc.Sobol(1100, scramble=False).random(512))
 
 
@@ -87,9 +87,9 @@ def test_sobols_directions_need_nothing_private_of_scipy(monkeypatch):
             self.random, self.reset = sobol.random, sobol.reset
             self.fast_forward = sobol.fast_forward
 
-    usual = designs._directions.__wrapped__(5, 10)
+    usual = sobol.direction_numbers.__wrapped__(5, 10)
     monkeypatch.setattr(qmc, "Sobol", Public)
-    assert_array_equal(designs._directions.__wrapped__(5, 10), usual)
+    assert_array_equal(sobol.direction_numbers.__wrapped__(5, 10), usual)
 
 
 def test_a_new_n_compiles_nothing_in_expect():
