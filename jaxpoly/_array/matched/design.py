@@ -1,4 +1,4 @@
-"""`method="matched"`."""
+"""`method="matched"`: its limits, the values that it arranges, and its warning."""
 
 from typing import Any
 
@@ -18,7 +18,8 @@ from jaxpoly._sampling import engine
 from jaxpoly._sampling.devices import check_memory
 from jaxpoly._sampling.keys import Key, checked_key, words
 
-_TOLERANCE = 0.005
+_TOLERANCE = 0.005  # of a correlation, beyond which there is a warning
+_SEED_LENGTH = 16
 _MOST_VARIABLES = 2_000  # the search holds d × d matrices, and takes their roots
 
 
@@ -40,7 +41,8 @@ def matched(
     names: Names, marginals: tuple[Marginal, ...], copula: VectorCopula, kind: str, key: Key, n: int
 ) -> Sample:
     """One value from the middle of each of n strata of each marginal, arranged in rows."""
-    d, key = len(names), checked_key(key)
+    d = len(names)
+    key = checked_key(key)
     check_memory(n, d, None)
     _, in_normal_space, target = (np.asarray(matrix, float) for matrix in copula.matrices())
     if n == 0:
@@ -51,10 +53,11 @@ def matched(
     if np.isnan(scores).any() or np.isnan(values).any():  # a bad vector, under `throw=False`
         return np.full((n, d), np.nan)
 
-    rng = np.random.default_rng(np.argsort(scores[:, 0])[:16])  # so the key decides the swaps too
+    # The seed comes from the draw, so that the key decides the swaps too.
+    rng = np.random.default_rng(np.argsort(scores[:, 0])[:_SEED_LENGTH])
     strata, miss = arranged(statistic_of(kind, values), target, scores, in_normal_space, rng)
     if abs(miss).max() > _TOLERANCE:
-        _warn_of(miss, target, names, kind, n)
+        _warn_of_miss(miss, target, names, kind, n)
     return np.take_along_axis(values, strata, axis=0)
 
 
@@ -67,12 +70,12 @@ def _by_stratum(marginal: Marginal, n: int) -> np.ndarray:
     return values
 
 
-def _warn_of(miss: Square, target: Square, names: Names, kind: str, n: int) -> None:
+def _warn_of_miss(miss: Square, target: Square, names: Names, kind: str, n: int) -> None:
     i, j = np.unravel_index(np.argmax(abs(miss)), miss.shape)
     count = np.count_nonzero(np.triu(abs(miss) > _TOLERANCE))
+    others = f", and {count - 1:,} more pairs miss by over {_TOLERANCE}" if count > 1 else ""
     warn(
         f"With n = {n:,} rows, the design's {kind.capitalize()} correlation of {names[i]!r} and "
-        f"{names[j]!r} is {target[i, j] + miss[i, j]:.4f}, not {target[i, j]:.4f}"
-        + (f", and {count - 1:,} more pairs miss by over {_TOLERANCE}" if count > 1 else "")
-        + ". Raise n: many variables, few distinct values and heavy tails each need more rows."
+        f"{names[j]!r} is {target[i, j] + miss[i, j]:.4f}, not {target[i, j]:.4f}{others}. "
+        "Raise n: many variables, few distinct values and heavy tails each need more rows."
     )

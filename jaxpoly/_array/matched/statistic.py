@@ -13,7 +13,7 @@ Rows = Int[np.ndarray, " swaps"]
 
 
 class Statistic(abc.ABC):
-    """It sees a sample through `terms`, which stand for the values and move with them."""
+    """A kind of correlation. It sees `terms`, which stand for the values and move with them."""
 
     terms: Sample  # by stratum
     swap_cost: int = 1  # of weighing a swap, for each variable
@@ -52,12 +52,13 @@ class Concordance(Statistic):
     """Kendall's tau-b."""
 
     def __init__(self, values: Sample):
-        self.terms, n = _mid_ranks(values), len(values)
-        tied = [np.sum(np.unique(column, return_counts=True)[1] ** 2) for column in values.T]
-        self._root_of_untied = np.sqrt(np.maximum((n**2 - np.array(tied)) / 2, 1))
-        self.swap_cost = 1 + n // 16
+        self.terms = _mid_ranks(values)
+        untied = [_untied_pairs(column) for column in values.T]
+        self._root_of_untied = np.sqrt(np.maximum(untied, 1))
+        self.swap_cost = 1 + len(values) // 16  # a swap passes about one row in so many
 
     def stride(self, normal: Float[np.ndarray, "d d"]) -> Float[np.ndarray, "d d"]:
+        # The slope of ρ = sin(πτ / 2).
         return np.pi / 2 * np.sqrt(np.maximum(1 - normal**2, 0))
 
     def of(self, terms: Sample) -> Float[np.ndarray, "d d"]:
@@ -66,29 +67,41 @@ class Concordance(Statistic):
     def changes(self, terms: Sample, column: int, a: Rows, b: Rows) -> Float[np.ndarray, "swaps d"]:
         # Only the rows whose values lie between the two change their order with them.
         own = terms[:, column]
-        turn = np.sign(own[b, None] - own) - np.sign(own[a, None] - own)
-        swap, row = np.nonzero(turn)
-        sides = np.sign(terms[a[swap]] - terms[row]) - np.sign(terms[b[swap]] - terms[row])
-        starts = np.searchsorted(swap, np.arange(len(a)))
-        counts = np.add.reduceat(turn[swap, row, None] * sides, starts)
+        order_change = np.sign(own[b, None] - own) - np.sign(own[a, None] - own)
+        swap, row = np.nonzero(order_change)
+        side_of_a = np.sign(terms[a[swap]] - terms[row])
+        side_of_b = np.sign(terms[b[swap]] - terms[row])
+        by_row = order_change[swap, row, None] * (side_of_a - side_of_b)
+        first_of_each_swap = np.searchsorted(swap, np.arange(len(a)))
+        counts = np.add.reduceat(by_row, first_of_each_swap)
         return counts / (self._root_of_untied[column] * self._root_of_untied)
 
 
 def statistic_of(kind: str, values: Sample) -> Statistic:
-    """For columns that hold these values, in the order of their strata."""
+    """The statistic of this kind, for columns of these values in the order of their strata."""
     if kind == "kendall":
         return Concordance(values)
     if kind == "normal":
-        return Product(np.broadcast_to(normal.ndtri(middles(len(values)))[:, None], values.shape))
-    return Product(_mid_ranks(values) if kind == "spearman" else values)
+        scores = normal.ndtri(middles(len(values)))
+        return Product(np.broadcast_to(scores[:, None], values.shape))
+    if kind == "spearman":
+        return Product(_mid_ranks(values))
+    return Product(values)
 
 
 def middles(n: int) -> Float[np.ndarray, " n"]:
-    """Of n equal strata of probability."""
+    """The middles of n equal strata of probability."""
     return (np.arange(n) + 0.5) / n
 
 
+def _untied_pairs(column: np.ndarray) -> float:
+    _, counts = np.unique(column, return_counts=True)
+    return (len(column) ** 2 - np.sum(counts**2)) / 2
+
+
 def _mid_ranks(values: Sample) -> Sample:
+    """The rank of each value in its column. Values that tie share the middle of their ranks."""
+
     def ranked(column: np.ndarray) -> np.ndarray:
         _, level, counts = np.unique(column, return_inverse=True, return_counts=True)
         return (np.cumsum(counts) - counts / 2)[level]

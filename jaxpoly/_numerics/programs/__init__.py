@@ -1,1 +1,1 @@
-"""Reading and mending the traced programs of users' functions."""
+"""Reading and rewriting the traced programs of users' functions."""

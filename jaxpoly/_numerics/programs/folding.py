@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-CALLS = {"jit", "closed_call", "checkpoint", "remat2", "custom_jvp_call", "custom_vjp_call"}
+CUSTOM_RULES = {"custom_jvp_call", "custom_vjp_call"}
+CALLS = {"jit", "closed_call", "checkpoint", "remat2", *CUSTOM_RULES}
 
 
 def _broadcast(x: np.ndarray, shape: Sequence[int], broadcast_dimensions: Sequence[int], **_: Any):
@@ -14,11 +15,14 @@ def _broadcast(x: np.ndarray, shape: Sequence[int], broadcast_dimensions: Sequen
 
 
 def _slice(x: np.ndarray, start_indices: Any, limit_indices: Any, strides: Any, **_: Any):
-    return x[tuple(map(slice, start_indices, limit_indices, strides or [1] * x.ndim))]
+    slices = map(slice, start_indices, limit_indices, strides or [1] * x.ndim)
+    return x[tuple(slices)]
 
 
 def _reshape(x: np.ndarray, new_sizes: Sequence[int], dimensions: Any, **_: Any):
-    return (x if dimensions is None else x.transpose(dimensions)).reshape(new_sizes)
+    if dimensions is not None:
+        x = x.transpose(dimensions)
+    return x.reshape(new_sizes)
 
 
 def _iota(shape: Sequence[int], dimension: int, **_: Any):
@@ -63,8 +67,10 @@ def folded(equation: Any, operands: Sequence[np.ndarray]) -> np.ndarray | None:
     name = equation.primitive.name
     if name in ARITHMETIC:
         value = ARITHMETIC[name](*operands)
-    elif name in MOVES or name == "iota":
-        value = MOVES.get(name, _iota)(*operands, **equation.params)
+    elif name in MOVES:
+        value = MOVES[name](*operands, **equation.params)
+    elif name == "iota":
+        value = _iota(**equation.params)
     else:
         return None
     return np.asarray(value).astype(equation.outvars[0].aval.dtype, copy=False)

@@ -38,4 +38,6 @@ def _through(equation: Any, given: list[np.ndarray]) -> list[Any]:
         return [functools.reduce(np.logical_or, given)]
     if name == "unstack":
         return list(np.moveaxis(given[0], equation.params["axis"], 0))
-    return [bool(equation.effects) or any(flags.any() for flags in given)] * len(equation.outvars)
+    # Of any other operation, every entry of each result may depend on every operand.
+    is_reached = bool(equation.effects) or any(flags.any() for flags in given)
+    return [is_reached] * len(equation.outvars)

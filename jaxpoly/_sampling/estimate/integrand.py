@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxpoly._numerics.programs.indices import require_indices_in_range
 from jaxpoly._numerics.programs.reach import reached
-from jaxpoly._numerics.programs.slopes import with_wide_slopes
+from jaxpoly._numerics.programs.slopes import with_scale_safe_derivatives
 from jaxpoly._numerics.programs.strays import evaluated_with_nan, looks_up
 from jaxpoly._sampling.estimate.program import Response, responses, signature
 from jaxpoly._tables.stack import Block
@@ -25,10 +25,16 @@ class Integrand:
     Were they compared by identity, each new lambda would compile anew, and a function that reads
     a changed global would silently keep the old value. The arrays that a function closes over are
     no part of the program: they are passed to it, as `constants`.
+
+    Attributes:
+        shapes: The shape and type of each leaf of the function's result.
+        structure: The tree that holds those leaves.
+        responses: How each leaf depends on the vector.
     """
 
     def __init__(self, program: Any, result: Any):
-        self._program, self._runnable = program, with_wide_slopes(program)
+        self._program = program
+        self._runnable = with_scale_safe_derivatives(program)
         self._looks_up = looks_up(program)
         self.shapes, self.structure = jax.tree.flatten(result)
         self.responses = self.responses_to([False] * len(program.constvars), vector=True)
@@ -37,7 +43,8 @@ class Integrand:
         """How each leaf of the result depends on the chosen constants, and on the vector."""
         variables = [*self._program.constvars, *self._program.invars]
         chosen = zip(variables, [*constants, vector], strict=True)
-        return responses(self._program, {name: Response.SMOOTH for name, on in chosen if on})
+        inputs = {variable: Response.SMOOTH for variable, is_chosen in chosen if is_chosen}
+        return responses(self._program, inputs)
 
     def reached_by(self, variables: Bool[np.ndarray, " d"]) -> list[np.ndarray]:
         """For each entry of each leaf of the result, whether it may depend on these variables."""
@@ -46,19 +53,23 @@ class Integrand:
     @property
     def nan_hint(self) -> str:
         """For a warning of NaN: a cause that the user would not think of."""
-        return self._looks_up * (
+        if not self._looks_up:
+            return ""
+        return (
             " An index past the end of an array gives NaN too. If the last entry is meant, write "
             '`array.at[index].get(mode="clip")`.'
         )
 
     def of_one(self, constants: Sequence[Any], vector: Array) -> list[Any]:
+        """The leaves of the result for one flattened draw."""
         evaluate = evaluated_with_nan if self._looks_up else jax.core.eval_jaxpr
         return evaluate(self._runnable, constants, vector)
 
     def __call__(self, constants: Sequence[Any], block: Block) -> list[Float[Array, "..."]]:
         """The leaves of the result, each with the rows on a new last axis."""
         of_one = functools.partial(self.of_one, constants)
-        return [leaf.astype(float) for leaf in jax.vmap(of_one, in_axes=1, out_axes=-1)(block)]
+        leaves = jax.vmap(of_one, in_axes=1, out_axes=-1)(block)
+        return [leaf.astype(float) for leaf in leaves]
 
     @functools.cached_property
     def _signature(self) -> Hashable:

@@ -11,9 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
+from jaxpoly._numerics.programs.folding import CUSTOM_RULES
 from jaxpoly._numerics.programs.indices import looked_up
 
-_CUSTOM_RULES = {"custom_jvp_call", "custom_vjp_call"}
+_PLAIN_CALLS = {"jit", "checkpoint", "remat2"}
 _CLIPS = {"max", "min", "clamp", "reduce_max", "reduce_min"}
 _STEPS = {"lt", "le", "gt", "ge", "floor", "ceil", "round", "sign", "rem", "argmax", "argmin"}
 # JAX's own functions that choose between formulae, but are continuous.
@@ -25,32 +26,37 @@ def signature(program: Any) -> Hashable:
 
     It says nothing of their derivatives.
     """
-    numbers: dict[Any, int] = {}
+    numbers: dict[Any, int] = {}  # variables are known by the order in which they first appear
 
-    def name(atom: Any) -> Hashable:
+    def of_atom(atom: Any) -> Hashable:
         if isinstance(atom, core.Literal):
-            return atom.aval, _parameter(atom.val)
+            return atom.aval, _hashable(atom.val)
         return atom.aval, numbers.setdefault(atom, len(numbers))
 
-    def line(equation: Any) -> Hashable:
+    def of_equation(equation: Any) -> Hashable:
         parameters = equation.params
-        if equation.primitive.name in _CUSTOM_RULES:
+        if equation.primitive.name in CUSTOM_RULES:  # the rules are new objects in each trace
             parameters = parameters["call_jaxpr"]
-        names = tuple(map(name, (*equation.invars, *equation.outvars)))
-        return equation.primitive, _parameter(parameters), names, len(looked_up(equation))
+        atoms = tuple(map(of_atom, (*equation.invars, *equation.outvars)))
+        checked_axes = len(looked_up(equation))  # a lookup that clips has the same parameters
+        return equation.primitive, _hashable(parameters), atoms, checked_axes
 
-    inputs = tuple(map(name, (*program.constvars, *program.invars)))
-    return inputs, tuple(map(line, program.eqns)), tuple(map(name, program.outvars))
+    inputs = tuple(map(of_atom, (*program.constvars, *program.invars)))
+    equations = tuple(map(of_equation, program.eqns))
+    outputs = tuple(map(of_atom, program.outvars))
+    return inputs, equations, outputs
 
 
-def _parameter(value: Any) -> Hashable:
-    if hasattr(value, "eqns"):
-        closed = isinstance(value, core.ClosedJaxpr)
-        return (signature(value.jaxpr), _parameter(value.consts)) if closed else signature(value)
+def _hashable(value: Any) -> Hashable:
+    """A stand-in for a parameter of an equation, equal only where the parameters are."""
+    if isinstance(value, core.ClosedJaxpr):
+        return signature(value.jaxpr), _hashable(value.consts)
+    if isinstance(value, core.Jaxpr):
+        return signature(value)
     if isinstance(value, dict):
-        return _parameter(sorted(value.items()))
+        return _hashable(sorted(value.items()))
     if isinstance(value, tuple | list):
-        return type(value), *map(_parameter, value)
+        return type(value), *map(_hashable, value)
     if _is_numbers(value):
         array = np.asarray(value)
         return array.dtype, array.shape, hashlib.sha256(array.tobytes()).digest()
@@ -103,20 +109,32 @@ def responses(program: Any, inputs: Mapping[Any, Response]) -> list[Response]:
 
 
 def _through(equation: Any, given: list[Response]) -> list[Response]:
-    name, inner = equation.primitive.name, list(core.jaxprs_in_params(equation.params))
-    if name in ("jit", "checkpoint", "remat2"):
-        return responses(inner[0], dict(zip(inner[0].invars, given, strict=True)))
-    found = [max(given)]
-    for program in inner:
-        found += responses(program, dict.fromkeys(program.invars, Response.SMOOTH))
-    if name in _CUSTOM_RULES:  # whoever wrote the rule vouches for the derivative
-        found = [max(given), min(max(found), Response.FLAT)]
-    elif name in _CLIPS or "callback" in name:
-        found.append(Response.FLAT)
-    elif _is_step(equation):
-        continuous = _CONTINUOUS.search(str(equation.source_info.traceback))
-        found.append(Response.FLAT if continuous else Response.JUMP)
-    return [max(found)] * len(equation.outvars)
+    """The response of each output of an equation, from those of its operands."""
+    name = equation.primitive.name
+    inner_programs = list(core.jaxprs_in_params(equation.params))
+    if name in _PLAIN_CALLS:
+        called = inner_programs[0]
+        return responses(called, dict(zip(called.invars, given, strict=True)))
+
+    # In a loop or a branch, any input may reach any output.
+    added = _own_response(equation)
+    for program in inner_programs:
+        inputs = dict.fromkeys(program.invars, Response.SMOOTH)
+        added = max([added, *responses(program, inputs)])
+    if name in CUSTOM_RULES:  # whoever wrote the rule vouches for the derivative
+        added = min(added, Response.FLAT)
+    return [max(added, *given)] * len(equation.outvars)
+
+
+def _own_response(equation: Any) -> Response:
+    """The roughness that the operation itself brings in."""
+    name = equation.primitive.name
+    if name in _CLIPS or "callback" in name:
+        return Response.FLAT
+    if not _is_step(equation):
+        return Response.NONE
+    is_continuous = _CONTINUOUS.search(str(equation.source_info.traceback))
+    return Response.FLAT if is_continuous else Response.JUMP
 
 
 def _is_step(equation: Any) -> bool:
