@@ -20,7 +20,8 @@ from jaxpoly._tables.stack import Stack, each_variable
 def from_normal(sampler: Sampler, u: Float[Array, "*batch width"]) -> Float[Array, "*batch size"]:
     """The flattened draws that these independent normals give."""
     sampler = in_default_type(sampler)
-    return _by_row(sampler.values(sampler.dependence.mix(_as_block(u))), u)
+    scores = sampler.dependence.mix(_as_block(u))
+    return _by_row(sampler.values(scores), u)
 
 
 def to_normal(sampler: Sampler, x: Float[Array, "*batch size"]) -> Float[Array, "*batch width"]:
@@ -36,10 +37,12 @@ def log_prob(sampler: Sampler, x: Float[Array, "*batch size"]) -> Float[Array, "
 
 
 def _as_block(x: Float[AnyArray, "*batch size"]) -> Any:
+    """With the variables first, and all the leading axes as one."""
     return x.reshape(-1, x.shape[-1]).T
 
 
 def _by_row(block: Float[AnyArray, "size rows"], like: AnyArray) -> Any:
+    """The inverse of `_as_block`, to the leading axes of `like`."""
     return block.T.reshape(*like.shape[:-1], len(block))
 
 
@@ -59,12 +62,12 @@ _compiled_scores = jax.jit(_scores)
 def _log_prob(sampler: Any, x: Float[AnyArray, "*batch size"]) -> Float[AnyArray, "*batch"]:
     xp = namespace(x)
     tables, copula = in_default_type(sampler)
-    z, own = each_variable(tables, inverse.score_and_density, _as_block(x))
+    z, own_log_density = each_variable(tables, inverse.score_and_density, _as_block(x))
     # On a bound the score is infinite, and the copula's density vanishes unless it is flat there.
     on_bound = xp.isinf(z)
-    impossible = ((on_bound & copula.linked[:, None]) | (own == -np.inf)).any(axis=0)
-    coupling = copula.log_density(xp.where(on_bound, 0, z))
-    return xp.where(impossible, -np.inf, own.sum(axis=0) + coupling).reshape(x.shape[:-1])
+    vanishes = (on_bound & copula.linked[:, None]) | (own_log_density == -np.inf)
+    total = own_log_density.sum(axis=0) + copula.log_density(xp.where(on_bound, 0, z))
+    return xp.where(vanishes.any(axis=0), -np.inf, total).reshape(x.shape[:-1])
 
 
 _compiled_log_prob = jax.jit(on_any_mesh(_log_prob))

@@ -43,23 +43,31 @@ def build(folder: Path, extra_flags: Sequence[str] = ()) -> Path:
     """Compile the library into `folder`, in place of any older one."""
     for older in folder.glob(ANY_LIBRARY):
         older.unlink()
-    command, jaxlib = compiler(), importlib.util.find_spec("jaxlib")
+    command = compiler()
+    jaxlib = importlib.util.find_spec("jaxlib")
     if command is None or jaxlib is None or jaxlib.origin is None:
         raise FileNotFoundError("The kernel needs GCC or Clang, and jaxlib for its headers.")
-    machine = subprocess.check_output([*command, "-dumpmachine"], text=True)
-    targets = _TARGETS if machine.startswith(("x86_64", "amd64")) else {"baseline": ()}
-    units = {"handlers": ["-isystem", Path(jaxlib.origin).parent / "include", "-O1", "handlers.cc"]}
-    for name, flags in targets.items():
-        units[name] = [*flags, f"-DJAXPOLY_TARGET={name}", "tiles.cc"]
+    units = _units(command, headers=Path(jaxlib.origin).parent / "include")
 
     command = [*command, *_FLAGS, *extra_flags]
     folder.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(dir=folder.resolve()) as work:
-        objects, linked = [Path(work, f"{name}.o") for name in units], Path(work, library_name())
+        objects = [Path(work, f"{name}.o") for name in units]
         for arguments, output in zip(units.values(), objects, strict=True):
             subprocess.run([*command, "-c", *arguments, "-o", output], cwd=SOURCES, check=True)
+        linked = Path(work, library_name())
         subprocess.run([*command, "-shared", *objects, "-o", linked], check=True)
         return linked.rename(folder / linked.name)
+
+
+def _units(command: list[str], headers: Path) -> dict[str, list[str]]:
+    """The compiler's arguments for each object: the handlers, and the tiles for each CPU."""
+    machine = subprocess.check_output([*command, "-dumpmachine"], text=True)
+    targets = _TARGETS if machine.startswith(("x86_64", "amd64")) else {"baseline": ()}
+    units = {"handlers": ["-isystem", str(headers), "-O1", "handlers.cc"]}
+    for name, flags in targets.items():
+        units[name] = [*flags, f"-DJAXPOLY_TARGET={name}", "tiles.cc"]
+    return units
 
 
 if __name__ == "__main__":

@@ -66,19 +66,23 @@ def _lower_for_cpu(context: Any, *args: Any, native: _Route, plain: _Route, batc
 
 
 def _jvp(primals: Sequence[Array], tangents: Sequence[Any], **routes: Any) -> Any:
+    """The value may still come from the kernel; the derivative is always plain JAX's."""
     moving = {
         place: tangent
         for place, tangent in enumerate(tangents)
         if not isinstance(tangent, ad.Zero) and tangent.dtype != jax.dtypes.float0
     }
     plain = _of_some(routes["plain"], primals)
-    _, tangent = jax.jvp(plain, ({at: primals[at] for at in moving},), (moving,))
+    moved = {place: primals[place] for place in moving}
+    _, tangent = jax.jvp(plain, (moved,), (moving,))
     return _either.bind(*primals, **routes), tangent
 
 
 def _batch(
     args: Sequence[Array], axes: Sequence[int | None], *, native: _Route, plain: _Route, **_: Any
 ) -> tuple[Array, int]:
+    """The kernel takes the members of a batch in turn, and plain JAX takes them together."""
+
     def in_turn(*args: Array) -> Array:
         mapped = {
             place: jnp.moveaxis(args[place], axis, 0)
@@ -88,7 +92,8 @@ def _batch(
         return jax.lax.map(_of_some(native, args), mapped)
 
     together = jax.vmap(plain, in_axes=tuple(axes))
-    if any(any(jax.typeof(arg).sharding.spec) for arg in args):  # split over an explicit mesh
+    is_split_over_mesh = any(any(jax.typeof(arg).sharding.spec) for arg in args)
+    if is_split_over_mesh:
         return together(*args), 0
     return _either.bind(*args, native=in_turn, plain=together, batched=True), 0
 

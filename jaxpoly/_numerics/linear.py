@@ -41,8 +41,8 @@ def _qr(tall: Any) -> tuple[Array, Array]:
 def _qr_jvp(primals: tuple[Array], tangents: tuple[Array]) -> Any:
     """JAX's own rule multiplies at the default precision, which is TF32 on a GPU."""
     orthogonal, triangle = _qr(*primals)
-    change = solve_lower(triangle.T, tangents[0].T).T
-    within = dot(orthogonal.T, change)
+    change = solve_lower(triangle.T, tangents[0].T).T  # dA R⁻¹
+    within = dot(orthogonal.T, change)  # Qᵀ dQ, which is skew, plus dR R⁻¹, which is triangular
     rotation = jnp.tril(within, -1) - jnp.tril(within, -1).T
     of_orthogonal = change + dot(orthogonal, rotation - within)
     return (orthogonal, triangle), (of_orthogonal, dot(within - rotation, triangle))

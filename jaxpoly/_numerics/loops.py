@@ -15,6 +15,7 @@ _T = TypeVar("_T")
 
 
 def while_loop(going: Callable[[_T], Any], step: Callable[[_T], _T], state: _T) -> _T:
+    """As `jax.lax.while_loop`."""
     if namespace(state) is not np:
         return jax.lax.while_loop(going, step, loop_state(state, step))
     while going(state):
@@ -35,6 +36,12 @@ def scan(step: Callable[[_T, Any], tuple[_T, Any]], state: _T, items: Any) -> tu
     return state, jax.tree.map(lambda *parts: np.stack(parts), *results)
 
 
+def map_rows(function: Callable[[Any], Any], items: Any) -> Any:
+    """As `jax.lax.map`: `function` of each item along the first axis in turn, stacked."""
+    _, results = scan(lambda _, item: (None, function(item)), None, items)
+    return results
+
+
 def repeat(count: int | jax.Array, step: Callable[[jax.Array, _T], _T], state: _T) -> _T:
     """`jax.lax.fori_loop` from 0, always compiled, and at home inside `shard_map`."""
     start = loop_state(state, lambda state: step(jax.numpy.asarray(0), state))
@@ -42,6 +49,7 @@ def repeat(count: int | jax.Array, step: Callable[[jax.Array, _T], _T], state: _
 
 
 def branch(condition: Flag, if_true: Callable[[], _T], if_false: Callable[[], _T]) -> _T:
+    """As `jax.lax.cond`."""
     if namespace(condition) is not np:
         return jax.lax.cond(condition, if_true, if_false)
     return if_true() if condition else if_false()
@@ -50,7 +58,9 @@ def branch(condition: Flag, if_true: Callable[[], _T], if_false: Callable[[], _T
 def binned(bins: Indices, weights: Reals, count: int) -> Reals:
     """The sum of the weights in each of `count` bins."""
     xp = namespace(bins, weights)
-    return xp.bincount(bins, weights, **{"minlength" if xp is np else "length": count})
+    if xp is np:
+        return np.bincount(bins, weights, minlength=count)
+    return xp.bincount(bins, weights, length=count)
 
 
 def in_any_batch(condition: Flag) -> Flag:

@@ -26,7 +26,9 @@ def on_any_mesh(function: Callable[..., _T]) -> Callable[..., _T]:
 
     @jax.jit
     def placed_by_compiler(*args: Any) -> _T:
-        mesh, split = mesh_of(args), tuple(jax.typeof(jax.tree.leaves(args)[-1]).sharding.spec)
+        mesh = mesh_of(args)
+        last = jax.tree.leaves(args)[-1]
+        split = tuple(jax.typeof(last).sharding.spec)
         automatic: Any = jax.sharding.auto_axes(function, axes=mesh.explicit_axes)
         with jax.sharding.use_abstract_mesh(mesh):
             shapes = jax.eval_shape(lambda: automatic(*args, out_sharding=PartitionSpec()))
@@ -35,7 +37,9 @@ def on_any_mesh(function: Callable[..., _T]) -> Callable[..., _T]:
 
     @functools.wraps(function)
     def run(*args: Any) -> _T:
-        return (placed_by_compiler if mesh_of(args).explicit_axes else function)(*args)
+        if mesh_of(args).explicit_axes:
+            return placed_by_compiler(*args)
+        return function(*args)
 
     return run
 
@@ -59,6 +63,7 @@ def loop_state(start: _T, step: Callable[[_T], _T]) -> _T:
         return start
     typed = jax.tree.map(varying_as, start, jax.eval_shape(step, start))
     before, after = ([_varying(leaf) for leaf in jax.tree.leaves(tree)] for tree in (start, typed))
+    # One leaf's new type may pass to another in the next step, so go on until none changes.
     return start if before == after else loop_state(typed, step)
 
 

@@ -25,6 +25,7 @@ def horner(coefficients: Coefficients, x: Reals | float) -> Any:
 
 
 def slope_of(coefficients: Coefficients) -> list[Any]:
+    """The coefficients of the polynomial's derivative."""
     return [power * c for power, c in enumerate(coefficients) if power]
 
 
@@ -33,8 +34,9 @@ def estrin(coefficients: Coefficients, x: Reals) -> Any:
     terms = list(coefficients)
     while len(terms) > 1:
         odd_one = terms[-1:] if len(terms) % 2 else []
-        terms = [low + high * x for low, high in zip(terms[::2], terms[1::2], strict=False)]
-        terms, x = terms + odd_one, x * x
+        paired = [low + high * x for low, high in zip(terms[::2], terms[1::2], strict=False)]
+        terms = paired + odd_one  # the coefficients of a polynomial in x²
+        x = x * x
     return terms[0]
 
 
@@ -46,7 +48,9 @@ def powers(x: Array, exponents: np.ndarray) -> Array:
     def by_squaring(x: Array) -> Array:
         result = jnp.ones(np.broadcast_shapes(x.shape, exponents.shape), x.dtype)
         for bit in range(int(exponents.max()).bit_length()):
-            result, x = jnp.where(exponents >> bit & 1 == 1, result * x, result), x * x
+            has_bit = (exponents // 2**bit) % 2 == 1
+            result = jnp.where(has_bit, result * x, result)
+            x = x * x
         return result
 
     @standard_promotion
@@ -74,16 +78,20 @@ def hermite_basis(z: Reals, degree: int, weight: Reals) -> Reals:
     xp = namespace(z, weight)
     roots = xp.sqrt(xp.arange(degree + 2, dtype=z.dtype))
 
-    def step(pair: tuple[Reals, Reals], root: Any) -> tuple[tuple[Reals, Reals], Reals]:
+    def step(pair: tuple[Reals, Reals], root_pair: Any) -> tuple[tuple[Reals, Reals], Reals]:
+        """The three-term recurrence, from the functions k - 1 and k, and from √k and √(k + 1)."""
         previous, current = pair
-        return (current, (z * current - root[0] * previous) * (1 / root[1])), current
+        root, next_root = root_pair
+        following = (z * current - root * previous) * (1 / next_root)
+        return (current, following), current
 
-    pair, roots = (xp.zeros_like(weight), weight), xp.stack([roots[:-1], roots[1:]], axis=1)
+    pair = xp.zeros_like(weight), weight
+    root_pairs = xp.stack([roots[:-1], roots[1:]], axis=1)
     if xp is jnp:
-        return jax.lax.scan(step, pair, roots)[1]
+        return jax.lax.scan(step, pair, root_pairs)[1]
     basis = np.empty((degree + 1, *weight.shape))
-    for k, root in enumerate(roots.tolist()):
-        pair, basis[k] = step(pair, root)
+    for k, root_pair in enumerate(root_pairs.tolist()):
+        pair, basis[k] = step(pair, root_pair)
     return basis
 
 

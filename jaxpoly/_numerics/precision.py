@@ -22,6 +22,7 @@ _T = TypeVar("_T")
 
 
 def is_traced(*trees: Any) -> bool:
+    """Whether any leaf is a tracer, whose value is not known yet."""
     leaves = jax.tree.leaves(trees)  # mostly NumPy's, for which `isinstance` is slow to say no
     return any(type(x) is not np.ndarray and isinstance(x, jax.core.Tracer) for x in leaves)
 
@@ -104,6 +105,7 @@ def fresh(array: _T) -> _T:
 
 
 def to_host(tree: _T) -> _T:
+    """With NumPy's arrays in place of JAX's."""
     return jax.tree.map(lambda x: np.asarray(x) if isinstance(x, jax.Array) else x, tree)
 
 

@@ -1,7 +1,7 @@
 """Elementwise root finding in NumPy or JAX, differentiated implicitly."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +15,23 @@ from jaxpoly._numerics.precision import namespace
 Elementwise = Callable[[Float[Array, "*batch"]], Float[Array, "*batch"]]
 
 
+class _Search(NamedTuple):
+    """The state of `bracketed_newton`."""
+
+    x: Any
+    low: Any
+    high: Any
+    is_moving: Any
+    steps_taken: Any
+
+
+class _Bisection(NamedTuple):
+    x: Any
+    step: Any
+
+
 def with_slope(function: Elementwise, x: Array) -> tuple[Array, Array]:
+    """An elementwise function's values, and its slopes there."""
     return jax.jvp(function, (x,), (jnp.ones_like(x),))
 
 
@@ -35,33 +51,38 @@ def bracketed_newton(
     """
     xp = namespace(low, high, start)
 
-    def advance(state: tuple[Any, ...]) -> tuple[Any, ...]:
-        x, low, high, _, count = state
+    def advance(state: _Search) -> _Search:
+        x = state.x
         value, slope = value_and_slope(x)
-        low, high = xp.where(value < 0, x, low), xp.where(value > 0, x, high)
+        low = xp.where(value < 0, x, state.low)
+        high = xp.where(value > 0, x, state.high)
         newton = xp.where(value == 0, x, x - value / slope)
         # XLA may round `value` differently for each of its uses, and so leave a root that has been
         # found just outside the bracket. A bisection would then throw it away.
-        held = xp.minimum(xp.maximum(newton, low), high)
-        new = xp.where(abs(held - newton) <= tolerance, held, (low + high) / 2)
-        return new, low, high, xp.any(abs(new - x) > tolerance), count + 1
+        clipped = xp.minimum(xp.maximum(newton, low), high)
+        new = xp.where(abs(clipped - newton) <= tolerance, clipped, (low + high) / 2)
+        return _Search(new, low, high, xp.any(abs(new - x) > tolerance), state.steps_taken + 1)
+
+    def goes_on(state: _Search) -> Any:
+        return state.is_moving & (state.steps_taken < steps)
 
     x, low, high = xp.broadcast_arrays(start, low, high)
-    going = xp.any(x == x) | True  # inside `shard_map`, it must vary between devices as x does
-    state = (x, low.astype(x.dtype), high.astype(x.dtype), going, xp.array(0))
+    true = xp.any(x == x) | True  # inside `shard_map`, it must vary between devices as x does
+    first = _Search(x, low.astype(x.dtype), high.astype(x.dtype), true, xp.array(0))
     with np.errstate(all="ignore"):
-        return while_loop(lambda s: s[3] & (s[4] < steps), advance, state)[0]
+        return while_loop(goes_on, advance, first).x
 
 
 def bisect(is_short: Callable[[Any], Flags], middle: Reals, reach: float, steps: int) -> Reals:
     """Where `is_short` turns false, within `reach` of `middle`."""
 
-    def halve(state: tuple[Any, Any]) -> tuple[Any, Any]:
+    def halve(state: _Bisection) -> _Bisection:
         x, step = state
-        return x + namespace(x).where(is_short(x), step, -step), step / 2
+        return _Bisection(x + namespace(x).where(is_short(x), step, -step), step / 2)
 
-    first = np.asarray(reach / 2, middle.dtype)
-    return while_loop(lambda s: s[1] >= reach / 2**steps, halve, (middle, first))[0]
+    first = _Bisection(middle, step=np.asarray(reach / 2, middle.dtype))
+    last_step = reach / 2**steps
+    return while_loop(lambda state: state.step >= last_step, halve, first).x
 
 
 def implicit(function: Callable[[Any], Reals], root: Reals) -> Any:
@@ -84,7 +105,7 @@ def solve(
     """The differentiable zero of an increasing `function` in [low, high]."""
     low, high, start, tolerance = jax.lax.stop_gradient((low, high, start, tolerance))
 
-    def frozen(x: Array) -> tuple[Array, Array]:
+    def without_gradient(x: Array) -> tuple[Array, Array]:
         return jax.lax.stop_gradient(with_slope(function, x))
 
-    return implicit(function, bracketed_newton(frozen, low, high, start, tolerance))
+    return implicit(function, bracketed_newton(without_gradient, low, high, start, tolerance))
