@@ -12,6 +12,8 @@ from jaxpoly._tables.affine import Shift
 
 
 class Independent(Gaussian):
+    """Each score is a normal of its own, so no matrix is held."""
+
     count: int = eqx.field(static=True)
 
     @property
@@ -39,7 +41,8 @@ class Independent(Gaussian):
         return namespace(scores).zeros_like(scores[0])
 
     def correlations(self, first: Indices, second: Indices) -> Correlations:
-        return Correlations(*[(first == second) * 1.0] * 3)
+        identity = (first == second).astype(float)
+        return Correlations(target=identity, normal=identity, achieved=identity)
 
     def notable_pairs(self, most: int) -> tuple[np.ndarray, np.ndarray]:
         return np.empty(0, int), np.empty(0, int)
@@ -48,4 +51,5 @@ class Independent(Gaussian):
         return Independent(len(chosen))
 
     def given(self, fixed: Chosen, scores: Reals, free: np.ndarray) -> tuple[Gaussian, Shift]:
-        return Independent(len(free)), Shift(np.zeros(len(free)), np.ones(len(free)))
+        unmoved = Shift(centre=np.zeros(len(free)), spread=np.ones(len(free)))
+        return Independent(len(free)), unmoved

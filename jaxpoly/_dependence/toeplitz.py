@@ -15,7 +15,9 @@ def variables_if_long(window: Float[np.ndarray, "m m"]) -> int | None:
     """The variables in a step, if the window has many lags and is the same one step later."""
     m = len(window)
     for d in range(1, (m - 1) // LONG + 1):
-        if m % d == 0 and all(map(np.array_equal, window[d:, d:], window[:-d, :-d])):
+        later, earlier = window[d:, d:], window[:-d, :-d]
+        # Row by row, so that a wrong d is dropped at its first difference.
+        if m % d == 0 and all(map(np.array_equal, later, earlier)):
             return d
     return None
 
@@ -23,10 +25,15 @@ def variables_if_long(window: Float[np.ndarray, "m m"]) -> int | None:
 def toeplitz_factor(
     window: Float[np.ndarray, "m m"], d: int, shift: float = 0.0
 ) -> Float[np.ndarray, "m m"] | None:
-    """The lower factor of `window - shift · I`, if that is positive definite."""
+    """The lower factor of `window - shift · I`, if that is positive definite.
+
+    Each step of the window has d variables.
+    """
     m = len(window)
+    upper = np.zeros((m, m))
+    # Before anything is predicted, both errors are the step itself.
     forward = backward = window[:d] - shift * np.eye(d, m)
-    backward_variance, upper = forward[:, :d], np.zeros((m, m))
+    backward_variance = backward[:, :d]
     for start in range(0, m, d):
         forward_variance = forward[:, :d]
         try:
@@ -34,11 +41,18 @@ def toeplitz_factor(
         except np.linalg.LinAlgError:
             return None
         upper[start : start + d, start:] = np.linalg.inv(root) @ forward
-        if start + d < m:
-            forward, backward = forward[:, :-d], backward[:, d:]
-            shared = backward[:, :d]
-            ahead = np.linalg.solve(backward_variance, shared).T
-            behind = np.linalg.solve(forward_variance, shared.T).T
-            forward, backward = forward - ahead @ backward, backward - behind @ forward
-            backward_variance = backward_variance - behind @ shared.T
-    return np.triu(upper).T if np.isfinite(upper.diagonal()).all() else None
+        if start + d == m:
+            break
+        # One lag more: move the two errors a step apart, and regress each on the other.
+        forward, backward = forward[:, :-d], backward[:, d:]
+        covariance = backward[:, :d]
+        forward_reflection = np.linalg.solve(backward_variance, covariance).T
+        backward_reflection = np.linalg.solve(forward_variance, covariance.T).T
+        forward, backward = (
+            forward - forward_reflection @ backward,
+            backward - backward_reflection @ forward,
+        )
+        backward_variance = backward_variance - backward_reflection @ covariance.T
+    if not np.isfinite(upper.diagonal()).all():
+        return None
+    return np.triu(upper).T

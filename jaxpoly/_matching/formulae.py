@@ -10,20 +10,26 @@ from jaxpoly._numerics.precision import namespace
 
 
 class Formula(Measure):
-    @abc.abstractmethod
-    def __call__(self, normal: Reals) -> Reals: ...
+    """One closed form for every pair, which takes [-1, 1] onto itself."""
 
     @abc.abstractmethod
-    def inverse(self, corr: Reals) -> Reals: ...
+    def __call__(self, normal: Reals) -> Reals:
+        """The correlation at this ρz."""
+
+    @abc.abstractmethod
+    def inverse(self, corr: Reals) -> Reals:
+        """The ρz that gives this correlation."""
 
     def curve(self, first: Indices, second: Indices, near: Reals) -> Curve:
         return self
 
     def solve(self, first: Indices, second: Indices, target: Reals) -> Solution:
-        return Solution(self.inverse(target), namespace(target).isfinite(target))
+        return Solution(self.inverse(target), met=namespace(target).isfinite(target))
 
 
 class Normal(Formula):
+    """ρz itself."""
+
     def __call__(self, normal: Reals) -> Reals:
         return normal
 
@@ -32,6 +38,8 @@ class Normal(Formula):
 
 
 class UntiedSpearman(Formula):
+    """(6 / π) · arcsin(ρz / 2), with ±1 kept exact."""
+
     def __call__(self, normal: Reals) -> Reals:
         xp = namespace(normal)
         return xp.where(abs(normal) == 1, normal, 6 / np.pi * xp.arcsin(normal / 2))
@@ -42,10 +50,14 @@ class UntiedSpearman(Formula):
 
 
 class UntiedKendall(Formula):
+    """(2 / π) · arcsin(ρz)."""
+
     def __call__(self, normal: Reals) -> Reals:
+        xp = namespace(normal)
         # The slope at ±1 is infinite, and would put NaN into the gradient of every other pair.
-        xp, at_end = namespace(normal), abs(normal) == 1
-        return xp.where(at_end, normal, 2 / np.pi * xp.arcsin(xp.where(at_end, 0, normal)))
+        at_end = abs(normal) == 1
+        inside = xp.where(at_end, 0, normal)
+        return xp.where(at_end, normal, 2 / np.pi * xp.arcsin(inside))
 
     def inverse(self, corr: Reals) -> Reals:
         return namespace(corr).sin(np.pi / 2 * corr)

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxpoly._matching.blur import Blur
-from jaxpoly._matching.expansion import Expansion
+from jaxpoly._matching.expansion import Expansion, hermite_expansion
 from jaxpoly._matching.formulae import Normal, UntiedKendall, UntiedSpearman
 from jaxpoly._matching.kendall import Concordance, sign_series
 from jaxpoly._matching.measure import Measure, Variables
@@ -23,17 +23,23 @@ from jaxpoly._tables.table import NO_ENDS, REACH, Table, is_increasing
 
 
 class Kind(NamedTuple):
+    """A kind of correlation, under the Gaussian copula or under a t copula."""
+
     name: str
     gaussian: Callable[[Variables], Measure]
     student: Callable[[Variables, StudentLaw], Measure]
-    is_defined: Callable[[Table], Flag]
-    why_not: str
+    is_defined: Callable[[Table], Flag]  # whether a marginal has a correlation of this kind
+    why_not: str  # follows a variable's name, in the message for one that has none
     law: StudentLaw | None = None  # of the t copula, if the correlation is measured under one
 
     def measure(self, variables: Variables) -> Measure:
-        return self.gaussian(variables) if self.law is None else self.student(variables, self.law)
+        """This correlation between these variables, as a function of ρz."""
+        if self.law is None:
+            return self.gaussian(variables)
+        return self.student(variables, self.law)
 
     def defined(self, variables: Variables) -> Flags:
+        """Whether each variable has a correlation of this kind."""
         return stacked([self.is_defined(table) for table in variables.tables])[variables.which]
 
     def checked(self, variables: Variables, target: Reals) -> Reals:
@@ -42,37 +48,43 @@ class Kind(NamedTuple):
 
     def require_defined(self, variables: Variables, matrix: Matrix) -> Matrix:
         """`matrix`, if every variable that it correlates has a correlation of this kind."""
-        defined, matrix = self.defined(variables), self.checked(variables, matrix)
+        defined = self.defined(variables)
+        matrix = self.checked(variables, matrix)
         if if_concrete(np.all, defined, otherwise=False):
             return matrix
         # Under the t copula no two variables are independent.
         linked = matrix if self.law is None else np.broadcast_to(1, matrix.shape)
-        alone = namespace(linked).count_nonzero(linked, axis=0) <= 1
+        independent = namespace(linked).count_nonzero(linked, axis=0) <= 1
         messages = [f"Variable {name!r} {self.why_not}" for name in variables.names]
-        return require_each(matrix, defined | alone, messages)
+        return require_each(matrix, defined | independent, messages)
+
+
+def kind_of(name: str, df: Any = None) -> Kind:
+    """The kind for a user's `kind` and `df`, which it checks."""
+    law = None if df is None else student_law(read_df(df))
+    return _BY_NAME[one_of(name, "kind", KINDS)]._replace(law=law)
 
 
 def _normal(variables: Variables, _: StudentLaw | None = None) -> Measure:
-    return Normal(np.ones(len(variables.which), bool))
+    return Normal(_all_vary(variables))
 
 
 def _pearson(variables: Variables) -> Measure:
-    _, tables, which = variables
-    return Expansion(tables, which, [t.series.hermite[:, None] for t in tables], Blur(ranks=False))
+    return hermite_expansion(variables.tables, variables.which, Blur(ranks=False))
 
 
 def _spearman(variables: Variables) -> Measure:
-    if not any(table.has_atoms for table in variables.tables):
-        return UntiedSpearman(np.ones(len(variables.which), bool))
-    tables, which = _by_ties(variables)
+    if not _has_ties(variables):
+        return UntiedSpearman(_all_vary(variables))
+    tables, which = _tables_for_ranks(variables)
     ranked = [_with_rank_series(table) for table in tables]
-    return Expansion(ranked, which, [t.series.hermite[:, None] for t in ranked], Blur(ranks=True))
+    return hermite_expansion(ranked, which, Blur(ranks=True))
 
 
 def _kendall(variables: Variables) -> Measure:
-    if not any(table.has_atoms for table in variables.tables):
-        return UntiedKendall(np.ones(len(variables.which), bool))
-    tables, which = _by_ties(variables)
+    if not _has_ties(variables):
+        return UntiedKendall(_all_vary(variables))
+    tables, which = _tables_for_ranks(variables)
     return Expansion(tables, which, [sign_series(table) for table in tables], Concordance())
 
 
@@ -81,24 +93,46 @@ def _student_pearson(variables: Variables, law: StudentLaw) -> Measure:
 
 
 def _student_spearman(variables: Variables, law: StudentLaw) -> Measure:
-    tables, which = _by_ties(variables)
-    return MixedExpansion(law, [_with_rank_series(t) for t in tables], which, Blur(ranks=True))
+    tables, which = _tables_for_ranks(variables)
+    ranked = [_with_rank_series(table) for table in tables]
+    return MixedExpansion(law, ranked, which, Blur(ranks=True))
 
 
 def _student_kendall(variables: Variables, law: StudentLaw) -> Measure:
-    if not any(table.has_atoms for table in variables.tables):
-        return _kendall(variables)  # the arcsine rule holds for every elliptical law
-    return StudentKendall(law, *_by_ties(variables))
+    if not _has_ties(variables):
+        return UntiedKendall(_all_vary(variables))  # the formula holds for every elliptical law
+    tables, which = _tables_for_ranks(variables)
+    return StudentKendall(law, tables, which)
 
 
-def _by_ties(variables: Variables) -> tuple[list[Table], np.ndarray]:
-    """Ranks see nothing but ties, so a plain normal stands for every marginal that has none."""
-    tied = np.array([table.has_atoms for table in variables.tables])
-    line = np.array([[-REACH, 1, -REACH, 1, 0, 0, 0, 0]])
+def _all_vary(variables: Variables) -> np.ndarray:
+    return np.ones(len(variables.which), bool)
+
+
+def _has_ties(variables: Variables) -> bool:
+    return any(table.has_atoms for table in variables.tables)
+
+
+def _tables_for_ranks(variables: Variables) -> tuple[list[Table], np.ndarray]:
+    """Distinct tables, and each variable's position among them.
+
+    Ranks see nothing but ties, so one plain normal stands for every marginal that has none.
+    """
+    has_ties = np.array([table.has_atoms for table in variables.tables])
     tables = [table for table in variables.tables if table.has_atoms]
-    tables += [assemble(line, NO_ENDS, np.array([-np.inf, np.inf]))] * (not tied.all())
+    positions = np.where(has_ties, has_ties.cumsum() - 1, len(tables))
+    if not has_ties.all():
+        tables.append(_standard_normal())
     tables = [dataclasses.replace(table, may_turn=False, smooth=False) for table in tables]
-    return tables, np.where(tied, tied.cumsum() - 1, tied.sum())[variables.which]
+    return tables, positions[variables.which]
+
+
+def _standard_normal() -> Table:
+    """The table of x = z, which has one piece."""
+    left, inverse_width = -REACH, 1
+    coefficients = [left, 1, 0, 0, 0, 0]
+    pieces = np.array([[left, inverse_width, *coefficients]])
+    return assemble(pieces, NO_ENDS, np.array([-np.inf, np.inf]))
 
 
 @compiled_if_traced
@@ -125,8 +159,3 @@ _BY_NAME = {
     "normal": Kind("normal", _normal, _normal, lambda _: np.True_, ""),
 }
 KINDS = tuple(_BY_NAME)
-
-
-def kind_of(name: str, df: Any = None) -> Kind:
-    law = None if df is None else student_law(read_df(df))
-    return _BY_NAME[one_of(name, "kind", KINDS)]._replace(law=law)

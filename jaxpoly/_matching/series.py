@@ -1,6 +1,5 @@
 """A correlation as a power series in ρz, and its inverse, for many pairs at once."""
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -8,6 +7,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Float
 
+from jaxpoly._matching.measure import step_tolerance
 from jaxpoly._matrices.tiles import TILE
 from jaxpoly._numerics.arrays import AnyArray, Reals
 from jaxpoly._numerics.loops import scan, while_loop
@@ -16,8 +16,10 @@ from jaxpoly._numerics.precision import compiled_if_traced, namespace, setup, st
 from jaxpoly._numerics.roots import bracketed_newton
 
 CHUNK = 8  # terms in one fused loop
-_FEW = 256  # pairs
-_SCANNED = 65  # points on which a curve that may turn is searched
+_FEW_PAIRS = 256  # up to which traced code sums every term at once
+_GRID_POINTS = 65  # on which a curve that may turn is searched
+_PEAK_BISECTIONS = 40
+_OPPOSITE_SIGN_PENALTY = 1e-3  # of two roots as near zero, prefers that with the target's sign
 
 
 class PowerSeries(NamedTuple):
@@ -28,132 +30,190 @@ class PowerSeries(NamedTuple):
     tail: Float[AnyArray, " chunks"]  # bounds the sum of the coefficients from each chunk on
 
     def __call__(self, rho: Reals) -> Reals:
+        """The sum of the series, which is differentiable."""
         return _value(self, rho)
+
+    def coefficient(self, degree: int) -> Any:
+        """Each pair's coefficient of ρz^degree, for a degree from 1 on."""
+        position = divmod(degree - 1, CHUNK)
+        return self.left[position] * self.right[position]
+
+
+class _Bracket(NamedTuple):
+    """Where to search for each pair's root."""
+
+    low: Reals
+    high: Reals
+    start: Reals
+    direction: Reals | float  # 1 where the curve rises there, and -1 where it falls
+
+
+class _PartialSum(NamedTuple):
+    """The state of Horner's rule, which starts from the highest chunk."""
+
+    chunks_left: Any
+    value: Reals
+    slope: Reals
 
 
 def _compiled_if_large(function: Callable[..., Any]) -> Callable[..., Any]:
     """NumPy finishes a few pairs before XLA has compiled; on whole tiles XLA is far ahead."""
-    small, large = compiled_if_traced(function), setup(eqx.filter_jit(function))
+    for_few = compiled_if_traced(function)
+    for_tile = setup(eqx.filter_jit(function))
 
     def run(series: PowerSeries, values: Reals, *rest: Any) -> Any:
-        return (large if values.size >= TILE**2 else small)(series, values, *rest)
+        chosen = for_tile if values.size >= TILE**2 else for_few
+        return chosen(series, values, *rest)
 
     return run
-
-
-def _is_small_and_traced(series: PowerSeries, rho: Reals) -> bool:
-    return rho.size <= _FEW and namespace(series, rho) is not np
-
-
-def _at_once(series: PowerSeries, rho: Any, *, slope: bool = False) -> Reals:
-    """The value or the slope as one sum: more arithmetic than a loop, and far less to compile."""
-    terms = series.left * series.right
-    pairs = (1,) * (max(rho.ndim, terms.ndim - 2) - (terms.ndim - 2))
-    terms = terms.reshape(*terms.shape[:2], *pairs, *terms.shape[2:])
-    degree = 1 + np.arange(len(terms) * CHUNK).reshape(-1, CHUNK, *[1] * (terms.ndim - 2))
-    if slope:
-        terms, degree = terms * degree, degree - 1
-    return (terms * powers(rho, degree)).sum(axis=(0, 1))
-
-
-@_compiled_if_large
-def _value(series: PowerSeries, rho: Reals) -> Reals:
-    if _is_small_and_traced(series, rho):
-        return _at_once(series, rho)
-
-    def add(total: Reals, chunk: tuple[AnyArray, AnyArray]) -> tuple[Reals, None]:
-        for k in reversed(range(CHUNK)):
-            total = (total + chunk[0][k] * chunk[1][k]) * rho
-        return total, None
-
-    return scan(add, 0 * (rho * series.left[0, 0]), (series.left[::-1], series.right[::-1]))[0]
-
-
-def _value_and_slope(series: PowerSeries, rho: Reals) -> tuple[Reals, Reals]:
-    """By no more terms than the largest |ρz| needs."""
-    if _is_small_and_traced(series, rho):
-        return _at_once(series, rho), _at_once(series, rho, slope=True)
-    xp = namespace(series, rho)
-    degrees = CHUNK * xp.arange(len(series.tail))
-    negligible = series.tail * abs(rho).max() ** degrees < np.finfo(rho.dtype).eps
-
-    def add(state: tuple[Any, ...]) -> tuple[Any, ...]:
-        chunk, total, slope = state
-        left, right = series.left[chunk - 1], series.right[chunk - 1]
-        for k in reversed(range(CHUNK)):
-            total = total + left[k] * right[k]
-            total, slope = total * rho, slope * rho + total
-        return chunk - 1, total, slope
-
-    start = xp.sum(~negligible), xp.zeros_like(rho), xp.zeros_like(rho)
-    return while_loop(lambda state: state[0] > 0, add, start)[1:]
 
 
 @_compiled_if_large
 def invert(series: PowerSeries, target: Reals, may_turn: bool) -> tuple[Reals, Reals]:
     """The ρz nearest zero that gives `target`, or else comes closest; and the series there."""
-    xp, eps = namespace(series, target), np.finfo(target.dtype).eps
-    low, high, start, direction = (_nearest_cell if may_turn else _whole_side)(series, target)
-    low, high, start = (xp.where(target == 0, 0, bound) for bound in (low, high, start))
+    xp = namespace(series, target)
+    bracket = _bracket_on_grid(series, target) if may_turn else _bracket_rising(series, target)
+    # A target of 0 is met exactly, at ρz = 0.
+    low = xp.where(target == 0, 0, bracket.low)
+    high = xp.where(target == 0, 0, bracket.high)
+    start = xp.where(target == 0, 0, bracket.start)
 
     def excess(rho: Reals) -> tuple[Reals, Reals]:
-        total, slope = _value_and_slope(series, rho)
-        return direction * (total - target), direction * slope
+        value, slope = _value_and_slope(series, rho)
+        return bracket.direction * (value - target), bracket.direction * slope
 
-    # Newton doubles the digits, so the step after one this small would change nothing.
-    rho = bracketed_newton(excess, low, high, start, eps**0.55)
-    return rho, _value_and_slope(series, rho)[0]
-
-
-def _whole_side(series: PowerSeries, target: Reals) -> tuple[Reals, Reals, Reals, Any]:
-    """A bracket for a rising curve, and the root of its first two terms."""
-    xp, eps = namespace(series, target), np.finfo(target.dtype).eps
-    side = xp.sign(target)
-    at_bound = abs(target) >= side * _value_and_slope(series, side)[0] * (1 - max(1e-10, 8 * eps))
-    low, high = (xp.where(at_bound, side, end(side, 0)) for end in (xp.minimum, xp.maximum))
-    linear, square = (series.left[0, k] * series.right[0, k] for k in range(2))
-    root = xp.sqrt(xp.maximum(linear**2 + 4 * square * target, 0))
-    return low, high, xp.clip(xp.nan_to_num(2 * target / (linear + root)), low, high), 1.0
-
-
-def _nearest_cell(series: PowerSeries, target: Reals) -> tuple[Reals, Reals, Reals, Any]:
-    """The cell with the root nearest zero, and its direction; with no root, the closest point."""
-    xp = namespace(series, target)
-    grid, values = _scanned(series)
-    miss, middle = values - target, (grid[:-1] + grid[1:]) / 2
-    crosses = miss[:-1] * miss[1:] <= 0
-    cell = xp.where(crosses, abs(middle) + 1e-3 * (middle * target < 0), np.inf).argmin(axis=0)
-    cells = xp.where(crosses.any(axis=0), xp.stack([cell, cell + 1]), abs(miss).argmin(axis=0))
-    grid = xp.broadcast_to(grid, miss.shape)
-    (low, high), (before, after) = (xp.take_along_axis(a, cells, axis=0) for a in (grid, miss))
-    return low, high, (low + high) / 2, xp.where(after >= before, 1.0, -1.0)
+    rho = bracketed_newton(excess, low, high, start, step_tolerance(target))
+    reached, _ = _value_and_slope(series, rho)
+    return rho, reached
 
 
 @compiled_if_traced
 def extremes(series: PowerSeries) -> Float[AnyArray, "2 ..."]:
     """The ρz at which a curve that may turn is least, and greatest."""
-    grid, values = _scanned(stop_gradient(series))
-    return namespace(series).take_along_axis(grid, _least_and_greatest(values), axis=0)
+    grid, values = _on_grid(stop_gradient(series))
+    return namespace(series).take_along_axis(grid, _argmin_and_argmax(values), axis=0)
 
 
-def _least_and_greatest(values: AnyArray) -> AnyArray:
+@_compiled_if_large
+def _value(series: PowerSeries, rho: Reals) -> Reals:
+    """By every term, in a loop of fixed length, so that it can be differentiated."""
+    if _is_small_and_traced(series, rho):
+        return _direct_sum(series, rho)
+
+    def add_chunk(value: Reals, chunk: tuple[AnyArray, AnyArray]) -> tuple[Reals, None]:
+        left, right = chunk
+        for k in reversed(range(CHUNK)):
+            value = (value + left[k] * right[k]) * rho
+        return value, None
+
+    zeros = 0 * (rho * series.left[0, 0])
+    value, _ = scan(add_chunk, zeros, (series.left[::-1], series.right[::-1]))
+    return value
+
+
+def _value_and_slope(series: PowerSeries, rho: Reals) -> tuple[Reals, Reals]:
+    """By no more terms than the largest |ρz| needs."""
+    if _is_small_and_traced(series, rho):
+        return _direct_sum(series, rho), _direct_sum(series, rho, slope=True)
+    xp = namespace(series, rho)
+    degrees = CHUNK * xp.arange(len(series.tail))
+    negligible = series.tail * abs(rho).max() ** degrees < np.finfo(rho.dtype).eps
+
+    def add_chunk(state: _PartialSum) -> _PartialSum:
+        chunks_left, value, slope = state
+        chunk = chunks_left - 1
+        left, right = series.left[chunk], series.right[chunk]
+        for k in reversed(range(CHUNK)):
+            value = value + left[k] * right[k]
+            slope = slope * rho + value
+            value = value * rho
+        return _PartialSum(chunk, value, slope)
+
+    start = _PartialSum(xp.sum(~negligible), xp.zeros_like(rho), xp.zeros_like(rho))
+    total = while_loop(lambda state: state.chunks_left > 0, add_chunk, start)
+    return total.value, total.slope
+
+
+def _is_small_and_traced(series: PowerSeries, rho: Reals) -> bool:
+    return rho.size <= _FEW_PAIRS and namespace(series, rho) is not np
+
+
+def _direct_sum(series: PowerSeries, rho: Any, *, slope: bool = False) -> Reals:
+    """The value or the slope as one sum: more arithmetic than a loop, and far less to compile."""
+    terms = series.left * series.right
+    chunks, _, *pair_shape = terms.shape
+    # The pairs' axes must line up with the last axes of `rho`, which may have more.
+    rank = max(rho.ndim, len(pair_shape))
+    new_axes = [1] * (rank - len(pair_shape))
+    terms = terms.reshape(chunks, CHUNK, *new_axes, *pair_shape)
+    degrees = 1 + np.arange(chunks * CHUNK).reshape(chunks, CHUNK, *[1] * rank)
+    if slope:
+        terms = terms * degrees
+        degrees = degrees - 1
+    return (terms * powers(rho, degrees)).sum(axis=(0, 1))
+
+
+def _bracket_rising(series: PowerSeries, target: Reals) -> _Bracket:
+    """A rising curve has its root between 0 and the end that has the target's sign."""
+    xp = namespace(series, target)
+    end = xp.sign(target)
+    bound, _ = _value_and_slope(series, end)
+    rounding = max(1e-10, 8 * np.finfo(target.dtype).eps)
+    at_bound = abs(target) >= end * bound * (1 - rounding)
+    low = xp.where(at_bound, end, xp.minimum(end, 0))
+    high = xp.where(at_bound, end, xp.maximum(end, 0))
+
+    # Start from the root of the first two terms.
+    linear, quadratic = series.coefficient(1), series.coefficient(2)
+    discriminant = xp.maximum(linear**2 + 4 * quadratic * target, 0)
+    start = xp.nan_to_num(2 * target / (linear + xp.sqrt(discriminant)))
+    return _Bracket(low, high, xp.clip(start, low, high), 1.0)
+
+
+def _bracket_on_grid(series: PowerSeries, target: Reals) -> _Bracket:
+    """The cell of a grid that has the root nearest zero; with no root, the closest point."""
+    xp = namespace(series, target)
+    grid, values = _on_grid(series)
+    miss = values - target
+    has_root = miss[:-1] * miss[1:] <= 0
+    middle = (grid[:-1] + grid[1:]) / 2
+    distance = abs(middle) + _OPPOSITE_SIGN_PENALTY * (middle * target < 0)
+    cell = xp.where(has_root, distance, np.inf).argmin(axis=0)
+    closest = abs(miss).argmin(axis=0)
+    ends = xp.where(has_root.any(axis=0), xp.stack([cell, cell + 1]), closest)
+
+    low, high = xp.take_along_axis(xp.broadcast_to(grid, miss.shape), ends, axis=0)
+    miss_at_low, miss_at_high = xp.take_along_axis(miss, ends, axis=0)
+    direction = xp.where(miss_at_high >= miss_at_low, 1.0, -1.0)
+    return _Bracket(low, high, (low + high) / 2, direction)
+
+
+def _argmin_and_argmax(values: AnyArray) -> AnyArray:
     return namespace(values).stack([values.argmin(axis=0), values.argmax(axis=0)])
 
 
-def _scanned(series: PowerSeries) -> tuple[AnyArray, AnyArray]:
+def _on_grid(series: PowerSeries) -> tuple[AnyArray, AnyArray]:
     """Points of ρz along a new first axis, both extremes among them, and the series there."""
     xp = namespace(series)
-    pairs = xp.zeros_like(series.left[0, 0] * series.right[0, 0])
-    along = functools.partial(xp.expand_dims, axis=tuple(range(1, pairs.ndim + 1)))
-    grid = along(xp.linspace(-1.0, 1.0, _SCANNED)) + pairs
-    best = _least_and_greatest(_value_and_slope(series, grid)[0])
+    zeros = xp.zeros_like(series.coefficient(1))
 
-    def climb(rho: Reals, step: Reals) -> tuple[Reals, None]:
-        uphill = along(xp.array([-1.0, 1.0])) * xp.sign(_value_and_slope(series, rho)[1])
-        return xp.clip(rho + uphill * step, -1, 1), None
+    def as_column(vector: AnyArray) -> AnyArray:
+        return vector.reshape(-1, *[1] * zeros.ndim)
 
-    steps = 0.5 ** xp.arange(40.0) / (_SCANNED - 1)
-    peaks = scan(climb, xp.take_along_axis(grid, best, axis=0), steps)[0]
+    def towards_peaks(rho: Reals, step: Reals) -> tuple[Reals, None]:
+        """Moves the first point downhill and the second uphill."""
+        _, slope = _value_and_slope(series, rho)
+        direction = as_column(xp.array([-1.0, 1.0])) * xp.sign(slope)
+        return xp.clip(rho + direction * step, -1, 1), None
+
+    grid = as_column(xp.linspace(-1.0, 1.0, _GRID_POINTS)) + zeros
+    values, _ = _value_and_slope(series, grid)
+    best = _argmin_and_argmax(values)
+    steps = 0.5 ** xp.arange(float(_PEAK_BISECTIONS)) / (_GRID_POINTS - 1)
+    peaks, _ = scan(towards_peaks, xp.take_along_axis(grid, best, axis=0), steps)
+
+    # Each peak takes the place of the point that it was found from.
     for position, peak in zip(best, peaks, strict=True):
-        grid = xp.where(along(xp.arange(_SCANNED)) == position, peak, grid)
-    return grid, _value_and_slope(series, grid)[0]
+        grid = xp.where(as_column(xp.arange(_GRID_POINTS)) == position, peak, grid)
+    values, _ = _value_and_slope(series, grid)
+    return grid, values

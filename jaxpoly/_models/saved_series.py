@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxpoly._dependence.autoregressive import least_eigenvalue
 from jaxpoly._dependence.base import Correlations
+from jaxpoly._dependence.yule_walker import least_eigenvalue
 from jaxpoly._matrices.factor import tolerance
 from jaxpoly._models.fields import Fields, fields, items, located, number, numbers, wrong
 from jaxpoly._processes.calendar import LONGEST_CYCLE, Calendar

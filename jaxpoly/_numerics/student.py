@@ -15,38 +15,30 @@ from jaxtyping import Float
 from numpy.polynomial import chebyshev
 
 from jaxpoly._numerics.arrays import AnyArray, Reals, Scalar
+from jaxpoly._numerics.chebyshev import chebyshev_fit, chebyshev_to_powers, clenshaw
 from jaxpoly._numerics.checks import require, scalar, show
 from jaxpoly._numerics.loops import branch, in_any_batch, scan
 from jaxpoly._numerics.polynomials import dot, estrin, horner
 from jaxpoly._numerics.precision import compiled_if_traced, if_concrete, namespace
 from jaxpoly._numerics.quadrature import panel_rule
 
-_NORMAL = 1e20  # degrees of freedom
+_NORMAL_DF = 1e20  # degrees of freedom that stand for the normal law
+_NEWTON_STEPS = 6
+_TAIL_NODES = 40  # of the Gauss rule for a tail's mass
+_TAIL_DECAY = 40  # that rule ends where the normal density has fallen by exp(-40)
+_STIRLING_FROM = 12  # where the series takes over
+_STIRLING_SERIES = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188)
 
-# Up to x² = _NEAR the ratio is a series in 1 / (x² + _POLE), and from there on in log x².
-_NEAR, _POLE, _FAR = 100.0, 20.0, 1100.0**2
-_NEAR_TERMS, _FAR_TERMS = 24, 48
-_NEAR_RANGE, _FAR_RANGE = (1 / (_NEAR + _POLE), 1 / _POLE), (math.log(_NEAR), math.log(_FAR))
-
-
-def _nodes(count: int, ends: tuple[float, float]) -> np.ndarray:
-    return np.interp(chebyshev.chebpts1(count), (-1, 1), ends)
-
-
-def chebyshev_fit(count: int) -> np.ndarray:
-    """The matrix from values at Chebyshev's points to the terms of the series through them."""
-    return np.linalg.inv(chebyshev.chebvander(chebyshev.chebpts1(count), count - 1))
-
-
-_NODES = np.sqrt(
-    np.r_[1 / _nodes(_NEAR_TERMS, _NEAR_RANGE) - _POLE, np.exp(_nodes(_FAR_TERMS, _FAR_RANGE))]
-)
-TO_POWERS = np.column_stack(
-    [
-        np.pad(chebyshev.cheb2poly([0] * k + [1]), (0, _NEAR_TERMS - 1 - k))
-        for k in range(_NEAR_TERMS)
-    ]
-)
+# Up to x² = _NEAR the ratio is a series in 1 / (x² + _POLE), and from there to _FAR in log x².
+_NEAR = 100.0
+_POLE = 20.0
+_FAR = 1100.0**2
+_NEAR_RANGE = (1 / (_NEAR + _POLE), 1 / _POLE)
+_FAR_RANGE = (math.log(_NEAR), math.log(_FAR))
+_NEAR_TERMS = 24
+_NEAR_TERMS_IN_FLOAT32 = 16
+_FAR_TERMS = 48
+_TO_POWERS = chebyshev_to_powers(_NEAR_TERMS)
 
 
 class Variate(NamedTuple):
@@ -63,49 +55,57 @@ def log_limit(like: Reals) -> float:
 
 def stretched(x: Reals, log_factor: Reals) -> Variate:
     """x · exp(log_factor)."""
-    xp, limit = namespace(x, log_factor), log_limit(x)
-    held = xp.where(log_factor > limit, limit, log_factor)
-    return Variate(x * xp.exp(held), log_factor - held)
+    xp = namespace(x, log_factor)
+    limit = log_limit(x)
+    capped = xp.where(log_factor > limit, limit, log_factor)
+    return Variate(x * xp.exp(capped), log_factor - capped)
 
 
 class _Ratio(NamedTuple):
-    """Chebyshev series for an odd function's ratio to its argument, less 1."""
+    """An odd function's ratio to its argument x. The fields are Chebyshev series of that less 1."""
 
     near: Float[AnyArray, " near"]
     far: Float[AnyArray, " far"]
 
     def __call__(self, square: Reals) -> Reals:
-        xp, count = namespace(self, square), _NEAR_TERMS if square.dtype == np.float64 else 16
+        """The ratio, from x²."""
+        xp = namespace(self, square)
         is_far = square > _NEAR
-        powers = dot(TO_POWERS[:count, :count], self.near[:count])
-        near = estrin(powers, _within(_NEAR_RANGE, 1 / (xp.where(is_far, _NEAR, square) + _POLE)))
+        near = _near_series(self.near, xp.where(is_far, _NEAR, square))
+        # No draw is far out, so that series must cost nothing, in a backward pass too.
+        far_series = _far_series if xp is np else jax.checkpoint(_far_series)
 
-        def far(terms: Any, square: Reals) -> Reals:
-            x = _within(_FAR_RANGE, xp.log(xp.clip(square, _NEAR / 2, _FAR)))
+        def near_or_far() -> Reals:
+            return xp.where(is_far, far_series(self.far, square), near)
 
-            def clenshaw(later: tuple[Reals, Reals], term: Scalar) -> tuple[Any, None]:
-                return (term + 2 * x * later[0] - later[1], later[0]), None
-
-            last, before = scan(clenshaw, (0 * x, 0 * x), terms[::-1])[0]
-            return last - x * before
-
-        # No draw is far out, so this must cost nothing, in a backward pass too.
-        lazy = far if xp is np else jax.checkpoint(far)
-        some = in_any_batch(xp.any(is_far))
-        return 1 + branch(
-            some, lambda: xp.where(is_far, lazy(self.far, square), near), lambda: near
-        )
+        return 1 + branch(in_any_batch(xp.any(is_far)), near_or_far, lambda: near)
 
 
-def _within(ends: tuple[float, float], x: Reals) -> Reals:
-    return (x - (ends[0] + ends[1]) / 2) * (2 / (ends[1] - ends[0]))
+def _near_series(terms: Reals, square: Reals) -> Reals:
+    count = _NEAR_TERMS if square.dtype == np.float64 else _NEAR_TERMS_IN_FLOAT32
+    coefficients = dot(_TO_POWERS[:count, :count], terms[:count])
+    return estrin(coefficients, _to_unit_interval(1 / (square + _POLE), _NEAR_RANGE))
+
+
+def _far_series(terms: Reals, square: Reals) -> Reals:
+    xp = namespace(terms, square)
+    x = _to_unit_interval(xp.log(xp.clip(square, _NEAR / 2, _FAR)), _FAR_RANGE)
+    return clenshaw(terms, x, 0 * x)
+
+
+def _to_unit_interval(x: Reals, ends: tuple[float, float]) -> Reals:
+    """Takes `ends` to -1 and 1."""
+    low, high = ends
+    return (x - (low + high) / 2) * (2 / (high - low))
 
 
 class StudentLaw(NamedTuple):
+    """Student's t for some degrees of freedom ν. Build one with `student_law`."""
+
     stated_df: Scalar
     df: Scalar  # no more than floats can tell from infinity
-    to_score: _Ratio
-    to_wallace: _Ratio
+    to_score: _Ratio  # z / w, from w²
+    to_wallace: _Ratio  # w / z, from z²
 
     def log_kernel(self, t: Variate) -> Reals:
         """log(1 + t²/ν)."""
@@ -113,26 +113,30 @@ class StudentLaw(NamedTuple):
 
     def score(self, t: Variate) -> Reals:
         """The z with Φ(z) = P(T ≤ t)."""
-        square = self.df * self.log_kernel(t)
-        return _signed_root(square, t.held) * self.to_score(square)
+        w_squared = self.df * self.log_kernel(t)
+        return _signed_root(w_squared, t.held) * self.to_score(w_squared)
 
     def variate(self, z: Reals) -> Variate:
         """The t whose score is z."""
-        xp, limit = namespace(self, z), 2 * log_limit(z)
+        xp = namespace(self, z)
         w = z * self.to_wallace(z**2)
-        logs = w**2 / self.df
-        held = xp.where(logs > limit, limit, logs)
-        return Variate(_signed_root(self.df * xp.expm1(held), w), (logs - held) / 2)
+        log_kernel = w**2 / self.df
+        limit = 2 * log_limit(z)
+        capped = xp.where(log_kernel > limit, limit, log_kernel)
+        held = _signed_root(self.df * xp.expm1(capped), w)
+        return Variate(held, excess=(log_kernel - capped) / 2)
 
 
 def _signed_root(square: Reals, like: Reals) -> Reals:
     """With the sign of `like`, which it equals near zero, where a root has no slope."""
     xp = namespace(square, like)
     small = square < np.finfo(square.dtype).eps
-    return xp.where(small, like, xp.sign(like) * xp.sqrt(xp.where(small, 1, square)))
+    root = xp.sqrt(xp.where(small, 1, square))
+    return xp.where(small, like, xp.sign(like) * root)
 
 
 def read_df(df: Any) -> Scalar:
+    """A user's `df`, checked."""
     if isinstance(df, str | bool):
         raise TypeError(
             f"`df` must be a number, or None for the Gaussian copula; got {df!r}. Only `fit` can "
@@ -146,44 +150,64 @@ def read_df(df: Any) -> Scalar:
 
 @compiled_if_traced
 def student_law(stated: Scalar) -> StudentLaw:
+    """Fits the two ratios for these degrees of freedom."""
     xp = namespace(stated)
     df = xp.minimum(stated, 1 / np.finfo(xp.asarray(stated).dtype).eps)
-    both = xp.stack([df, xp.full_like(df, _NORMAL)])[:, None]
-    nodes = xp.asarray(_NODES.astype(both.dtype))
-    ratios = _gaps(nodes, both, both[::-1]) / nodes
+    # The normal law's w is z itself. One row goes from t to the normal, and the other back.
+    sources = xp.stack([df, xp.full_like(df, _NORMAL_DF)])[:, None]
+    targets = sources[::-1]
+    nodes = xp.asarray(_ratio_nodes().astype(sources.dtype))
+    ratios = _wallace_shift(nodes, sources, targets) / nodes
     near = dot(ratios[:, :_NEAR_TERMS], chebyshev_fit(_NEAR_TERMS).T)
     far = dot(ratios[:, _NEAR_TERMS:], chebyshev_fit(_FAR_TERMS).T)
-    return StudentLaw(stated, df, _Ratio(near[0], far[0]), _Ratio(near[1], far[1]))
+    return StudentLaw(
+        stated, df, to_score=_Ratio(near[0], far[0]), to_wallace=_Ratio(near[1], far[1])
+    )
 
 
-def _gaps(w: Reals, source: Reals, target: Reals) -> Reals:
+def _ratio_nodes() -> np.ndarray:
+    """The x at which a `_Ratio` is fitted: those of its near series, then those of its far one."""
+    near = np.interp(chebyshev.chebpts1(_NEAR_TERMS), (-1, 1), _NEAR_RANGE)
+    far = np.interp(chebyshev.chebpts1(_FAR_TERMS), (-1, 1), _FAR_RANGE)
+    return np.sqrt(np.concatenate([1 / near - _POLE, np.exp(far)]))
+
+
+def _wallace_shift(w: Reals, source_df: Reals, target_df: Reals) -> Reals:
     """What to add to Wallace's w of one law for that of another, at the same tail probability."""
-    xp = namespace(w, source)
-    wanted = xp.log(_mills(w, source) / _mills(0 * w[:1], source) * _mills(0 * w[:1], target))
+    xp = namespace(w, source_df)
+    # Each law has half of its mass beyond 0, which gives its normalising constant.
+    zero = 0 * w[:1]
+    wanted = xp.log(_mills(w, source_df) / _mills(zero, source_df) * _mills(zero, target_df))
 
-    def newton(gap: Reals, _: Any) -> tuple[Reals, None]:
-        mills = _mills(w + gap, target)
-        miss = xp.log(mills) - gap * (w + gap / 2) - wanted
-        return gap + miss * mills / _lift(w + gap, target), None
+    def newton(shift: Reals, _: Any) -> tuple[Reals, None]:
+        mills = _mills(w + shift, target_df)
+        miss = xp.log(mills) - shift * (w + shift / 2) - wanted
+        return shift + miss * mills / _density_ratio(w + shift, target_df), None
 
-    return scan(newton, xp.zeros_like(wanted), np.arange(6))[0]
+    shift, _ = scan(newton, xp.zeros_like(wanted), np.arange(_NEWTON_STEPS))
+    return shift
 
 
-def _lift(w: Reals, df: Reals) -> Reals:
-    """The density of w over the normal one, up to a constant."""
+def _density_ratio(w: Reals, df: Reals) -> Reals:
+    """The density of w over the normal one, up to a constant: √(x / (1 - exp(-x))), x = w²/ν."""
     xp = namespace(w, df)
     x = w**2 / df
     small = x < 1e-3
-    ratio = xp.where(small, 1, x) / -xp.expm1(-xp.where(small, 1, x))
-    return xp.sqrt(xp.where(small, 1 + x / 2 + x**2 / 12, ratio))
+    not_small = xp.where(small, 1, x)
+    exact = not_small / -xp.expm1(-not_small)
+    taylor = 1 + x / 2 + x**2 / 12
+    return xp.sqrt(xp.where(small, taylor, exact))
 
 
 def _mills(w: Reals, df: Reals) -> Reals:
-    """The mass beyond w, times exp(w²/2)."""
+    """Mills's ratio: the mass beyond w, times exp(w²/2), up to a constant."""
     xp = namespace(w, df)
-    step, weights = panel_rule(0 * w, 80 / (xp.sqrt(w**2 + 80) + w), 40)
+    # The root of length · (w + length / 2) = _TAIL_DECAY.
+    length = 2 * _TAIL_DECAY / (xp.sqrt(w**2 + 2 * _TAIL_DECAY) + w)
+    beyond, weights = panel_rule(0 * w, length, _TAIL_NODES)
     w, df = w[..., None], df[..., None]
-    return xp.sum(weights * xp.exp(-step * (w + step / 2)) * _lift(w + step, df), axis=-1)
+    decay = xp.exp(-beyond * (w + beyond / 2))
+    return xp.sum(weights * decay * _density_ratio(w + beyond, df), axis=-1)
 
 
 def log_scale_density(df: Scalar, y: Reals) -> Reals:
@@ -201,7 +225,8 @@ def stirling(x: Any) -> Scalar:
     """What Stirling's formula leaves of log Γ(x)."""
     xp = namespace(x)
     special = scipy.special if xp is np else jax.scipy.special
-    small = xp.where(x < 12, x, 12)
+    is_small = x < _STIRLING_FROM
+    small = xp.where(is_small, x, _STIRLING_FROM)
     exact = special.gammaln(small) - (small - 0.5) * xp.log(small) + small - math.log(math.tau) / 2
-    series = horner([1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188], 1 / x**2) / x
-    return xp.where(x < 12, exact, series)
+    series = horner(_STIRLING_SERIES, 1 / x**2) / x
+    return xp.where(is_small, exact, series)

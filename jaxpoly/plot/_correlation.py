@@ -7,7 +7,7 @@ import numpy as np
 from jaxpoly._array.report import Report
 from jaxpoly._numerics.checks import scalar
 from jaxpoly._numerics.precision import standard_promotion
-from jaxpoly._vector.pairs import prepared
+from jaxpoly._vector.pairs import read_problem
 from jaxpoly._vector.vector import RandomVector
 from jaxpoly.plot._canvas import (
     GUIDE,
@@ -47,7 +47,7 @@ def corr_curve(
     """
     figure = new_figure(5.0, 4.8)
     axes = figure.subplots()
-    measure = prepared({"x": x, "y": y}, 1.0, kind, df=df)[1]
+    measure = read_problem({"x": x, "y": y}, 1.0, kind, df=df).measure
     pair = np.array([0]), np.array([1])
     # Closer together near ±1, where rank correlations are steep.
     normal = -np.cos(np.linspace(0, np.pi, 61))
