@@ -185,8 +185,13 @@ def test_a_constant_is_no_obstacle_to_the_gradient_of_draws():
         rv = jp.RandomVector(laws, jp.Factors(loading * np.ones(2)), kind="normal")
         return rv.sample(0, 8)
 
+    # The normal is loading · factor + √(1 - loading²) · noise, so two loadings reveal both parts.
+    noise = draw(0.0)[:, 1]
+    factor = (draw(0.8)[:, 1] - 0.6 * noise) / 0.8
     with warnings.catch_warnings(action="error"):
-        jax.eval_shape(jax.jacfwd(draw), 0.5)
+        slopes = jax.jit(jax.jacfwd(draw))(0.6)
+    assert (slopes[:, 0] == 0).all()
+    assert_allclose(slopes[:, 1], factor - 0.6 / 0.8 * noise, atol=1e-7)
 
 
 def test_two_derivatives_of_the_density_are_those_of_the_normal_law():
