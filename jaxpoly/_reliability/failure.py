@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import jax
@@ -19,7 +19,7 @@ from jaxpoly._numerics.checks import whole_number
 from jaxpoly._numerics.modules import replaced
 from jaxpoly._numerics.precision import as_result, is_traced, runs_now, standard_promotion
 from jaxpoly._reliability import strategy, surface
-from jaxpoly._reliability.importance import importances
+from jaxpoly._reliability.importance_factors import importances
 from jaxpoly._reliability.limit_state import LimitState, Model, traced_margin
 from jaxpoly._reliability.result import FailureProbability
 from jaxpoly._sampling.estimate.integrand import Integrand
@@ -27,10 +27,12 @@ from jaxpoly._sampling.estimate.program import Response
 from jaxpoly._sampling.keys import Key, checked_key, key_words
 from jaxpoly._sampling.sampler import Sampler
 
-LEAST_DRAWS, MOST_DRAWS = 1000, 10**9
+_LEAST_CALLS = 1000
+_MOST_CALLS = 10**9
 _MATTERS = 1.5  # design points are reported up to so much further than the nearest
 _ROUGH = 0.5  # a relative standard error
-_WILD = 100  # times the first-order probability
+_FAR_FROM_FIRST_ORDER = 100  # a ratio of probabilities
+_ALIGNED = 0.999  # the cosine between a design point and its gradient, unless it is a corner
 _NOT_TRACED = (
     "`failure_probability` chooses its method from the numbers that it sees, so it cannot run "
     "under `jit`, `vmap` or `scan`, or be differentiated twice. Call it in a Python loop: it "
@@ -46,7 +48,8 @@ def failure_probability(
     key: Key,
     n: int,
 ) -> FailureProbability:
-    n = whole_number(n, "n", least=LEAST_DRAWS, most=MOST_DRAWS)
+    """P(g(x) ≤ 0) for the sampler's draws of this shape, from about `n` calls of `g`."""
+    n = whole_number(n, "n", least=_LEAST_CALLS, most=_MOST_CALLS)
     # `g` is traced here alone, under the user's own promotion settings.
     function, constants = traced_margin(g, shape)
     key = checked_key(key)
@@ -64,6 +67,10 @@ def failure_probability(
 def _differentiable(
     function: Integrand, model: Model, names: Names, key: Any, n: int
 ) -> FailureProbability:
+    """The estimate, with a rule for its derivative in those leaves of the model that are traced.
+
+    The search needs numbers. Outside `jit`, JAX hands them to a rule even while it differentiates.
+    """
     leaves = jax.tree.leaves(model)
     traced = [i for i, leaf in enumerate(leaves) if is_traced(leaf)]
     rng = np.random.Generator(np.random.SFC64(np.asarray(key_words(key)).tolist()))
@@ -84,23 +91,27 @@ def _differentiable(
     @functools.partial(with_rule.defjvp, symbolic_zeros=True)
     @standard_promotion
     def _(primals: Any, tangents: Any) -> tuple[FailureProbability, FailureProbability]:
-        (values,), (moves,) = primals, tangents
-        state = limit_state(values)
-        moving = {i: move for i, move in zip(traced, moves, strict=True) if _moves(move)}
+        state = limit_state(primals[0])
+        by_leaf = zip(traced, tangents[0], strict=True)
+        moving = {i: tangent for i, tangent in by_leaf if _moves(tangent)}
         _require_derivative(state, [is_traced(constant) for constant in model.constants])
         with jax.core.eval_context():  # inside a derivative, JAX dispatches each call slowly
             outcome = strategy.estimate(state, rng, n)
-            gradients = _gradients(state, outcome, rng, n, list(moving))
+            of_mean, of_beta = _gradients(state, outcome, rng, n, list(moving))
             found = _result(state, outcome, rng, n, names)
-        mean, beta = (
-            sum((as_result(part) * moving[i]).sum() for part, i in zip(parts, moving, strict=True))
-            for parts in gradients
-        )
+        mean = _along(moving.values(), of_mean)
+        beta = _along(moving.values(), of_beta)
         # A zero would pass for the derivative of the other fields.
         unknown = jax.tree.map(lambda leaf: jnp.full_like(leaf, jnp.nan) * mean, found)
         return found, dataclasses.replace(unknown, mean=mean, beta=beta)
 
     return with_rule([leaves[i] for i in traced])
+
+
+def _along(tangents: Iterable[Array], gradients: list[np.ndarray]) -> Any:
+    """The derivative in the direction of the tangents."""
+    pairs = zip(gradients, tangents, strict=True)
+    return sum((as_result(gradient) * tangent).sum() for gradient, tangent in pairs)
 
 
 def _moves(tangent: Any) -> bool:
@@ -129,7 +140,7 @@ def _gradients(
     n: int,
     moving: list[int],
 ) -> tuple[list[np.ndarray], list[np.ndarray]]:
-    """Of the probability, and of β."""
+    """The gradients of the probability and of β, in the leaves that have these numbers."""
     if outcome.mixture is None:
         raise ValueError(
             "The derivative of a failure probability needs importance sampling, which could not "
@@ -139,9 +150,9 @@ def _gradients(
     of_mean = gradient(*surface.surface_points(state, rng, outcome.mixture, n))
     if outcome.points:
         nearest = outcome.points[0]
-        steepness = np.linalg.norm(nearest.by_normal)
+        steepness = np.linalg.norm(nearest.gradient)
         # At a corner the slope of one face does not tell how the point moves.
-        if abs(nearest.by_normal @ nearest.u) >= 0.999 * steepness * nearest.distance:
+        if abs(nearest.gradient @ nearest.u) >= _ALIGNED * steepness * nearest.distance:
             return of_mean, gradient(nearest.u[None], np.array([1 / steepness]))
     return of_mean, [np.full_like(part, np.nan) for part in of_mean]
 
@@ -149,34 +160,48 @@ def _gradients(
 def _result(
     state: LimitState, outcome: strategy.Outcome, rng: np.random.Generator, n: int, names: Names
 ) -> FailureProbability:
-    _warn_of(state, outcome, names)
+    _warn_of_nan(state, names)
+    _warn_of_estimate(state, outcome)
     _warn_of_design_points(state, outcome)
     points = [
-        one for one in outcome.points if one.distance <= outcome.points[0].distance + _MATTERS
+        point for point in outcome.points if point.distance <= outcome.points[0].distance + _MATTERS
     ]
     betas = [outcome.side * point.distance + 0.0 for point in points]  # never -0.0
     u = np.array([point.u for point in points]).reshape(-1, state.width)
-    mean = as_result(1 - outcome.mean if state.reversed else outcome.mean)
-    rounding = abs((1 - float(mean) if state.reversed else float(mean)) - outcome.mean)
-    if rounding > outcome.stderr:
-        way_out = (
-            "Ask for the probability of `-g`" if state.reversed else "Turn on `jax_enable_x64`"
-        )
-        warn(
-            f"The probability is {'1 - ' * state.reversed}{outcome.mean:.3g}, which {mean.dtype} "
-            f"rounds to {float(mean):.9g}. {way_out}."
-        )
+    _, design_points = state.scores_and_values(u)
+    mean, stderr = _rounded(state, outcome)
     return FailureProbability(
         mean=mean,
-        stderr=as_result(max(np.hypot(outcome.stderr, rounding), np.finfo(mean.dtype).tiny)),
+        stderr=stderr,
         beta=as_result(betas[0] if betas else np.nan),
-        design_points=as_result(state.scores_and_values(u)[1]),
+        design_points=as_result(design_points),
         betas=as_result(betas),
         importances=as_result(importances(state, outcome, rng, n)),
         names=names,
         method=outcome.method,
         calls=state.calls,
     )
+
+
+def _rounded(state: LimitState, outcome: strategy.Outcome) -> tuple[Array, Array]:
+    """The probability of failure in the default float type, and an error that counts rounding."""
+    if state.reversed:
+        mean = as_result(1 - outcome.mean)
+        rounding = abs(1 - float(mean) - outcome.mean)
+        unrounded = f"1 - {outcome.mean:.3g}"
+        way_out = "Ask for the probability of `-g`"
+    else:
+        mean = as_result(outcome.mean)
+        rounding = abs(float(mean) - outcome.mean)
+        unrounded = f"{outcome.mean:.3g}"
+        way_out = "Turn on `jax_enable_x64`"
+    if rounding > outcome.stderr:
+        warn(
+            f"The probability is {unrounded}, which {mean.dtype} rounds to {float(mean):.9g}. "
+            f"{way_out}."
+        )
+    stderr = max(np.hypot(outcome.stderr, rounding), np.finfo(mean.dtype).tiny)
+    return mean, as_result(stderr)
 
 
 def _warn_of_design_points(state: LimitState, outcome: strategy.Outcome) -> None:
@@ -192,7 +217,7 @@ def _warn_of_design_points(state: LimitState, outcome: strategy.Outcome) -> None
     betas = outcome.side * np.array([point.distance for point in outcome.points])
     first_order = special.ndtr(-betas).sum()
     mean = 1 - outcome.mean if state.reversed else outcome.mean
-    if mean - 2 * outcome.stderr > _WILD * first_order:
+    if mean - 2 * outcome.stderr > _FAR_FROM_FIRST_ORDER * first_order:
         warn(
             f"β = {betas[0]:.3f} overstates the safety: the design points suggest a probability of "
             f"{first_order:.1g}, but it is {mean:.2g}, since the failure surface is far from flat. "
@@ -201,15 +226,18 @@ def _warn_of_design_points(state: LimitState, outcome: strategy.Outcome) -> None
         )
 
 
-def _warn_of(state: LimitState, outcome: strategy.Outcome, names: Names) -> None:
+def _warn_of_nan(state: LimitState, names: Names) -> None:
     if state.nearest_undefined is not None:
-        x = state.scores_and_values(state.nearest_undefined[None])[1][0]
+        _, (x,) = state.scores_and_values(state.nearest_undefined[None])
         place = listed(zip(names, x, strict=True), show=lambda pair: f"{pair[0]} = {pair[1]:.6g}")
         warn(
             f"`g` returned NaN for {state.undefined:,} of {state.calls:,} vectors, for example at "
             f"{place}. They count as failures, so the probability may be too high. Make `g` return "
             f"a number there: a positive one, if that is safe.{state.function.nan_hint}"
         )
+
+
+def _warn_of_estimate(state: LimitState, outcome: strategy.Outcome) -> None:
     event = "g(x) > 0" if state.reversed else "g(x) ≤ 0"
     if not outcome.mean:
         warn(

@@ -10,7 +10,8 @@ from scipy import special
 from jaxpoly._labels import Names
 from jaxpoly._numerics.precision import if_concrete
 
-_PRINTED_VARIABLES, _PRINTED_POINTS = 12, 4
+_PRINTED_VARIABLES = 12
+_PRINTED_POINTS = 4
 _FAR = 10  # a ratio of probabilities
 
 
@@ -65,37 +66,28 @@ class FailureProbability(eqx.Module):
         return dict(zip(self.names, self.design_points[index].ravel().tolist(), strict=True))
 
     def __repr__(self) -> str:
-        return if_concrete(_table, self, otherwise="FailureProbability(…)")
+        return if_concrete(_printed, self, otherwise="FailureProbability(…)")
 
 
-def _table(found: FailureProbability) -> str:
-    mean, shares = float(found.mean), np.ravel(found.importances)
-    digits = 4 + int(-np.log10(max(1 - mean, 1e-12)))  # near 1, the last ones are what matters
+def _printed(found: FailureProbability) -> str:
+    mean = float(found.mean)
+    leading_nines = int(-np.log10(max(1 - mean, 1e-12)))  # the digits after them are what matters
     lines = [
-        f"P(g ≤ 0) = {mean:.{digits}g} ± {float(found.stderr):.2g}",
+        f"P(g ≤ 0) = {mean:.{4 + leading_nines}g} ± {float(found.stderr):.2g}",
         f"by {found.method}, from {found.calls:,} calls of g",
     ]
-    if np.isnan(shares).all():
+    if np.isnan(np.asarray(found.importances)).all():
         return "\n".join(lines)
-    betas = np.asarray(found.betas)[:_PRINTED_POINTS]
-    points = np.reshape(found.design_points, (-1, len(shares)))[:_PRINTED_POINTS]
-    shown = np.sort(np.argsort(-shares, kind="stable")[:_PRINTED_VARIABLES])
-    rows = [["variable", "importance", *(f"design point {k}" for k in range(len(points)))]]
-    rows += [
-        [str(found.names[i]), f"{shares[i]:.1%}", *(f"{x:.5g}" for x in points[:, i])]
-        for i in shown
-    ]
-    if len(points):
-        rows.append(["β", "", *(f"{beta:.3f}" for beta in betas)])
-    first, *widths = (max(map(len, column)) for column in zip(*rows, strict=True))
-    lines += [
-        "",
-        *("  ".join([name.ljust(first), *map(str.rjust, row, widths)]) for name, *row in rows),
-    ]
-    hidden = {"variables": len(shares) - len(shown), "design points": len(found.betas) - len(betas)}
-    if more := " and ".join(f"{count:,} more {what}" for what, count in hidden.items() if count):
-        lines.append(f"… and {more}")
-    if len(betas) and 0 < mean < 1 and not _is_first_order(mean, np.asarray(found.betas, float)):
+
+    lines += ["", *_aligned(_cells(found))]
+    hidden = {
+        "variables": found.importances.size - _PRINTED_VARIABLES,
+        "design points": len(found.betas) - _PRINTED_POINTS,
+    }
+    if more := [f"{count:,} more {what}" for what, count in hidden.items() if count > 0]:
+        lines.append("… and " + " and ".join(more))
+    betas = np.asarray(found.betas, float)
+    if len(betas) and 0 < mean < 1 and not _is_first_order(mean, betas):
         lines.append(
             "β is no guide to this probability, since the surface is far from flat: "
             f"-Φ⁻¹(P) = {-special.ndtri(mean):.3f}"
@@ -103,7 +95,35 @@ def _table(found: FailureProbability) -> str:
     return "\n".join(lines)
 
 
+def _cells(found: FailureProbability) -> list[list[str]]:
+    """A row for each of the most important variables, and a column for each nearest point."""
+    shares = np.ravel(found.importances)
+    betas = np.asarray(found.betas)[:_PRINTED_POINTS]
+    points = np.reshape(found.design_points, (-1, len(shares)))[:_PRINTED_POINTS]
+    most_important = np.argsort(-shares, kind="stable")[:_PRINTED_VARIABLES]
+
+    rows = [["variable", "importance", *(f"design point {k}" for k in range(len(points)))]]
+    for i in np.sort(most_important):
+        rows.append([str(found.names[i]), f"{shares[i]:.1%}", *(f"{x:.5g}" for x in points[:, i])])
+    if len(points):
+        rows.append(["β", "", *(f"{beta:.3f}" for beta in betas)])
+    return rows
+
+
+def _aligned(rows: list[list[str]]) -> list[str]:
+    """With the names to the left, and the numbers to the right."""
+    name_width, *widths = (max(map(len, column)) for column in zip(*rows, strict=True))
+    return [
+        "  ".join([name.ljust(name_width), *map(str.rjust, numbers, widths)])
+        for name, *numbers in rows
+    ]
+
+
 def _is_first_order(mean: float, betas: np.ndarray) -> bool:
     """Whether the probability is roughly that of the nearest point's plane, or of all of them."""
-    beyond, planes = (1 - mean if betas[0] < 0 else mean), special.ndtr(-abs(betas))
-    return planes[0] / _FAR < beyond < min(planes.sum() * _FAR, 1 - (1 - planes[0]) / _FAR)
+    beyond_surface = 1 - mean if betas[0] < 0 else mean
+    beyond_planes = special.ndtr(-abs(betas))
+    nearest = beyond_planes[0]
+    least = nearest / _FAR
+    most = min(beyond_planes.sum() * _FAR, 1 - (1 - nearest) / _FAR)
+    return least < beyond_surface < most

@@ -8,12 +8,20 @@ import numpy as np
 from jaxpoly._reliability.limit_state import LimitState, PerPoint, Points
 
 STEPS = 6  # of each chain on a level, which therefore keeps one point in so many
+
+# The size of the chains' steps is adapted so that this share of them is accepted.
 _ACCEPTANCE = 0.4
+_ADAPTATION_RATE = 1.2
+_FIRST_STEP_SIZE = 0.6
+_LEAST_STEP_SIZE = 1e-3
+
 _CORRELATION = 3  # the least by which chains are taken to raise the variance of independent draws
 _UNSEEN = 3  # events expected, at 95% confidence, where none was seen
 
 
 class Run(NamedTuple):
+    """What one simulation found."""
+
     probability: float  # 0 if the event was not reached
     variance: float  # relative
     bound: float  # on the probability, where the event was not reached
@@ -22,37 +30,46 @@ class Run(NamedTuple):
 
 
 def simulate(state: LimitState, rng: np.random.Generator, chains: int, levels: int) -> Run:
-    start, size = state.calls, STEPS * chains
-    u = rng.standard_normal((size, state.width), np.float32)
-    margins, roots = state.margins(u), np.arange(size)
-    probability, independent_variance, spread, level, tried = 1.0, 0.0, 0.6, np.inf, size
+    """One run of so many chains, which gives up after so many levels."""
+    calls_before = state.calls
+    size = STEPS * chains
+    points = _Population(state, rng, size)
+    level = np.inf  # all the points have margins at or below it
+    probability = 1.0  # of that
+    independent_variance = 0.0  # its relative variance, were the points independent
+    tried = size  # points that have been drawn on this level
+
     for _ in range(levels):
-        lower = _next_level(margins, chains)
-        if lower <= 0 or (margins <= 0).sum() >= chains:
+        next_level = _next_level(points.margins, chains)
+        if next_level <= 0 or (points.margins <= 0).sum() >= chains:
             break
-        kept = np.flatnonzero(margins <= lower)
-        if len(kept) == size and level == np.inf:  # a plateau: all that helps is to look again
-            rng.standard_normal(dtype=np.float32, out=u)
-            margins, tried = state.margins(u), tried + size
-            continue
+        kept = np.flatnonzero(points.margins <= next_level)
         if len(kept) < size:
             probability *= len(kept) / tried
             independent_variance += 1 / len(kept) - 1 / tried
-            level, tried = lower, 0
-        seeds = np.resize(rng.permutation(kept), chains)
-        spread = _walk(state, rng, u, margins, seeds, level, spread)
-        roots, tried = np.tile(roots[seeds], STEPS), tried + size
+            level = next_level
+            tried = 0
+        if level == np.inf:  # a plateau from the start: all that helps is to look again
+            points.redraw()
+        else:
+            seeds = np.resize(rng.permutation(kept), chains)
+            points.walk(seeds, level)
+        tried += size
 
-    failed, calls = margins <= 0, state.calls - start
+    failed = points.margins <= 0
+    failures = points.u[failed]
+    calls = state.calls - calls_before
     if not failed.any():
-        independent = tried if level == np.inf else tried / STEPS
-        return Run(0.0, np.inf, probability * min(_UNSEEN / independent, 1), u[failed], calls)
+        independent_draws = tried if level == np.inf else tried / STEPS
+        bound = probability * min(_UNSEEN / independent_draws, 1)
+        return Run(0.0, np.inf, bound, failures, calls)
+
     # The descendants of different first draws are nearly independent (Chan and Lai, 2013). This
     # sees the correlation between levels, which the usual formula leaves out.
-    shares = np.bincount(roots[failed]) / failed.sum()
+    shares = np.bincount(points.ancestors[failed]) / failed.sum()
+    by_ancestry = shares @ shares - 1 / size
     usual = _CORRELATION * (independent_variance + 1 / failed.sum() - 1 / tried)
-    variance = max(shares @ shares - 1 / size, usual)
-    return Run(probability * failed.sum() / tried, variance, np.nan, u[failed], calls)
+    return Run(probability * failed.sum() / tried, max(by_ancestry, usual), np.nan, failures, calls)
 
 
 def _next_level(margins: PerPoint, wanted: int) -> float:
@@ -60,35 +77,50 @@ def _next_level(margins: PerPoint, wanted: int) -> float:
     values, counts = np.unique(margins, return_counts=True)
     if len(values) == 1:
         return values[0]
-    below = counts.cumsum()[:-1]
+    at_or_below = counts.cumsum()[:-1]
+    last_kept = abs(np.log(at_or_below / wanted)).argmin()
     # Just under the next value, so that the share below it is an unbiased estimate.
-    return np.nextafter(values[1 + abs(np.log(below / wanted)).argmin()], -np.inf)
+    return np.nextafter(values[last_kept + 1], -np.inf)
 
 
-def _walk(
-    state: LimitState,
-    rng: np.random.Generator,
-    u: Points,
-    margins: PerPoint,
-    seeds: np.ndarray,
-    level: float,
-    spread: float,
-) -> float:
-    """Overwrite the points with chains from the seeds, and return the size of step that suited.
+class _Population:
+    """The points of the present level, with their margins and the first draw behind each."""
 
-    The steps leave the normal law unchanged, so they are accepted as often in any dimension.
-    """
-    here, margin = u[seeds], margins[seeds]
-    for rows in np.split(np.arange(len(u)), STEPS):
-        proposed = rng.standard_normal(here.shape, np.float32)
-        proposed *= spread
-        proposed += (1 - spread**2) ** 0.5 * here
-        found = state.margins(proposed)
-        accepted = found <= level
-        here[accepted], margin[accepted] = proposed[accepted], found[accepted]
-        u[rows], margins[rows] = here, margin
-        spread = float(np.clip(spread * np.exp(1.2 * (accepted.mean() - _ACCEPTANCE)), 1e-3, 1))
-    return spread
+    def __init__(self, state: LimitState, rng: np.random.Generator, size: int):
+        self._state = state
+        self._rng = rng
+        self._step_size = _FIRST_STEP_SIZE
+        self.u = np.empty((size, state.width), np.float32)
+        self.ancestors = np.arange(size)
+        self.redraw()
+
+    def redraw(self) -> None:
+        """Replace the points by independent draws."""
+        self._rng.standard_normal(dtype=np.float32, out=self.u)
+        self.margins = self._state.margins(self.u)
+
+    def walk(self, seeds: np.ndarray, level: float) -> None:
+        """Replace the points by chains that start at the `seeds`, and stay at or below `level`.
+
+        The steps are preconditioned Crank-Nicolson ones. They leave the normal law unchanged, so
+        they are accepted as often in any dimension.
+        """
+        here = self.u[seeds]
+        margins_here = self.margins[seeds]
+        for rows in np.split(np.arange(len(self.u)), STEPS):
+            proposed = self._rng.standard_normal(here.shape, np.float32)
+            proposed *= self._step_size
+            proposed += (1 - self._step_size**2) ** 0.5 * here
+            margins = self._state.margins(proposed)
+            accepted = margins <= level
+            here[accepted] = proposed[accepted]
+            margins_here[accepted] = margins[accepted]
+            self.u[rows] = here
+            self.margins[rows] = margins_here
+
+            factor = np.exp(_ADAPTATION_RATE * (accepted.mean() - _ACCEPTANCE))
+            self._step_size = float(np.clip(self._step_size * factor, _LEAST_STEP_SIZE, 1))
+        self.ancestors = np.tile(self.ancestors[seeds], STEPS)
 
 
 def pooled(runs: Sequence[Run]) -> tuple[float, float]:
@@ -96,8 +128,10 @@ def pooled(runs: Sequence[Run]) -> tuple[float, float]:
     reached = [run for run in runs if run.probability]
     if not reached:
         return 0.0, min(run.bound for run in runs)
-    calls, found, variances = np.array([(r.calls, r.probability, r.variance) for r in reached]).T
+    table = np.array([(run.calls, run.probability, run.variance) for run in reached])
+    calls, probabilities, variances = table.T
     shares = calls / calls.sum()
-    mean, spread = shares @ found, np.sqrt(shares**2 @ variances)
-    # The estimate is nearly lognormal, so an interval must reach further up than its spread says.
-    return mean, mean * np.expm1(2 * spread) / 2
+    mean = shares @ probabilities
+    relative_error = np.sqrt(shares**2 @ variances)
+    # The estimate is nearly lognormal, so an interval must reach further up than that says.
+    return mean, mean * np.expm1(2 * relative_error) / 2
