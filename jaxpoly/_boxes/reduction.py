@@ -1,5 +1,6 @@
 """From a copula, exact scores for some variables and intervals for others, to a `Box`."""
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
@@ -7,7 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxpoly._boxes.interval import finite, moved
+from jaxpoly._boxes.interval import affine, finite
 from jaxpoly._boxes.steps import Box
 from jaxpoly._dependence.base import Copula
 from jaxpoly._matrices.regression import Regression
@@ -29,7 +30,11 @@ from jaxpoly._tables.table import Table
 
 _T = TypeVar("_T")
 
-MOST_INTERVALS, MOST_EXACT = 100, 2000  # among variables that depend on others
+# Among variables that depend on others.
+MOST_INTERVALS = 100
+MOST_EXACT = 2000
+
+_HEADROOM = 6  # in the log of a t variable, for the arithmetic that is done on it
 
 Block = Float[AnyArray, "_ _"]  # variables first
 Columns = Int[np.ndarray, " _"]
@@ -44,11 +49,12 @@ class Reduced(NamedTuple):
 
 
 def linked(copula: Copula) -> Bool[np.ndarray, " d"]:
-    """A traced correlation links its variables even where it is 0."""
+    """Which variables depend on others. A traced correlation links them even where it is 0."""
     return if_concrete(np.asarray, copula.linked, otherwise=np.ones(copula.size, bool))
 
 
 def require_few(what: str, exact: Columns, ranged: Columns) -> None:
+    """Refuse too many linked variables with exact values, or in intervals."""
     advice = "Take fewer with `select`. Variables that are independent of all others do not count."
     if len(ranged) > MOST_INTERVALS:
         raise ValueError(
@@ -70,7 +76,8 @@ def read_tables(
 
     def in_numpy(*arguments: Any) -> Any:
         with np.errstate(all="ignore"):
-            found = _read(function, *jax.tree.map(lambda a: np.asarray(a, dtype), arguments))
+            arguments = jax.tree.map(lambda a: np.asarray(a, dtype), arguments)
+            found = _read(function, *arguments)
         return jax.tree.map(lambda a: a if a.dtype == bool else as_numbers(a), found)
 
     tables = tables.of_entries(chosen)
@@ -88,10 +95,13 @@ def _compiled_read(function: Callable[[Table, Any], _T], tables: Stack, x: Block
 
 
 def law_of(copula: Copula) -> StudentLaw | None:
-    return jax.tree.map(as_numbers, copula.normals_and_scale()[1])
+    """The t law of the copula's variates, or None if they are normal."""
+    _, law = copula.normals_and_scale()
+    return jax.tree.map(as_numbers, law)
 
 
 def correlations(copula: Copula, first: Columns, second: Columns) -> Float[AnyArray, "_ _"]:
+    """The block of the normal-space correlation matrix with these rows and columns."""
     return as_numbers(copula.normal_corr(first[:, None], second[None]))
 
 
@@ -104,6 +114,11 @@ def variates(law: StudentLaw | None, z: Reals) -> Reals:
     return xp.where(xp.isinf(z), z, law.variate(finite(z)).held)
 
 
+def largest_variate(like: Reals) -> float:
+    """The largest t variable that a box in this float type can work with."""
+    return math.exp(log_limit(like) - _HEADROOM)
+
+
 def within_reach(law: StudentLaw | None, low: Reals, high: Reals) -> Reals:
     """`low`, unless the nearer end of an interval of t is so large that its square may overflow."""
     if law is None:
@@ -112,22 +127,30 @@ def within_reach(law: StudentLaw | None, low: Reals, high: Reals) -> Reals:
         "The values lie too far out in the tails for a t copula with this `df`. Float64, or a call "
         "outside `jit`, `grad` and `vmap`, reaches further."
     )
-    limit = np.exp(log_limit(low) - 6)
+    limit = largest_variate(low)
     return require(low, ~((low > limit) | (high < -limit)), message)
 
 
 @compiled_if_traced
 def reduced(corr: Matrix, law: StudentLaw | None, exact: Block, low: Block, high: Block) -> Reduced:
     """The box of the variables in intervals, given the exact ones, which `corr` lists first."""
-    xp, count = namespace(corr, law, exact, low, high), len(exact)
-    regression, across = Regression.on(corr[:count, :count]), corr[count:, :count]
+    xp = namespace(corr, law, exact, low, high)
+    count = len(exact)
+    regression = Regression.on(corr[:count, :count])
+    across = corr[count:, :count]
     covariance = regression.residual(corr[count:, count:], across)
     centre = dot(regression.weights(across), exact)
-    df, unit = None, xp.ones(low.shape[1])
-    if law is not None:  # each exact value adds a degree of freedom, and tells of the scale
+
+    if law is None:
+        df = None
+        unit = xp.ones(low.shape[1])
+    else:  # each exact value adds a degree of freedom, and tells of the scale
         # Past this, floats cannot tell the scale from 1.
-        prior = xp.minimum(law.df, 1 / np.finfo(jax.dtypes.canonicalize_dtype(float)).eps)
-        df = prior + count
-        unit = xp.sqrt((prior + regression.distance(exact)) / df)
-    low, high = (moved(end, 1 / unit, centre / unit).T for end in (low, high))
-    return Reduced(Box(covariance, low, high, df), centre, unit)
+        most_df = 1 / np.finfo(jax.dtypes.canonicalize_dtype(float)).eps
+        prior_df = xp.minimum(law.df, most_df)
+        df = prior_df + count
+        unit = xp.sqrt((prior_df + regression.distance(exact)) / df)
+
+    low = affine(low, 1 / unit, centre / unit)
+    high = affine(high, 1 / unit, centre / unit)
+    return Reduced(Box(covariance, low.T, high.T, df), centre, unit)

@@ -5,7 +5,7 @@ They are the cubes of normals, by which Marsaglia and Tsang (2000) approach a ga
 
 import math
 
-from jaxpoly._boxes.interval import NOTHING
+from jaxpoly._boxes.interval import LOG_ZERO
 from jaxpoly._numerics import normal
 from jaxpoly._numerics.arrays import Reals, Scalar
 from jaxpoly._numerics.precision import namespace, stop_gradient
@@ -20,10 +20,13 @@ def power(df: Scalar) -> Scalar:
 def proposed(df: Scalar, centre: Scalar, z: Reals) -> tuple[Reals, Reals]:
     """The scale for each normal z, and the log of its true density over the one it is drawn by."""
     xp = namespace(df, centre, z)
-    step = stop_gradient(1 / xp.sqrt(9 * power(df)))
-    positive = step * z > -1
-    log_root = xp.log1p(xp.where(positive, step * z, 0))
+    # s = centre · (1 + spread · z)³
+    spread = stop_gradient(1 / xp.sqrt(9 * power(df)))
+    is_positive = spread * z > -1
+    log_root = xp.log1p(xp.where(is_positive, spread * z, 0))
     log_scale = xp.log(centre) + 3 * log_root
-    true = log_scale_density(df, -log_scale) + xp.log(df / math.pi) / 2 - stirling(df / 2)
-    drawn = normal.log_density(z) + log_root - xp.log(3 * step)
-    return xp.exp(log_scale), xp.where(positive, true - drawn, NOTHING)
+
+    # Both are densities of log s.
+    log_true = log_scale_density(df, -log_scale) + xp.log(df / math.pi) / 2 - stirling(df / 2)
+    log_proposed = normal.log_density(z) + log_root - xp.log(3 * spread)
+    return xp.exp(log_scale), xp.where(is_positive, log_true - log_proposed, LOG_ZERO)

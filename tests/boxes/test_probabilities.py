@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 import jaxpoly as jp
-from jaxpoly._boxes import probability
+from jaxpoly._boxes import lattice, probability
 
 N, COIN = stats.norm(), stats.bernoulli(0.5)
 LOADINGS = np.linspace(-0.4, 0.9, 20)
@@ -87,7 +87,7 @@ def test_singular_matrices_give_the_limits():
 
 
 def test_a_missed_tolerance_is_a_warning(monkeypatch):
-    monkeypatch.setattr(probability, "_ROUNDS", 1)
+    monkeypatch.setattr(lattice, "_ROUNDS", 1)
     with pytest.warns(jp.JaxpolyWarning, match="`cdf` is not sure to be within"):
         normals(20, 0.5).cdf(np.ones(20))
 
