@@ -14,7 +14,7 @@ from jaxpoly._matching.kinds import Kind
 from jaxpoly._matching.match import match
 from jaxpoly._matching.matrices import implied
 from jaxpoly._matching.measure import Measure, Variables
-from jaxpoly._matrices.completion import Pattern
+from jaxpoly._matrices.completion.result import Pattern
 from jaxpoly._matrices.factor import Factor, factorise
 from jaxpoly._matrices.regression import Regression
 from jaxpoly._matrices.solving import shortest, solved

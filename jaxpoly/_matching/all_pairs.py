@@ -14,7 +14,7 @@ from jaxpoly._matching.formulae import Normal
 from jaxpoly._matching.measure import Measure, Solution
 from jaxpoly._matching.polish import correlation_of, polished
 from jaxpoly._matching.structure import Normals, Structure
-from jaxpoly._matrices.completion import Pattern
+from jaxpoly._matrices.completion.result import Pattern
 from jaxpoly._matrices.factor import factorise
 from jaxpoly._matrices.nearest.solve import nearest
 from jaxpoly._matrices.target import require_pairs

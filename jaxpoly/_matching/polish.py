@@ -15,7 +15,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxpoly._matching.measure import Curve
-from jaxpoly._matrices.completion import Pattern
+from jaxpoly._matrices.completion.result import Pattern
 from jaxpoly._numerics.arrays import Matrix
 from jaxpoly._numerics.polynomials import dot
 from jaxpoly._numerics.precision import namespace

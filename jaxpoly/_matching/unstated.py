@@ -5,7 +5,8 @@ import numpy as np
 from jaxpoly._errors import listed
 from jaxpoly._labels import Names
 from jaxpoly._matching.infeasible import REPAIR, InfeasibleCorrelationError, most_involved
-from jaxpoly._matrices.completion import Pattern, completed
+from jaxpoly._matrices.completion.result import Pattern
+from jaxpoly._matrices.completion.solve import completed
 from jaxpoly._matrices.factor import tolerance
 from jaxpoly._numerics.arrays import Matrix
 from jaxpoly._numerics.checks import require

@@ -8,30 +8,45 @@ from jaxpoly._labels import Names, as_names, axis_labels, is_numbering, labelled
 from jaxpoly._numerics.arrays import Matrix
 from jaxpoly._numerics.precision import as_numbers
 
+_TEXT_KINDS = "OUT"  # NumPy's codes for objects and its two kinds of string
+
 
 def square(value: Any, what: str) -> tuple[Matrix, Names | None]:
     """The numbers, with the rows put in the order of the columns; and the labels, if any."""
-    rows, columns = axis_labels(value, 0), axis_labels(value, -1)
-    if columns and len(columns) == len(value) + 1:
-        # Only pandas and xarray label rows; other tables keep those labels in a first column.
-        first, *rest = (labelled_entries(value, what) or {}).values()
-        if (heads := np.asarray(first)).dtype.kind in "OUT":
-            rows, columns, value = as_names(heads), columns[1:], np.column_stack(rest)
-    if columns == tuple(f"column_{i}" for i in range(len(columns or ()))):  # as polars numbers them
-        columns = None
+    value, rows, columns = _with_labels(value, what)
     array = _numbers(value, what)
     if not rows or not columns or rows == columns:
         return array, columns or rows
     if set(rows) == set(columns) and len(set(rows)) == len(rows):
-        where = {label: i for i, label in enumerate(rows)}
-        return array[np.array([where[label] for label in columns])], columns
-    if is_numbering(rows) or is_numbering(columns):
-        return array, rows if is_numbering(columns) else columns
-    stray = next(x for x in rows + columns if rows.count(x) * columns.count(x) != 1)
+        row_of = {label: i for i, label in enumerate(rows)}
+        return array[np.array([row_of[label] for label in columns])], columns
+    if is_numbering(columns):
+        return array, rows
+    if is_numbering(rows):
+        return array, columns
+    stray = next(x for x in rows + columns if rows.count(x) != 1 or columns.count(x) != 1)
     raise ValueError(
         f"{what} must have each label once among its rows and once among its columns, but "
         f"{stray!r} is not. Correct the labels, or pass `.to_numpy()` to go by position."
     )
+
+
+def _with_labels(value: Any, what: str) -> tuple[Any, Names | None, Names | None]:
+    """The table without any column of labels, the labels of its rows, and those of its columns."""
+    rows = axis_labels(value, 0)
+    columns = axis_labels(value, -1)
+    if columns and len(columns) == len(value) + 1:
+        # Only pandas and xarray label rows; other tables keep those labels in a first column.
+        first, *rest = (labelled_entries(value, what) or {}).values()
+        first = np.asarray(first)
+        if first.dtype.kind in _TEXT_KINDS:
+            rows = as_names(first)
+            columns = columns[1:]
+            value = np.column_stack(rest)
+    polars_defaults = tuple(f"column_{i}" for i in range(len(columns or ())))
+    if columns == polars_defaults:
+        columns = None
+    return value, rows, columns
 
 
 def _numbers(value: Any, what: str) -> Matrix:

@@ -1,5 +1,6 @@
 """Making a square matrix finite and exactly symmetric, or saying why it is not."""
 
+import itertools
 from typing import Any
 
 import jax.numpy as jnp
@@ -10,6 +11,7 @@ from jaxpoly._labels import Names
 from jaxpoly._matrices.tiles import TILE
 from jaxpoly._numerics.arrays import Flags, Matrix, Reals
 from jaxpoly._numerics.checks import require, throws
+from jaxpoly._numerics.precision import namespace
 
 # What float32 arithmetic can leave between an entry and its mirror image, or beside ±1.
 ROUNDING = 1e-6
@@ -36,38 +38,41 @@ def entry_name(row: int, column: int, names: Names | None) -> str:
     return f"[{row}, {column}]" if names is None else f"[{names[row]!r}, {names[column]!r}]"
 
 
-def _mirror(xp: Any, entries: Reals, images: Reals) -> tuple[Any, Flags]:
-    """The common value of entries and their mirror images, and where the two are sound."""
-    entries, images = (
-        xp.where(xp.isnan(entries), images, entries),
-        xp.where(xp.isnan(images), entries, images),
-    )
-    size = xp.maximum(xp.maximum(xp.abs(entries), xp.abs(images)), 1.0)
-    sound = xp.isfinite(size) & (xp.abs(entries - images) <= ROUNDING * size)
-    return 0.5 * entries + 0.5 * images, sound
+def _merged(entries: Reals, images: Reals) -> tuple[Any, Flags]:
+    """The common value of entries and their mirror images, and where the two agree."""
+    xp = namespace(entries, images)
+    first = xp.where(xp.isnan(entries), images, entries)
+    second = xp.where(xp.isnan(images), entries, images)
+    size = xp.maximum(xp.maximum(xp.abs(first), xp.abs(second)), 1.0)
+    agree = xp.isfinite(size) & (xp.abs(first - second) <= ROUNDING * size)
+    return 0.5 * first + 0.5 * second, agree
 
 
 def _symmetric_concrete(
     array: Float[np.ndarray, "d d"], what: str, names: Names | None
 ) -> Float[np.ndarray, "d d"]:
     result = array
-    for top in range(0, len(array), TILE):
-        for left in range(top, len(array), TILE):
-            rows, columns = slice(top, top + TILE), slice(left, left + TILE)
-            entries, images = array[rows, columns], array[columns, rows].T
-            if (entries == images).all() and np.isfinite(entries).all():
-                continue
-            if top == left:
-                entries = np.where(np.diag(np.isnan(entries.diagonal())), 1.0, entries)
-                images = entries.T
-            with np.errstate(invalid="ignore", over="ignore"):
-                common, sound = _mirror(np, entries, images)
-            if not sound.all():
-                row, column = np.argwhere(~sound)[0].tolist()
-                raise ValueError(_fault(array, top + row, left + column, what, names))
-            if result is array:
-                result = array.copy()
-            result[rows, columns], result[columns, rows] = common, common.T
+    corners = range(0, len(array), TILE)
+    for top, left in itertools.combinations_with_replacement(corners, 2):
+        rows = slice(top, top + TILE)
+        columns = slice(left, left + TILE)
+        entries = array[rows, columns]
+        images = array[columns, rows].T
+        if (entries == images).all() and np.isfinite(entries).all():
+            continue
+        if top == left:
+            blank_diagonal = np.diag(np.isnan(entries.diagonal()))
+            entries = np.where(blank_diagonal, 1.0, entries)
+            images = entries.T
+        with np.errstate(invalid="ignore", over="ignore"):
+            common, agree = _merged(entries, images)
+        if not agree.all():
+            row, column = np.argwhere(~agree)[0].tolist()
+            raise ValueError(_fault(array, top + row, left + column, what, names))
+        if result is array:
+            result = array.copy()
+        result[rows, columns] = common
+        result[columns, rows] = common.T
     return result
 
 
@@ -76,8 +81,10 @@ def _fault(
 ) -> str:
     if np.isinf(array[column, row]):
         row, column = column, row
-    value, image = array[row, column], array[column, row]
-    here, there = entry_name(row, column, names), entry_name(column, row, names)
+    value = array[row, column]
+    image = array[column, row]
+    here = entry_name(row, column, names)
+    there = entry_name(column, row, names)
     if np.isinf(value):
         return f"{what} must be finite, but entry {here} is {value}. Give it a finite value."
     if np.isnan(value):
@@ -94,9 +101,9 @@ def _fault(
 
 def _symmetric_traced(array: Float[Array, "d d"], what: str) -> Matrix:
     array = jnp.where(jnp.eye(len(array), dtype=bool) & jnp.isnan(array), 1.0, array)
-    common, sound = _mirror(jnp, array, array.T)
+    common, agree = _merged(array, array.T)
     message = (
         f"{what} must be symmetric and finite. Make each entry equal to its mirror image, or give "
         "one triangle and fill the other with NaN."
     )
-    return require(common, sound, message)
+    return require(common, agree, message)

@@ -27,16 +27,23 @@ class Given(NamedTuple):
 
     @property
     def names(self) -> Names | None:
-        return None if self.labels is None or is_numbering(self.labels) else self.labels
+        """The labels, unless they only number the rows."""
+        if self.labels is None or is_numbering(self.labels):
+            return None
+        return self.labels
 
 
 def read(corr: Any, what: str = "`corr`") -> Given:
+    """`corr` as one number, a matrix or a dict. None is the number 0."""
     if isinstance(corr, Mapping):
         return Given(corr, None, what)
     corr = as_table(corr)
-    if corr is None or (not isinstance(corr, list | tuple) and np.ndim(corr) == 0):
-        return Given(scalar(0.0 if corr is None else corr, what.strip("`")), None, what)
-    return Given(*square(corr, what), what)
+    if corr is None:
+        corr = 0.0
+    if not isinstance(corr, list | tuple) and np.ndim(corr) == 0:
+        return Given(scalar(corr, what.strip("`")), None, what)
+    matrix, labels = square(corr, what)
+    return Given(matrix, labels, what)
 
 
 def unstated(given: Given, names: Names) -> Flags:
@@ -45,8 +52,9 @@ def unstated(given: Given, names: Names) -> Flags:
     if isinstance(given.values, Mapping):
         return _from_pairs(dict.fromkeys(given.values, 1.0), names, given.what) == 0
     blank = namespace(given.values).isnan(_arranged(given, names))
-    # One number stands for every pair, so a NaN there is a fault.
-    return blank & blank.T & ~np.eye(len(names), dtype=bool) & (given.values.ndim > 0)
+    off_diagonal = ~np.eye(len(names), dtype=bool)
+    is_matrix = given.values.ndim > 0  # one number stands for every pair, so a NaN is a fault
+    return blank & blank.T & off_diagonal & is_matrix
 
 
 def _require_size(names: Names) -> None:
@@ -78,7 +86,9 @@ def checked(given: Given, names: Names, gaps: Flags | None = None) -> Matrix:
 
 
 def _arranged(given: Given, names: Names) -> Matrix:
-    (values, labels, what), d = given, len(names)
+    """As a matrix in the order of `names`, not yet checked."""
+    values, labels, what = given
+    d = len(names)
     if isinstance(values, Mapping):
         return _from_pairs(values, names, what)
     if values.ndim == 0:
@@ -101,19 +111,23 @@ def _from_pairs(pairs: Mapping[Any, Any], names: Names, what: str) -> Matrix:
             )
     ends = columns_of((name for key in pairs for name in key), names, what)
     values = [scalar(value, f"corr[{key!r}]") for key, value in pairs.items()]
-    entries = dict(zip(zip(ends[::2], ends[1::2], strict=True), values, strict=True))
+    places = zip(ends[::2], ends[1::2], strict=True)
+    as_given = dict(zip(places, values, strict=True))
+    mirrored = {(column, row): value for (row, column), value in as_given.items()}
     # A pair given in both orders stays as given, so that a disagreement is reported.
-    entries = {(column, row): value for (row, column), value in entries.items()} | entries
-    matrix, where = np.eye(len(names)), tuple(np.array(list(entries), int).reshape(-1, 2).T)
+    entries = mirrored | as_given
+    rows, columns = np.array(list(entries), int).reshape(-1, 2).T
+    matrix = np.eye(len(names))
     if namespace(values) is jnp:
-        return jnp.asarray(matrix).at[where].set(jnp.asarray(list(entries.values())))
-    matrix[where] = list(entries.values())
+        return jnp.asarray(matrix).at[rows, columns].set(jnp.asarray(list(entries.values())))
+    matrix[rows, columns] = list(entries.values())
     return matrix
 
 
 def _in_range(matrix: np.ndarray, names: Names, what: str) -> np.ndarray:
     diagonal = matrix.diagonal()
-    if len(wrong := np.flatnonzero(~(abs(diagonal - 1) <= ROUNDING))):
+    wrong = np.flatnonzero(~(abs(diagonal - 1) <= ROUNDING))
+    if len(wrong) > 0:
         raise ValueError(
             f"The diagonal of {what} must be 1, but for {names[wrong[0]]!r} it is "
             f"{diagonal[wrong[0]]:.8g}. Divide a covariance matrix by the deviations first."
@@ -134,8 +148,7 @@ def _in_range_traced(matrix: Matrix, names: Names, what: str) -> Matrix:
     matrix = require_each(matrix, abs(matrix.diagonal() - 1) <= ROUNDING, messages)
     problem = f"have an entry in {what} that is outside [-1, 1]."
     matrix = require_pairs(matrix, abs(matrix) <= 1 + ROUNDING, names, problem)
-    matrix = jnp.where(abs(matrix) > 1, jnp.sign(matrix), matrix)
-    return jnp.where(np.eye(len(names), dtype=bool), 1.0, matrix)
+    return jnp.where(np.eye(len(names), dtype=bool), 1.0, clipped(matrix))
 
 
 def clipped(corr: Reals) -> Reals:

@@ -1,5 +1,6 @@
 """Symmetric matrices from a function of pairs, a tile at a time so that the work stays in cache."""
 
+import itertools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -22,28 +23,30 @@ def over_pairs(function: OfPairs, matrix: Matrix, *inputs: Any) -> list[AnyArray
     if d <= TILE or is_traced(matrix, inputs):
         return _diagonal_tile(function, np.arange(d), matrix)
     # Repeating the last variable gives every tile one shape, which is compiled once.
-    spans = [np.minimum(np.arange(at, at + TILE), d - 1) for at in range(0, d, TILE)]
+    spans = [np.minimum(np.arange(start, start + TILE), d - 1) for start in range(0, d, TILE)]
     results: list[Any] = []
-    for i, j in zip(*np.triu_indices(len(spans)), strict=True):
+    for i, j in itertools.combinations_with_replacement(range(len(spans)), 2):
         where = np.s_[i * TILE : (i + 1) * TILE, j * TILE : (j + 1) * TILE]
-        given = matrix[where]
-        tile = np.pad(given, [(0, TILE - length) for length in given.shape])
+        height, width = matrix[where].shape
+        tile = np.pad(matrix[where], [(0, TILE - height), (0, TILE - width)])
         if i == j:
             parts = _diagonal_tile(function, spans[i], tile)
         else:
             parts = function(spans[i][:, None], spans[j][None], tile)
-        results = results or [np.empty((d, d), part.dtype) for part in parts]
+        if not results:
+            results = [np.empty((d, d), part.dtype) for part in parts]
         for result, part in zip(results, parts, strict=True):
-            result[where] = result.T[where] = part[: len(given), : given.shape[1]]
+            result[where] = result.T[where] = part[:height, :width]
     return results
 
 
 def _diagonal_tile(function: OfPairs, span: np.ndarray, tile: Matrix) -> list[AnyArray]:
     diagonal = np.eye(len(span), dtype=bool)
+
+    def symmetrised(part: Any) -> AnyArray:
+        if part.dtype == bool:
+            return (part & part.T) | diagonal
+        return namespace(part).where(diagonal, 1, (part + part.T) / 2)
+
     parts = function(span[:, None], span[None], namespace(tile).where(diagonal, 0, tile))
-    return [
-        part & part.T | diagonal
-        if part.dtype == bool
-        else namespace(part).where(diagonal, 1, (part + part.T) / 2)
-        for part in parts
-    ]
+    return [symmetrised(part) for part in parts]

@@ -9,10 +9,12 @@ Matrix = Float[Array, "d d"]
 
 
 def product(left: Array, right: Array) -> Array:
+    """`left @ right`, in full precision on a GPU too."""
     return jnp.matmul(left, right, precision="highest")
 
 
 def symmetrise(matrix: Matrix) -> Matrix:
+    """The mean of a matrix and its transpose."""
     return 0.5 * (matrix + matrix.T)
 
 
@@ -24,6 +26,7 @@ class Spectrum(NamedTuple):
 
     @classmethod
     def of(cls, matrix: Matrix) -> "Spectrum":
+        """Only the lower triangle is read."""
         return cls(*jnp.linalg.eigh(matrix, symmetrize_input=False))
 
     def rounding(self) -> Float[Array, ""]:
@@ -36,7 +39,8 @@ class Spectrum(NamedTuple):
 
     def slopes(self) -> Matrix:
         """Ω, the divided differences of max(λ, 0): A₊ changes by P (Ω ∘ Pᵀ dA P) Pᵀ."""
-        positive, size = jnp.maximum(self.values, 0), jnp.abs(self.values)
+        positive = jnp.maximum(self.values, 0)
+        size = jnp.abs(self.values)
         # Unlike (λ₊ - μ₊) / (λ - μ), this form holds at repeated eigenvalues too.
         total = size[:, None] + size
         return (positive[:, None] + positive) / jnp.where(total > 0, total, 1)
@@ -46,8 +50,5 @@ class Spectrum(NamedTuple):
         factor = self.vectors * jnp.sqrt(jnp.maximum(self.values, 0))
         length = jnp.linalg.norm(factor, axis=1, keepdims=True)
         factor = factor / jnp.where(length > 0, length, 1)
-        return with_unit_diagonal(jnp.clip(symmetrise(product(factor, factor.T)), -1, 1))
-
-
-def with_unit_diagonal(matrix: Matrix) -> Matrix:
-    return jnp.where(jnp.eye(len(matrix), dtype=bool), 1, matrix)
+        gram = jnp.clip(symmetrise(product(factor, factor.T)), -1, 1)
+        return jnp.where(jnp.eye(len(gram), dtype=bool), 1, gram)

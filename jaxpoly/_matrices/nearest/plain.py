@@ -4,15 +4,22 @@ The answer is (G + Diag y)₊ at the y that minimises the dual function ½‖(G 
 whose gradient, diag (G + Diag y)₊ - 1, is strongly semismooth: convergence is quadratic.
 """
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxpoly._matrices.nearest.cone import Matrix, Spectrum, product
-from jaxpoly._matrices.nearest.search import Point, conjugate_gradients, line_search
+from jaxpoly._matrices.nearest.search import Point, descent_direction, line_search
 
 _MAX_CG_STEPS = 200
+
+
+class _Iterate(NamedTuple):
+    point: Point
+    steps: Int[Array, ""]
 
 
 @jax.jit
@@ -28,22 +35,21 @@ def solve_plain(target: Matrix, max_steps: int) -> tuple[Matrix, Bool[Array, ""]
     def unconverged(point: Point) -> Bool[Array, ""]:
         return jnp.abs(point.gradient).max() > 8 * point.spectrum.rounding()
 
-    def step(state):
-        point, steps = state
-        return line_search(evaluate, point, _newton_direction(point)), steps + 1
+    def advance(at: _Iterate) -> _Iterate:
+        point = line_search(evaluate, at.point, _newton_direction(at.point))
+        return _Iterate(point, at.steps + 1)
 
-    point, _ = lax.while_loop(
-        lambda state: unconverged(state[0]) & (state[1] < max_steps),
-        step,
-        (evaluate(jnp.zeros_like(target[0])), 0),
-    )
+    first = _Iterate(evaluate(jnp.zeros_like(target[0])), steps=jnp.asarray(0))
+    last = lax.while_loop(lambda at: unconverged(at.point) & (at.steps < max_steps), advance, first)
+    point = last.point
     # Beside huge entries, a unit diagonal is itself lost to rounding.
     swamped = jnp.abs(point.gradient).max() > jnp.finfo(target.dtype).eps ** (1 / 3)
     return point.spectrum.correlation(), unconverged(point) | swamped
 
 
 def _newton_direction(point: Point) -> Float[Array, " d"]:
-    vectors, slopes = point.spectrum.vectors, point.spectrum.slopes()
+    vectors = point.spectrum.vectors
+    slopes = point.spectrum.slopes()
     error = jnp.abs(point.gradient).max()
     # The Hessian can be singular away from the answer. Both the damping and the slack left to
     # the linear solver shrink with the error, which keeps convergence quadratic.
@@ -55,4 +61,4 @@ def _newton_direction(point: Point) -> Float[Array, " d"]:
         return jnp.sum(product(vectors, rotated) * vectors, axis=1) + damping * shift
 
     diagonal = jnp.sum(product(vectors**2, slopes) * vectors**2, axis=1) + damping
-    return conjugate_gradients(hessian_times, -point.gradient, diagonal, reduction, _MAX_CG_STEPS)
+    return descent_direction(hessian_times, point.gradient, diagonal, reduction, _MAX_CG_STEPS)

@@ -4,12 +4,15 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import jax.scipy.sparse.linalg
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxpoly._matrices.nearest.cone import Spectrum
 
 _MAX_TRIALS = 30
+_TRIALS_BY_VALUE = 4  # after these, a step is judged by its slope alone
+_BACKTRACK = 0.3  # shortens a step until one falls short of the minimum
 
 
 class Point(NamedTuple):
@@ -22,39 +25,42 @@ class Point(NamedTuple):
 
 
 def inner(left: Array, right: Array) -> Float[Array, ""]:
+    """The inner product of two vectors or two matrices."""
     return jnp.sum(left * right)
 
 
-def conjugate_gradients(
-    multiply: Callable[[Array], Array],
-    right_side: Array,
+def descent_direction(
+    hessian_times: Callable[[Array], Array],
+    gradient: Array,
     diagonal: Array,
     reduction: Float[Array, ""] | float,
     max_steps: int,
 ) -> Array:
-    """Solve `multiply(x) = right_side`, preconditioned by `diagonal`, to a relative `reduction`."""
-    first = right_side / diagonal
-    first_size = inner(right_side, first)
+    """Newton's direction, by conjugate gradients that cut the residual by `reduction`.
 
-    def unfinished(state):
-        *_, size, steps = state
-        return (size > reduction**2 * first_size) & (steps < max_steps)
+    `diagonal` is roughly the Hessian's.
+    """
+    # Scaling the system, not passing a preconditioner, puts the test for stopping in these units.
+    scale = lax.rsqrt(diagonal)
+    downhill = -scale * gradient
+    scaled, _ = jax.scipy.sparse.linalg.cg(
+        lambda x: scale * hessian_times(scale * x),
+        downhill,
+        tol=reduction,  # pyright: ignore[reportArgumentType]
+        maxiter=max_steps,
+    )
+    # Rounding can hide a tiny curvature, and the solver then divides by nothing.
+    descends = jnp.isfinite(scaled).all() & (inner(scaled, downhill) > 0)
+    return scale * jnp.where(descends, scaled, downhill)
 
-    def step(state):
-        solution, residual, direction, size, steps = state
-        image = multiply(direction)
-        curvature = inner(direction, image)
-        # Rounding can hide a tiny curvature; the solution so far is still a descent direction.
-        curved = curvature > 0
-        length = jnp.where(curved, size / curvature, 0)
-        residual = residual - length * image
-        scaled = residual / diagonal
-        new_size = jnp.where(curved, inner(residual, scaled), 0)
-        new_direction = scaled + new_size / size * direction
-        return solution + length * direction, residual, new_direction, new_size, steps + 1
 
-    start = (jnp.zeros_like(right_side), right_side, first, first_size, 0)
-    return lax.while_loop(unfinished, step, start)[0]
+class _Search(NamedTuple):
+    point: Point  # the last one tried
+    length: Float[Array, ""]  # the next to try
+    too_short: Float[Array, ""]
+    too_long: Float[Array, ""]
+    finished: Bool[Array, ""]
+    trials: Int[Array, ""]
 
 
 def line_search(evaluate: Callable[[Array], Point], start: Point, direction: Array) -> Point:
@@ -63,25 +69,30 @@ def line_search(evaluate: Callable[[Array], Point], start: Point, direction: Arr
     It goes by slopes, which stay informative long after the decrease in value is lost to rounding.
     """
     descent = -inner(start.gradient, direction)
-    one = jnp.ones_like(descent)
-    rounding = 100 * jnp.finfo(one.dtype).eps * jnp.abs(start.value)
+    rounding = 100 * jnp.finfo(descent.dtype).eps * jnp.abs(start.value)
 
-    def unfinished(state):
-        *_, accepted, trials = state
-        return ~accepted & (trials < _MAX_TRIALS)
-
-    def trial(state):
-        _, length, short, long, _, trials = state
-        point = evaluate(start.position + length * direction)
+    def try_length(at: _Search) -> _Search:
+        point = evaluate(start.position + at.length * direction)
         slope = inner(point.gradient, direction)
         overshot = slope > 0
-        accepted = jnp.where(
-            overshot,
-            (slope <= 0.5 * descent) & ((point.value <= start.value + rounding) | (trials > 3)),
-            (slope >= -0.5 * descent) | (trials == 0),
-        )
-        short, long = jnp.where(overshot, short, length), jnp.where(overshot, length, long)
-        length = jnp.where(short > 0, 0.5 * (short + long), 0.3 * long)
-        return point, length, short, long, accepted | ~(descent > 0), trials + 1
+        flat_enough = jnp.abs(slope) <= 0.5 * descent
+        no_higher = (point.value <= start.value + rounding) | (at.trials >= _TRIALS_BY_VALUE)
+        is_full_step = at.trials == 0
+        accepted = jnp.where(overshot, flat_enough & no_higher, flat_enough | is_full_step)
 
-    return lax.while_loop(unfinished, trial, (start, one, 0 * one, one, False, 0))[0]
+        too_short = jnp.where(overshot, at.too_short, at.length)
+        too_long = jnp.where(overshot, at.length, at.too_long)
+        length = jnp.where(too_short > 0, 0.5 * (too_short + too_long), _BACKTRACK * too_long)
+        finished = accepted | ~(descent > 0)
+        return _Search(point, length, too_short, too_long, finished, at.trials + 1)
+
+    first = _Search(
+        point=start,
+        length=jnp.ones_like(descent),
+        too_short=jnp.zeros_like(descent),
+        too_long=jnp.ones_like(descent),
+        finished=jnp.asarray(False),
+        trials=jnp.asarray(0),
+    )
+    last = lax.while_loop(lambda at: ~at.finished & (at.trials < _MAX_TRIALS), try_length, first)
+    return last.point

@@ -88,12 +88,13 @@ def nearest_corr(matrix: Any, *, weights: Any = None) -> Float[Array, "d d"]:
 def nearest(matrix: Matrix, weights: Matrix | None = None) -> Matrix:
     """`nearest_corr` of symmetric arrays, unchecked. NaN gives NaN, without a warning."""
     xp = namespace(matrix, weights)
-    target, trust = stop_gradient((xp.where(np.eye(len(matrix), dtype=bool), 1.0, matrix), weights))
-    spoilt = xp.isnan(target).any()
+    diagonal = np.eye(len(matrix), dtype=bool)
+    target = stop_gradient(xp.where(diagonal, 1.0, matrix))
+    has_nan = xp.isnan(target).any()
     result, unconverged = branch(
-        spoilt | _is_semidefinite(xp.nan_to_num(target)),
-        lambda: (xp.where(spoilt, np.nan, target), np.False_),
-        lambda: setup(_solve)(target, trust),
+        has_nan | _is_semidefinite(xp.nan_to_num(target)),
+        lambda: (xp.where(has_nan, np.nan, target), np.False_),
+        lambda: setup(_solve)(target, stop_gradient(weights)),
     )
     notify(lambda: warn(_UNCONVERGED), unconverged)
     return refuse_gradient(result, (matrix, weights), True, _NO_GRADIENT)
@@ -118,13 +119,16 @@ def _checked_weights(given: Any, order: int, labels: Names | None) -> Matrix:
             f"`weights` has shape {weights.shape}, but `matrix` has shape {(order, order)}. "
             "Give one weight for each entry."
         )
-    if labels and own_labels and not (is_numbering(labels) and set(labels) != set(own_labels)):
-        where = positions(own_labels, labels, "`weights`")
-        weights = weights if where is None else weights[np.ix_(where, where)]
+    if labels and own_labels:
+        by_position = is_numbering(labels) and set(labels) != set(own_labels)
+        where = None if by_position else positions(own_labels, labels, "`weights`")
+        if where is not None:
+            weights = weights[np.ix_(where, where)]
     weights = symmetric(weights, "`weights`", labels or own_labels)
 
     def least(weights: np.ndarray) -> str:
-        entry = entry_name(*divmod(int(weights.argmin()), order), labels)
+        row, column = divmod(int(weights.argmin()), order)
+        entry = entry_name(row, column, labels)
         return f", but entry {entry} is {weights.min():.6g}"
 
     found = if_concrete(least, weights, otherwise="")

@@ -23,9 +23,9 @@ _LIGHTEST = 1e-9
 
 class _Stage(NamedTuple):
     start: Iterate
-    answer: Iterate  # of the stage before
-    rise_size: Float[Array, ""]  # of the multiplier, in the stage before
-    gap: Float[Array, ""]
+    widest_gap: Float[Array, ""]  # the greatest ratio of one stiffness to the next below it
+    previous: Iterate  # the answer of the stage before
+    previous_rise: Float[Array, ""]  # the largest change of the multiplier in that stage
     finished: Bool[Array, ""]
 
 
@@ -38,38 +38,53 @@ def solve_weighted(
     levels = jnp.sort(jnp.maximum(stiffness, 1).ravel())
     gaps = levels / jnp.concatenate([levels[:1], levels[:-1]])
     rank = jnp.searchsorted(levels, stiffness)
-    eps = jnp.finfo(target.dtype).eps
 
     def advance(stage: _Stage) -> _Stage:
-        narrowed = stiffness / jnp.cumprod(jnp.maximum(gaps / stage.gap, 1))[rank]
-        last = ~(gaps.max() > stage.gap)
-        tolerance = jnp.where(last, 0, 1e-2 / stage.gap)
+        excess = jnp.maximum(gaps / stage.widest_gap, 1)
+        narrowed = stiffness / jnp.cumprod(excess)[rank]
+        is_last = ~(gaps.max() > stage.widest_gap)
+        tolerance = jnp.where(is_last, 0, 1e-2 / stage.widest_gap)
         answer = solve_lagrangian(target, narrowed, stage.start, tolerance, max_steps)
+        rise = answer.multiplier - stage.previous.multiplier
+        return _Stage(
+            start=_predicted_start(answer, rise, stage.previous_rise),
+            widest_gap=_WIDENING * stage.widest_gap,
+            previous=answer,
+            previous_rise=jnp.abs(rise).max(),
+            finished=is_last | _is_down_to_rounding(stage, answer) | ~answer.converged,
+        )
 
-        # A penalty σ blurs the light entries by up to eps σ: past that, wider gaps only do harm.
-        moved = jnp.abs(answer.change - stage.answer.change).max()
-        blur = jnp.minimum(eps * answer.penalty, eps ** (1 / 3))
-        at_limit = (stage.gap > eps**-0.4) & (moved < blur)
-
-        # The multiplier follows a power of the gap: the first for a contradiction, a fractional
-        # one for a singular block, a negative one otherwise. Predict the next from its last rises.
-        rise = answer.multiplier - stage.answer.multiplier
-        rise_size = jnp.abs(rise).max()
-        ratio = jnp.where(stage.rise_size > 0, rise_size / stage.rise_size, 0)
-        multiplier = answer.multiplier + jnp.minimum(ratio, _WIDENING) * rise
-        growth = (1 + jnp.abs(multiplier).max()) / (1 + jnp.abs(answer.multiplier).max())
-        penalty = answer.penalty * jnp.clip(growth, 1, _WIDENING)
-        start = answer._replace(multiplier=multiplier, penalty=penalty)
-        finished = last | at_limit | ~answer.converged
-        return _Stage(start, answer, rise_size, _WIDENING * stage.gap, finished)
-
-    first = Iterate.first(target)
-    answer = lax.while_loop(
-        lambda stage: ~stage.finished,
-        advance,
-        _Stage(first, first, 0 * first.penalty, _WIDENING * first.penalty, jnp.asarray(False)),
-    ).answer
+    start = Iterate.first(target)
+    first = _Stage(
+        start=start,
+        widest_gap=jnp.asarray(_WIDENING, target.dtype),
+        previous=start,
+        previous_rise=jnp.zeros((), target.dtype),
+        finished=jnp.asarray(False),
+    )
+    answer = lax.while_loop(lambda stage: ~stage.finished, advance, first).previous
     return Spectrum.of(target + answer.change).correlation(), ~answer.converged
+
+
+def _is_down_to_rounding(stage: _Stage, answer: Iterate) -> Bool[Array, ""]:
+    """A penalty σ blurs the light entries by up to eps σ: past that, wider gaps only do harm."""
+    eps = jnp.finfo(answer.change.dtype).eps
+    moved = jnp.abs(answer.change - stage.previous.change).max()
+    blur = jnp.minimum(eps * answer.penalty, eps ** (1 / 3))
+    return (stage.widest_gap > eps**-0.4) & (moved < blur)
+
+
+def _predicted_start(answer: Iterate, rise: Matrix, previous_rise: Float[Array, ""]) -> Iterate:
+    """Where the next stage's multiplier will be, from its last two rises.
+
+    It follows a power of the gap: the first for a contradiction, a fractional one for a singular
+    block, a negative one otherwise.
+    """
+    ratio = jnp.where(previous_rise > 0, jnp.abs(rise).max() / previous_rise, 0)
+    multiplier = answer.multiplier + jnp.minimum(ratio, _WIDENING) * rise
+    growth = (1 + jnp.abs(multiplier).max()) / (1 + jnp.abs(answer.multiplier).max())
+    penalty = answer.penalty * jnp.clip(growth, 1, _WIDENING)
+    return answer._replace(multiplier=multiplier, penalty=penalty)
 
 
 def _stiffness(weights: Matrix) -> Matrix:
