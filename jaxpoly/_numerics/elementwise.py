@@ -24,8 +24,8 @@ def apply(function: Callable[..., Any], shared: Any, x: Any, *, keep_digits: boo
     """
     if not isinstance(x, jax.Array):
         x = as_numbers(x)
-    would_lose_digits = isinstance(x, np.ndarray) and jnp.result_type(float) != np.float64
-    if keep_digits and would_lose_digits:
+    default_is_narrower = jnp.result_type(float) != np.float64
+    if keep_digits and default_is_narrower and isinstance(x, np.ndarray):
         result = if_concrete(lambda known: _by_numpy(function, known, x), shared, otherwise=None)
     else:
         result = in_numpy(function, shared, x)

@@ -3,6 +3,7 @@
 import numpy as np
 
 from jaxpoly._numerics import normal
+from jaxpoly._numerics.arrays import Reals
 from jaxpoly._tables import pieces, tails
 from jaxpoly._tables.assemble import assemble
 from jaxpoly._tables.table import BODY, TRUSTED_REACH, Ends, Table, region_at
@@ -101,12 +102,12 @@ def fit_pieces(
     return pieces.in_order(np.concatenate(finished))
 
 
-def _clear_of_jumps(z: np.ndarray, left: np.ndarray, jumps: np.ndarray) -> np.ndarray:
+def _clear_of_jumps(z: Reals, left: np.ndarray, jumps: np.ndarray) -> np.ndarray:
     """Each piece's points, kept safely on its own side of any jump at its ends."""
     floors = np.r_[-np.inf, jumps + _blur(jumps)]
     ceilings = np.r_[jumps - _blur(jumps), np.inf]
     stretch = np.searchsorted(jumps, left, side="right")[:, None]
-    return z.clip(floors[stretch], ceilings[stretch])
+    return np.clip(z, floors[stretch], ceilings[stretch])
 
 
 def _quantiles_at(quantile: tails.Quantile, z: np.ndarray) -> np.ndarray:

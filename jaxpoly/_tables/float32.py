@@ -52,4 +52,4 @@ def _merged_point_mass(table: Table) -> float | None:
     values, masses = point_masses(table)
     values = values[masses > _LEAST_MASS]
     merged = np.diff(values.astype(np.float32)) == 0
-    return values[merged.argmax()] if merged.any() else None
+    return float(values[merged.argmax()]) if merged.any() else None

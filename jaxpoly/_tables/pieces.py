@@ -53,7 +53,7 @@ def at_nodes(function: Callable[[Reals], Reals], edges: Reals) -> Reals:
     return namespace(values).concatenate([own, first_of_next], axis=1)
 
 
-def split_checks(values: Same) -> tuple[Any, Any]:
+def split_checks(values: Reals) -> tuple[Any, Any]:
     """Values at `NODES_AND_CHECKS`, as those at the nodes and those at the checks."""
     return values[:, : len(NODES)], values[:, len(NODES) :]
 
