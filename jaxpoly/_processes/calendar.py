@@ -10,6 +10,7 @@ from jaxtyping import Int
 
 from jaxpoly._numerics.arrays import Reals
 from jaxpoly._numerics.loops import binned
+from jaxpoly._numerics.precision import namespace
 
 LONGEST_CYCLE = 2**20  # steps
 _MOST_ENTRIES = 2**25  # of all the windows, and of the steps' histories
@@ -17,18 +18,22 @@ _MOST_ENTRIES = 2**25  # of all the windows, and of the steps' histories
 
 @dataclasses.dataclass(frozen=True)
 class Calendar:
+    """A period that is divided into seasons of equal length."""
+
     period: float  # steps
     seasons: int
 
     def season_of(self, step: Int[np.ndarray, "..."]) -> Int[np.ndarray, "..."]:
-        period = self._fraction
-        within = step % period.numerator * period.denominator % period.numerator
-        return within * self.seasons // period.numerator
+        """Worked out in whole numbers, so that it never drifts."""
+        steps, periods = self._fraction.as_integer_ratio()  # of one cycle
+        phase = (step % steps) * periods % steps  # in parts of a period, of which there are `steps`
+        return phase * self.seasons // steps
 
     @property
     def cycle(self) -> Int[np.ndarray, " cycle"]:
         """The seasons of the steps until they repeat, which takes 1,461 for a period of 365.25."""
-        return self.season_of(np.arange(self._fraction.numerator if self.seasons > 1 else 1))
+        steps = self._fraction.numerator if self.seasons > 1 else 1
+        return self.season_of(np.arange(steps))
 
     @property
     def _fraction(self) -> Fraction:
@@ -41,9 +46,9 @@ class Links(NamedTuple):
     Each has a (d, d) matrix of correlations, of the later step's variables with the earlier's.
     """
 
-    now: Int[np.ndarray, " links"]
+    now: Int[np.ndarray, " links"]  # the later step's season
     lag: Int[np.ndarray, " links"]
-    then: Int[np.ndarray, " links"]
+    then: Int[np.ndarray, " links"]  # the earlier step's season
     times: Int[np.ndarray, " links"]  # how often it occurs in a cycle
     usual: Int[np.ndarray, "seasons lags"]  # the most frequent link of each season and lag
     cycle: Int[np.ndarray, " cycle"]  # each step's window
@@ -54,8 +59,9 @@ class Links(NamedTuple):
     @property
     def pairs(self) -> tuple[Int[np.ndarray, "links d 1"], Int[np.ndarray, "links 1 d"]]:
         """The two variables of each entry, numbered season by season."""
-        own = np.arange(self.d)
-        now, then = (season[:, None] * self.d + own for season in (self.now, self.then))
+        variables = np.arange(self.d)
+        now = self.now[:, None] * self.d + variables
+        then = self.then[:, None] * self.d + variables
         return now[:, :, None], then[:, None]
 
     @property
@@ -70,43 +76,74 @@ class Links(NamedTuple):
         return counts.reshape(-1, self.d, self.d)
 
     def windows(self, matrices: Reals) -> Reals:
+        """From a matrix for each link, the correlation matrix of each run of p + 1 steps."""
         return matrices.ravel()[self.entries]
 
     def averaged(self, windows: Reals) -> Reals:
         """The inverse of `windows`, by the mean of each entry's copies."""
         copies = self.copies
         sums = binned(self.entries.ravel(), windows.ravel(), copies.size).reshape(copies.shape)
-        return sums / copies.clip(1) + (copies == 0) * (sums / copies.clip(1)).swapaxes(1, 2)
+        means = sums / copies.clip(1)
+        return namespace(means).where(copies == 0, means.swapaxes(1, 2), means)
 
 
 @functools.lru_cache(maxsize=8)
 def links_of(calendar: Calendar, order: int, d: int) -> Links:
-    seasons, lags = calendar.seasons, np.arange(order + 1)
+    """The links and windows that occur in a cycle, for lags up to `order` and `d` variables."""
+    lags = np.arange(order + 1)
     steps = np.arange(len(calendar.cycle))
     require_room(len(steps) * len(lags), order, d)
-    history = calendar.season_of(steps[:, None] - lags)
+    history = calendar.season_of(steps[:, None] - lags)  # of each step, the seasons at every lag
 
-    def code(now: np.ndarray, lag: np.ndarray, then: np.ndarray) -> np.ndarray:
-        return (now * len(lags) + lag) * seasons + then
+    # A link's code is the flat position of (now, lag, then), so codes sort in that order.
+    possible = (calendar.seasons, len(lags), calendar.seasons)
+    occurring = np.ravel_multi_index((history[:, :1], lags, history), possible)
+    codes, times = np.unique(occurring, return_counts=True)
+    now, lag, then = np.unravel_index(codes, possible)
 
-    codes, times = np.unique(code(history[:, :1], lags, history), return_counts=True)
-    now, lag, then = np.unravel_index(codes, (seasons, len(lags), seasons))
-    by_frequency = np.lexsort((then != now, -times, codes // seasons))
-    usual = by_frequency[np.unique(codes // seasons, return_index=True)[1]].reshape(seasons, -1)
+    # Of equally frequent links, the one that stays within its season comes first.
+    season_and_lag = now * len(lags) + lag
+    by_frequency = np.lexsort((then != now, -times, season_and_lag))
+    _, first_of_each = np.unique(season_and_lag, return_index=True)
+    usual = by_frequency[first_of_each].reshape(calendar.seasons, -1)
 
-    distinct, cycle = np.unique(history, axis=0, return_inverse=True)
-    require_room(len(distinct) * (len(lags) * d) ** 2, order, d)
-    index = np.arange(len(lags) * d)
-    later, earlier = np.maximum.outer(index, index), np.minimum.outer(index, index)
-    near, far = order - later // d, order - earlier // d  # steps before the window's last
-    link = np.searchsorted(codes, code(distinct[:, near], far - near, distinct[:, far]))
-    entries = (link * d + later % d) * d + earlier % d
-    indices = now, lag, then, times, usual, cycle.ravel(), distinct[:, 0], entries
+    windows, window_of_step = np.unique(history, axis=0, return_inverse=True)
+    require_room(len(windows) * (len(lags) * d) ** 2, order, d)
+
     # JAX remembers its cast of a lasting int64 array, even after `jax_enable_x64` has changed.
-    return Links._make([*(index.astype(np.int32) for index in indices), d])
+    return Links(
+        now=now.astype(np.int32),
+        lag=lag.astype(np.int32),
+        then=then.astype(np.int32),
+        times=times.astype(np.int32),
+        usual=usual.astype(np.int32),
+        cycle=window_of_step.ravel().astype(np.int32),
+        latest=windows[:, 0].astype(np.int32),
+        entries=_entries(windows, codes, possible, d).astype(np.int32),
+        d=d,
+    )
+
+
+def _entries(
+    windows: Int[np.ndarray, "windows lags"],
+    codes: Int[np.ndarray, " links"],
+    possible: tuple[int, int, int],
+    d: int,
+) -> Int[np.ndarray, "windows m m"]:
+    """Where each entry of each window is, among the links' matrices. Rows run forward in time."""
+    order = windows.shape[1] - 1
+    rows = np.arange((order + 1) * d)
+    later_step, later_variable = np.divmod(np.maximum.outer(rows, rows), d)
+    earlier_step, earlier_variable = np.divmod(np.minimum.outer(rows, rows), d)
+    now = windows[:, order - later_step]
+    then = windows[:, order - earlier_step]
+    code = np.ravel_multi_index((now, later_step - earlier_step, then), possible)
+    link = np.searchsorted(codes, code)
+    return (link * d + later_variable) * d + earlier_variable
 
 
 def require_room(entries: int, order: int, d: int) -> None:
+    """Refuse a series that would need this many correlations, if they are too many."""
     if entries > _MOST_ENTRIES:
         raise ValueError(
             f"A series of {d:,} variables and {order:,} lags needs {entries:,} correlations over "

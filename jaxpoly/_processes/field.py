@@ -14,8 +14,9 @@ from jaxpoly._matching.kinds import kind_of
 from jaxpoly._numerics.arrays import Reals
 from jaxpoly._numerics.checks import on_failure, require
 from jaxpoly._numerics.precision import as_result, stacked, standard_promotion
+from jaxpoly._processes.corr_function import target_on
 from jaxpoly._processes.embedding import embedded
-from jaxpoly._processes.grid import Grid, read_grid, target_on
+from jaxpoly._processes.grid import Grid, read_grid
 from jaxpoly._processes.places import FIELD, OnGrid
 from jaxpoly._sampling.sampler import Sampler
 
@@ -64,7 +65,8 @@ class RandomField(RandomArray):
         embedding: int | Sequence[int] | None = None,
     ):
         with on_failure(throw=throw):
-            chosen, grid = kind_of(kind), read_grid(shape, spacing, embedding)
+            chosen = kind_of(kind)
+            grid = read_grid(shape, spacing, embedding)
             marginals = Marginals.of(FIELD, (as_marginal(marginal),))
             variables = marginals.variables()
             defined = chosen.defined(variables)
@@ -73,8 +75,9 @@ class RandomField(RandomArray):
                 target = chosen.checked(variables, target_on(grid, corr))
                 return require(target, defined, f"The field's marginal {chosen.why_not}")
 
-            measure, may_grow = chosen.measure(variables), embedding is None
-            found = embedded(grid, target_of, measure, kind, enlarge=may_grow, repair=repair)
+            measure = chosen.measure(variables)
+            enlarge = embedding is None
+            found = embedded(grid, target_of, measure, kind, enlarge=enlarge, repair=repair)
             places = OnGrid(grid.shape, stacked(grid.spacing), found.held, found.change)
             sampler = Sampler(marginals.tables(variables), found.dependence)
             vars(self).update(vars(RandomField._of(kind, places, marginals, sampler)))

@@ -1,55 +1,60 @@
-"""A field's grid, the torus around it, and the user's correlation function on that torus."""
+"""A field's grid, and the torus around it."""
 
-import functools
 import math
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple, cast
 
-import jax
 import numpy as np
 import scipy.fft
 from jaxtyping import Bool, Int
 
 from jaxpoly._dependence.circulant import Shape, half_of
-from jaxpoly._matrices.symmetric import ROUNDING
-from jaxpoly._numerics.arrays import Flags, Reals, Scalar
-from jaxpoly._numerics.checks import require, scalar, show, whole_number
-from jaxpoly._numerics.precision import as_numbers, eager_float64, if_concrete, namespace
-from jaxpoly._numerics.programs.indices import require_indices_in_range
+from jaxpoly._numerics.arrays import Scalar
+from jaxpoly._numerics.checks import require, scalar, whole_number
 from jaxpoly._sampling.devices import host_memory
 
 MOST_POINTS = 2**26  # an embedding is not enlarged beyond this, where set-up takes 2.7 GB
 _BYTES_PER_POINT = 40  # of the torus, at the peak of the set-up
-_AT_ONCE = 2**21  # lags
 
 
 class Grid(NamedTuple):
+    """The points of a field, and the torus that they are cut from.
+
+    A correlation is even, so arrays of lags hold only half of the torus's last axis.
+    """
+
     shape: Shape
     spacing: tuple[Scalar, ...]
     torus: Shape  # each axis is long enough to hold every lag of the grid with both signs
 
     @property
     def points(self) -> int:
+        """Of the torus."""
         return math.prod(self.torus)
 
     @property
     def fits(self) -> bool:
+        """Whether the torus can be indexed in int32, and set up in this machine's memory."""
         return self.points < 2**31 and self.points * _BYTES_PER_POINT <= host_memory()
 
     @property
     def lags(self) -> tuple[Int[np.ndarray, "..."], ...]:
         """In steps, for each axis of the half torus, shaped to broadcast."""
-        sides = zip(half_of(self.torus), self.torus, map(np.arange, self.torus), strict=True)
-        return np.ix_(*(np.where(2 * k > m, k - m, k)[:half] for half, m, k in sides))
+        by_axis = []
+        for held, length in zip(half_of(self.torus), self.torus, strict=True):
+            steps = np.arange(held)
+            by_axis.append(np.where(2 * steps > length, steps - length, steps))  # the shorter way
+        return np.ix_(*by_axis)
 
     @property
     def inside(self) -> tuple[np.ndarray, ...]:
         """The index of the lags that two points of the grid can have."""
-        sides = zip(self.lags, self.shape, strict=True)
-        return np.ix_(*(np.flatnonzero(abs(lag) < n) for lag, n in sides))
+        axes = zip(self.lags, self.shape, strict=True)
+        return np.ix_(*(np.flatnonzero(abs(lag) < points) for lag, points in axes))
 
     @property
     def origin(self) -> Bool[np.ndarray, "..."]:
+        """True at lag 0 alone."""
         flags = np.zeros(half_of(self.torus), bool)
         flags.flat[0] = True
         return flags
@@ -62,19 +67,18 @@ class Grid(NamedTuple):
 
 
 def read_grid(shape: Any, spacing: Any, embedding: Any) -> Grid:
-    axes = len(shape) if _is_several(shape) else len(spacing) if _is_several(spacing) else 1
-    if not 1 <= axes <= 3:
-        raise ValueError(f"A field has one to three axes, but `shape` is {shape!r}.")
+    """From a user's arguments, each of which is one number or one for each axis."""
+    axes = _count_axes(shape, spacing)
     shape = tuple(whole_number(n, "shape", least=1) for n in _for_each(shape, axes, "shape"))
-    steps = (scalar(step, "spacing") for step in _for_each(spacing, axes, "spacing"))
-    problem = "`spacing` must be positive and finite."
-    spacing = tuple(require(s, (s > 0) & (s < np.inf), problem) for s in steps)
+    spacing = tuple(_checked_step(step) for step in _for_each(spacing, axes, "spacing"))
     if embedding is None:
-        quick: Any = functools.partial(scipy.fft.next_fast_len, real=True)
-        torus = tuple(n if n == 1 else 2 * quick(n) for n in shape)
+        torus = tuple(_default_length(points) for points in shape)
     else:
-        sides = zip(_for_each(embedding, axes, "embedding"), shape, strict=True)
-        torus = tuple(whole_number(m, "embedding", least=2 * n - 1) for m, n in sides)
+        lengths = _for_each(embedding, axes, "embedding")
+        torus = tuple(
+            whole_number(length, "embedding", least=2 * points - 1)
+            for length, points in zip(lengths, shape, strict=True)
+        )
     grid = Grid(shape, spacing, torus)
     if not grid.fits:
         raise ValueError(
@@ -84,6 +88,30 @@ def read_grid(shape: Any, spacing: Any, embedding: Any) -> Grid:
             "wider `spacing`."
         )
     return grid
+
+
+def _count_axes(shape: Any, spacing: Any) -> int:
+    if _is_several(shape):
+        axes = len(shape)
+    elif _is_several(spacing):
+        axes = len(spacing)
+    else:
+        axes = 1
+    if not 1 <= axes <= 3:
+        raise ValueError(f"A field has one to three axes, but `shape` is {shape!r}.")
+    return axes
+
+
+def _checked_step(given: Any) -> Scalar:
+    step = scalar(given, "spacing")
+    return require(step, (step > 0) & (step < np.inf), "`spacing` must be positive and finite.")
+
+
+def _default_length(points: int) -> int:
+    """Of the torus along an axis: at least twice the grid's, and quick for an FFT."""
+    if points == 1:
+        return 1
+    return 2 * cast(int, scipy.fft.next_fast_len(points, real=True))
 
 
 def _is_several(value: Any) -> bool:
@@ -99,87 +127,3 @@ def _for_each(value: Any, axes: int, name: str) -> Sequence[Any]:
             "one for each axis."
         )
     return list(value)
-
-
-def target_on(grid: Grid, corr: Callable[..., Any]) -> Reals:
-    """`corr` at each lag of the half torus: in NumPy float64, unless it depends on a tracer."""
-    if not callable(corr):
-        raise TypeError(
-            "`corr` must be a function of the distance along each axis, such as "
-            f"`lambda x, y: jnp.exp(-jnp.hypot(x, y) / 10)`; got a {type(corr).__name__}."
-        )
-    _check_indices(corr, len(grid.shape))
-    with jax.ensure_compile_time_eval():
-        at_zero = _called(corr, [np.zeros(1) * step for step in grid.spacing])[0]
-    problem = (
-        f"`corr` must be 1 at distance 0{if_concrete(_but, at_zero, otherwise='')}. Divide a "
-        "covariance by the variance, and write a nugget as `jnp.where(h == 0, 1, 0.8 * ...)`."
-    )
-    # NaN passes: it is the 0 / 0 or 0 · ∞ of a formula such as Matérn's.
-    one = require(np.ones(()), ~(abs(at_zero - 1) > ROUNDING), problem)
-
-    def slab(rows: slice) -> Reals:
-        lags = np.broadcast_arrays(grid.lags[0][rows], *grid.lags[1:])
-        origin = ~np.any(lags, axis=0)
-        # The origin is left out, since a distance has no derivative there.
-        away = [np.where(origin, 1, k) * step for k, step in zip(lags, grid.spacing, strict=True)]
-        ahead, behind = _called(corr, away), _called(corr, [-x for x in away])
-        xp = namespace(ahead)
-        in_range, even = abs(ahead) <= 1 + ROUNDING, abs(ahead - behind) <= ROUNDING
-        for holds, fault in ((in_range, _OUT_OF_RANGE), (even, _UNEVEN)):
-            where = if_concrete(_first_fault, holds | origin, away, ahead, otherwise="")
-            ahead = require(ahead, holds | origin, fault.format(where))
-        return xp.where(origin, one, xp.where(abs(ahead) > 1, xp.sign(ahead), ahead))
-
-    if namespace(at_zero, grid.spacing) is not np:
-        return slab(slice(None))
-    target = np.empty(half_of(grid.torus))
-    count = max(_AT_ONCE * len(target) // target.size, 1)
-    with eager_float64():
-        for start in range(0, len(target), count):
-            target[start : start + count] = slab(slice(start, start + count))
-    return target
-
-
-_OUT_OF_RANGE = (
-    "`corr` must be a number in [-1, 1]{}. Distances have a sign: take `abs(x)` or `hypot(x, y)`."
-)
-_UNEVEN = (
-    "`corr` must be the same at opposite distances{}. Distances have a sign: take `abs(x)` or "
-    "`hypot(x, y)`."
-)
-
-
-def _check_indices(corr: Callable[..., Any], axes: int) -> None:
-    distances = [jax.ShapeDtypeStruct((1,), jax.dtypes.canonicalize_dtype(float))] * axes
-    try:
-        program = jax.make_jaxpr(lambda *x: corr(*x))(*distances)
-    except Exception:  # not JAX code; NumPy checks its own indices, and `_called` finds the rest
-        return
-    require_indices_in_range(program, "corr")
-
-
-def _called(corr: Callable[..., Any], distances: Sequence[Reals]) -> Reals:
-    try:
-        with np.errstate(all="ignore"):
-            values = as_numbers(corr(*distances))
-    except TypeError as error:
-        raise TypeError(
-            f"`corr` must take {len(distances)} array(s) of distances, one for each axis of the "
-            f"grid, and work elementwise. It failed with: {error}"
-        ) from error
-    if values.shape not in ((), distances[0].shape):
-        raise ValueError(
-            f"`corr` must work elementwise, but for distances of shape {distances[0].shape} it "
-            f"gave shape {values.shape}."
-        )
-    return namespace(values).broadcast_to(values, distances[0].shape)
-
-
-def _but(value: Scalar) -> str:
-    return f", but is {show(value)}"
-
-
-def _first_fault(holds: Flags, distances: list[np.ndarray], values: np.ndarray) -> str:
-    at = np.argmin(holds)
-    return f", but at {show([x.flat[at] for x in distances])} it is {show(values.flat[at])}"

@@ -17,18 +17,19 @@ from jaxpoly._dependence.autoregressive import Autoregressive
 from jaxpoly._dependence.base import Correlations
 from jaxpoly._dependence.path import Path
 from jaxpoly._dependence.yule_walker import MOST_DRIFT, drift_in_float32, recursion
-from jaxpoly._errors import listed, warn, warnings_about
+from jaxpoly._errors import listed, warn
 from jaxpoly._labels import Names
 from jaxpoly._marginals.base import Marginal
 from jaxpoly._marginals.distinct import variables_of
-from jaxpoly._matching.kinds import kind_of
+from jaxpoly._matching.kinds import Kind, kind_of
 from jaxpoly._matching.match import match
+from jaxpoly._matching.measure import Variables
 from jaxpoly._numerics.arrays import Reals
 from jaxpoly._numerics.checks import on_failure, require_each, whole_number
 from jaxpoly._numerics.modules import Module, assembled, replaced
 from jaxpoly._numerics.precision import as_result, if_concrete, stacked, standard_promotion
-from jaxpoly._processes.calendar import LONGEST_CYCLE, Calendar
-from jaxpoly._processes.lags import read_season
+from jaxpoly._processes.calendar import Calendar, Links
+from jaxpoly._processes.lags import read_season, read_seasons
 from jaxpoly._processes.places import InTime
 from jaxpoly._processes.windows import Plan, SeriesLags
 from jaxpoly._sampling import paths
@@ -83,9 +84,9 @@ class RandomSeries(Module):
         throw: bool = True,
     ):
         with on_failure(throw=throw):
-            names, converted, target = read_season(marginals, corr, None)
-            plan = Plan(names, Calendar(1.0, 1), len(target) - 1)
-            built = RandomSeries._meeting(plan, converted, target, kind, repair)
+            season = read_season(marginals, corr)
+            plan = Plan(season.names, Calendar(period=1.0, seasons=1), len(season.target) - 1)
+            built = RandomSeries._meeting(plan, season.marginals, season.target, kind, repair)
             vars(self).update(vars(built))
 
     @staticmethod
@@ -109,39 +110,22 @@ class RandomSeries(Module):
             [0.3 0.7]
         """
         with on_failure(throw=throw):
-            given = list(seasons)
-            if not 0 < len(given) <= LONGEST_CYCLE or not all(map(_is_pair, given)):
-                raise TypeError("`periodic` takes a list with a `(marginals, corr)` for each step.")
-            names, marginals, targets = None, [], []
-            for number, season in enumerate(given):
-                try:
-                    with warnings_about(f"Season {number}"):
-                        names, converted, target = read_season(*season, names)
-                except (TypeError, ValueError) as error:
-                    error.args = (f"Season {number}: {error}",)
-                    raise
-                marginals, targets = [*marginals, *converted], [*targets, target]
-                if len(target) != len(targets[0]):
-                    raise ValueError(
-                        f"Season {number} has lags up to {len(target) - 1}, but the first has "
-                        f"them up to {len(targets[0]) - 1}. Give every season the same lags."
-                    )
-            plan = Plan(names or (), Calendar(float(len(given)), len(given)), len(targets[0]) - 1)
-            target = stacked(targets)[plan.links.now, plan.links.lag]
-            return RandomSeries._meeting(plan, tuple(marginals), target, kind, repair)
+            read = read_seasons(list(seasons))
+            calendar = Calendar(period=float(len(read)), seasons=len(read))
+            plan = Plan(read[0].names, calendar, order=len(read[0].target) - 1)
+            marginals = tuple(marginal for season in read for marginal in season.marginals)
+            by_season = stacked([season.target for season in read])
+            target = by_season[plan.links.now, plan.links.lag]
+            return RandomSeries._meeting(plan, marginals, target, kind, repair)
 
     @staticmethod
     def _meeting(
         plan: Plan, marginals: BySeason, target: Reals, kind: str, repair: bool
     ) -> "RandomSeries":
         """From a target for each link."""
-        chosen, links = kind_of(kind), plan.links
+        chosen = kind_of(kind)
         variables = variables_of(marginals, _variable_names(plan))
-        tied = (target != 0) & ~links.own
-        alone = ~(tied.any(axis=(0, 1)) | tied.any(axis=(0, 2)))
-        messages = [f"Variable {name!r} {chosen.why_not}" for name in variables.names]
-        holds = (chosen.defined(variables).reshape(-1, links.d) | alone).ravel()
-        target = require_each(chosen.checked(variables, target), holds, messages)
+        target = _require_defined(chosen, variables, plan.links, target)
         found = match(SeriesLags.of(plan, kind), chosen.measure(variables), target, repair=repair)
         held = Correlations(target, found.normal, found.achieved)
         return RandomSeries._of(plan, marginals, held, kind)
@@ -178,7 +162,8 @@ class RandomSeries(Module):
     @property
     def marginals(self) -> tuple[Any, ...]:
         """The variables' marginals; with seasons, a tuple of them for each."""
-        each, d = self._one_step._intact._marginals.each(), len(self.names)
+        each = self._one_step._intact._marginals.each()
+        d = len(self.names)
         by_season = tuple(each[start : start + d] for start in range(0, len(each), d))
         return by_season if self.seasons > 1 else each
 
@@ -269,8 +254,13 @@ class RandomSeries(Module):
         return array._places.typical(array._marginals)
 
 
-def _is_pair(season: Any) -> bool:
-    return isinstance(season, tuple | list) and len(season) == 2
+def _require_defined(kind: Kind, variables: Variables, links: Links, target: Reals) -> Reals:
+    """`target`, if this kind of correlation exists for every variable that is to have any."""
+    correlated = (target != 0) & ~links.own
+    involved = correlated.any(axis=(0, 1)) | correlated.any(axis=(0, 2))
+    defined = kind.defined(variables).reshape(-1, links.d)  # by season
+    messages = [f"Variable {name!r} {kind.why_not}" for name in variables.names]
+    return require_each(kind.checked(variables, target), (defined | ~involved).ravel(), messages)
 
 
 def _variable_names(plan: Plan) -> Names:

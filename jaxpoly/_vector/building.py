@@ -22,12 +22,15 @@ from jaxpoly._vector.inputs import named_marginals
 
 
 class Parts(NamedTuple):
+    """What a vector is made of."""
+
     marginals: tuple[Marginal, ...]
     variables: Variables
     copula: VectorCopula
 
 
 def built(marginals: Any, corr: Any, *, kind: str, repair: bool, complete: bool, df: Any) -> Parts:
+    """From the arguments of `RandomVector`. A Student copula is built on a Gaussian one."""
     chosen = kind_of(kind, df)
     parts = _gaussian(marginals, corr, chosen, repair=repair, complete=complete)
     if chosen.law is None:
@@ -39,30 +42,39 @@ def built(marginals: Any, corr: Any, *, kind: str, repair: bool, complete: bool,
 
 
 def _gaussian(marginals: Any, corr: Any, chosen: Kind, *, repair: bool, complete: bool) -> Parts:
-    kind = chosen.name
     if isinstance(corr, Factors):
-        given = target.Given(np.asarray(0.0), corr._labels, "`loadings`")
-        by_position = given.names is None and if_concrete(_rows_differ, corr, otherwise=True)
-    else:
-        given, by_position = target.read(corr), False
-    names, converted = named_marginals(marginals, given, by_position=by_position)
+        return _low_rank(marginals, corr, chosen)
+    given = target.read(corr)
+    names, converted = named_marginals(marginals, given)
     variables = variables_of(converted, names)
     if corr is None:
         return Parts(converted, variables, Independent(len(names)))
-    if isinstance(corr, Factors):
-        return Parts(converted, variables, LowRank.checked(corr, names, kind))
+    copula = _dense(given, variables, chosen, repair=repair, complete=complete)
+    return Parts(converted, variables, copula)
 
+
+def _low_rank(marginals: Any, factors: Factors, chosen: Kind) -> Parts:
+    only_labels = target.Given(np.asarray(0.0), factors._labels, "`loadings`")
+    order_matters = only_labels.names is None and if_concrete(_rows_differ, factors, otherwise=True)
+    names, converted = named_marginals(marginals, only_labels, by_position=order_matters)
+    variables = variables_of(converted, names)
+    return Parts(converted, variables, LowRank.checked(factors, names, chosen.name))
+
+
+def _dense(
+    given: target.Given, variables: Variables, chosen: Kind, *, repair: bool, complete: bool
+) -> Dense:
+    names = variables.names
     gaps = target.unstated(given, names) if complete else None
     matrix = target.checked(given, names, gaps)
     matrix = chosen.require_defined(variables, matrix)
     measure = chosen.measure(variables)
     try:
-        copula = Dense.matching(matrix, gaps, measure, kind, names, repair=repair)
+        return Dense.matching(matrix, gaps, measure, chosen.name, names, repair=repair)
     except InfeasibleCorrelationError as error:
         if not complete and error.cause != "pair" and target.unstated(given, names).any():
             error.args = (f"{error} {TAKEN_AS_ZERO}",)
         raise
-    return Parts(converted, variables, copula)
 
 
 def _rows_differ(factors: Factors) -> bool:
