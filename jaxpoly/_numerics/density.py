@@ -1,90 +1,168 @@
-"""Quantiles from a log density on the whole line, in JAX, differentiable to any order.
+"""The one way from a log density on the whole line to its quantiles, in NumPy or JAX alike.
 
-The line is cut into panels that do not move under `grad`. Gauss–Legendre sums give each panel's
-mass, and a quantile is the implicit root of the mass up to a point.
+1. The caller cuts the line into panels, which do not move under `grad`.
+2. `integrate` finds each panel's mass by a Gauss–Legendre sum, and adds them up from both ends.
+3. `locate` finds the panel that holds each quantile.
+4. `solve` finds the quantile by Newton's method, with derivatives of every order.
+
+A probability is always that of a tail, lower or `upper`, so that both tails keep their digits.
+The density need not be normalised.
 """
 
+import functools
 from collections.abc import Callable
+from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
-from jaxtyping import Array, Float
+import numpy as np
 
 from jaxpoly._numerics import normal
+from jaxpoly._numerics.arrays import Flags, Reals, Scalar
+from jaxpoly._numerics.precision import namespace, stop_gradient
 from jaxpoly._numerics.quadrature import panel_rule
-from jaxpoly._numerics.refine import refine
 from jaxpoly._numerics.roots import bracketed_newton, implicit
 
-LogDensity = Callable[[Array], Array]
-Edges = Float[Array, " edges"]
+LogDensity = Callable[[Any], Reals]
+
+_NEWTON_STEPS = 40
 
 
-def adaptive_edges(log_density: LogDensity, low: Array | float, high: Array | float) -> Edges:
-    """For any density: halving panels whose mass is uncertain finds its peaks and kinks."""
-
-    def urgency(edges: Edges) -> Array:
-        rules = [panel_rule(edges[:-1], edges[1:], order) for order in (8, 5)]
-        logs = jnp.split(
-            log_density(jnp.concatenate([nodes for nodes, _ in rules], axis=1)), [8], 1
-        )
-        peak = jnp.maximum(logs[0].max(), logs[1].max())
-        mass, rough = (
-            jnp.sum(w * jnp.exp(v - peak), axis=1) for (_, w), v in zip(rules, logs, strict=True)
-        )
-        upper = jnp.maximum(mass, rough)
-        tail = jnp.minimum(jnp.cumsum(upper), jnp.cumsum(upper[::-1])[::-1])
-        # A kink can hide between a panel's last node and its edge, so sheer mass counts a little.
-        error = jnp.abs(mass - rough) + 1e-5 * upper * (upper / upper.sum()) ** 2
-        return jnp.log(error) - 0.9 * jnp.log(tail + jnp.finfo(tail.dtype).tiny)
-
-    grid = jnp.sinh(jnp.linspace(jnp.arcsinh(low), jnp.arcsinh(high), 513))
-    return refine(grid, urgency, rounds=48, per_round=32)
+def _with_origin(nodes: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """A rule with one more node, of no weight, at 0: the density there is Newton's slope."""
+    return np.array([np.r_[0, nodes], np.r_[0, weights]])
 
 
-def masses(log_density: LogDensity, edges: Edges) -> tuple[Array, Array]:
-    """The masses before, in and after the panels, in units of exp(peak); and that peak."""
+_LEGENDRE = _with_origin(*panel_rule(np.zeros(()), np.ones(())))  # on (0, 1)
+_LAGUERRE = _with_origin(*np.polynomial.laguerre.laggauss(8))  # on (0, inf)
+_LAGUERRE[1] *= np.exp(_LAGUERRE[0])  # the integrand brings its own exponential
+
+
+class Integral(NamedTuple):
+    """A density's masses on some panels, in units of exp(`peak`)."""
+
+    edges: Reals
+    peak: Scalar  # the greatest log density that was seen
+    masses: Reals  # of the panels
+    below: Reals  # the mass below each edge
+    above: Reals
+    total: Scalar
+
+
+class Bracket(NamedTuple):
+    """Where each quantile is sought."""
+
+    outer: Reals  # the end on the side of the tail
+    inner: Reals
+    start: Reals
+    covered: Reals  # the share of the tail's probability that lies beyond `outer`
+
+
+class FarTail(NamedTuple):
+    """Marks the quantiles that lie past the panels, where the masses would underflow."""
+
+    is_far: Flags
+    decay_length: Reals  # the step outward, with its sign, over which the density falls by e
+
+
+def weighted_sum(weights: Reals, heights: Reals) -> Reals:
+    """The sum of a quadrature rule, whose few nodes lie along the last axis."""
+    terms = weights * heights
+    xp = namespace(terms)
+    if xp is np:
+        return terms.sum(axis=-1)
+    # Not `jnp.sum`: on a CPU, JAX 0.10 gives wrong float32 sums of a large product with a
+    # broadcast factor, as `vmap` makes, if arithmetic follows the sum.
+    return functools.reduce(xp.add, xp.unstack(terms, axis=-1))
+
+
+def integrate(log_density: LogDensity, edges: Reals, log_rests: Reals | None = None) -> Integral:
+    """Sum the panels. `log_rests` are the logs of the masses before and after them, if any."""
     nodes, weights = panel_rule(edges[:-1], edges[1:])
     logs = log_density(nodes)
-    peak = jax.lax.stop_gradient(logs.max())
-    # Past the edges, the density is taken to fall exponentially.
-    end, inner = log_density(edges[jnp.array([0, -1])] + jnp.array([[0.0, 0.0], [1.0, -1.0]]))
-    matters = end - peak > 0.9 * jnp.log(jnp.finfo(logs.dtype).tiny)
-    decay = jnp.where(matters, jnp.maximum(inner - end, 1e-6), 1)
-    rest = jnp.exp(jnp.where(matters, end - peak, -jnp.inf)) / decay
-    inside = jnp.sum(weights * jnp.exp(logs - peak), axis=1)
-    return jnp.concatenate([rest[:1], inside, rest[1:]]), peak
+    xp = namespace(logs)
+    peak = stop_gradient(logs).max()
+    masses = weighted_sum(weights, xp.exp(logs - peak))
+    rests = xp.zeros(2, masses.dtype) if log_rests is None else xp.exp(log_rests - peak)
+    parts = xp.concatenate([rests[:1], masses, rests[1:]])
+    rising, falling = xp.cumsum(xp.stack([parts, parts[::-1]]), axis=1)
+    return Integral(edges, peak, masses, rising[:-1], falling[:-1][::-1], rising[-1])
 
 
-def quantile(log_density: LogDensity, edges: Edges, z: Array) -> Array:
-    """The point with probability Φ(z) below it. The density need not be normalised."""
-    parts, peak = masses(log_density, edges)
-    # Row 0 runs inward from the lower end, and row 1 from the upper: each tail keeps its digits.
-    beyond = jnp.cumsum(jnp.stack([parts, parts[::-1]]), axis=1)
-    inward = jnp.stack([edges, edges[::-1]])
-    side = (z > 0).astype(int)
-    sign = 1.0 - 2 * side
-    wanted = normal.ndtr(sign * z) * beyond[0, -1]
-    # One search serves both sides, since -1 / mass rises with the mass and is negative.
-    keys = jax.lax.stop_gradient(jnp.concatenate([-1 / beyond[0, :-1], beyond[1, :-1]]))
-    found = jnp.searchsorted(keys, jnp.where(side, wanted, -1 / wanted)) - side * len(edges)
-    panel = jnp.clip(found, 1, len(edges) - 1) - 1
-    origin, end = inward[side, panel], inward[side, panel + 1]
-    before, after = beyond[side, panel], beyond[side, panel + 1]
-    low, high = jnp.minimum(origin, end), jnp.maximum(origin, end)
-    # Working in units of the wanted mass keeps far tails, and their derivatives, in range.
-    unit = jax.lax.stop_gradient(wanted)
-    log_unit, shortfall = peak + jnp.log(unit), sign * (before - wanted) * (1 / unit)
+def tail_at(z: Reals) -> tuple[Reals, Flags]:
+    """The log probability of the smaller tail at a normal score, and whether it is the upper."""
+    upper = z > 0
+    return normal.log_ndtr(namespace(z).where(upper, -z, z)), upper
 
-    def excess(y: Array) -> Array:
-        nodes, weights = panel_rule(origin, y)
-        partial = jnp.sum(weights * jnp.exp(log_density(nodes) - log_unit[..., None]), axis=-1)
-        return partial + shortfall
 
-    def with_density(y: Array) -> tuple[Array, Array]:
-        return jax.lax.stop_gradient((excess(y), jnp.exp(log_density(y) - log_unit)))
+def locate(integral: Integral, log_tail: Reals, upper: Flags) -> Bracket:
+    """The panel in which each tail reaches its probability; failing that, the outermost one."""
+    xp = namespace(integral, log_tail)
+    edges, below, above = map(xp.asarray, (integral.edges, integral.below, integral.above))
+    with np.errstate(all="ignore"):
+        # The log odds rise along the line and resolve both tails, so one search serves the two.
+        edge_odds = xp.log(stop_gradient(below)) - xp.log(stop_gradient(above))
+        tail_odds = stop_gradient(log_tail - xp.log(-xp.expm1(log_tail)))
+        right = xp.searchsorted(edge_odds, xp.where(upper, -tail_odds, tail_odds))
+        right = xp.clip(right, 1, len(edges) - 1)
+        left = right - 1
 
-    share = jnp.nan_to_num(jnp.log(wanted / before) / jnp.log(after / before), nan=0.5).clip(0, 1)
-    start = jax.lax.stop_gradient(origin + share * (end - origin))
-    eps = jnp.finfo(start.dtype).eps
-    tolerance = eps**0.5 * (high - low) + 4 * eps * jnp.abs(start)
-    return implicit(excess, bracketed_newton(with_density, low, high, start, tolerance, steps=30))
+        outer = xp.where(upper, edges[right], edges[left])
+        inner = xp.where(upper, edges[left], edges[right])
+        per_tail = xp.exp(-log_tail)
+        at_outer = xp.where(upper, above[right], below[left]) / integral.total * per_tail
+        at_inner = xp.where(upper, above[left], below[right]) / integral.total * per_tail
+
+        # Start as if the tail's mass grew exponentially across the panel.
+        log_outer, log_inner = map(xp.log, stop_gradient((at_outer, at_inner)))
+        fraction = xp.nan_to_num(log_outer / (log_outer - log_inner), nan=0.5).clip(0, 1)
+    return Bracket(outer, inner, outer + fraction * (inner - outer), at_outer)
+
+
+def solve(
+    log_density: LogDensity,
+    integral: Integral,
+    bracket: Bracket,
+    log_tail: Reals,
+    upper: Flags,
+    far: FarTail | None = None,
+) -> Reals:
+    """The point in each bracket beyond which the probability is exp(`log_tail`)."""
+    outer, inner, start, covered = bracket
+    xp = namespace(integral, bracket)
+    inward = xp.where(upper, -1, 1).astype(start.dtype)
+    log_wanted = log_tail + xp.log(integral.total)
+    fractions, weights = _LEGENDRE.astype(start.dtype)
+    if far is not None:
+        where, is_far = namespace(far.is_far).where, far.is_far[..., None]
+        far_fractions, far_weights = _LAGUERRE.astype(start.dtype)
+        fractions = where(is_far, far_fractions, fractions)
+        weights = where(is_far, far_weights, weights)
+
+    def excess(y: Reals) -> tuple[Reals, Reals]:
+        """By what share the mass beyond y misses the wanted, signed to rise with y; its slope."""
+        span = outer - y if far is None else xp.where(far.is_far, far.decay_length, outer - y)
+        logs = log_density(y[..., None] + span[..., None] * fractions) - integral.peak
+        # In units of the wanted mass, small tails and their derivatives stay in range.
+        logs = logs - log_wanted[..., None]
+        shift = 0 if far is None else xp.where(far.is_far, stop_gradient(logs[..., 0]), 0)
+        heights = xp.exp(logs - xp.asarray(shift)[..., None])
+        mass = -inward * span * weighted_sum(weights, heights)
+        miss, slope = mass + (covered - 1), heights[..., 0]
+        if far is not None:  # a far start may be many powers of e off, so it is solved in logs
+            far_mass = xp.where(far.is_far, mass, 1)
+            miss = xp.where(far.is_far, shift + xp.log(far_mass), miss)
+            slope = slope / far_mass
+        return inward * miss, slope
+
+    low, high = xp.minimum(outer, inner), xp.maximum(outer, inner)
+    eps = float(np.finfo(start.dtype).eps)
+    # Newton's method doubles the digits, so after a step this small none are left to gain.
+    tolerance = eps**0.6 * (high - low) + 4 * eps * abs(start)
+    root = bracketed_newton(
+        lambda y: stop_gradient(excess(y)), low, high, start, tolerance, _NEWTON_STEPS
+    )
+    return implicit(lambda y: excess(y)[0], root)
+
+
+def quantile(log_density: LogDensity, integral: Integral, log_tail: Reals, upper: Flags) -> Reals:
+    """The point within the panels beyond which the probability is exp(`log_tail`)."""
+    return solve(log_density, integral, locate(integral, log_tail, upper), log_tail, upper)

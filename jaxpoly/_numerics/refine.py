@@ -23,9 +23,9 @@ def refine(
     def split(_: int, edges: Array) -> Array:
         left, right = edges[:-1], edges[1:]
         middle = (left + right) / 2
-        roomy = right - left > 64 * jnp.finfo(edges.dtype).eps * (1e-3 + jnp.abs(middle))
+        can_halve = right - left > 64 * jnp.finfo(edges.dtype).eps * (1e-3 + jnp.abs(middle))
         need = jnp.nan_to_num(jax.lax.stop_gradient(urgency(edges)), nan=-jnp.inf)
-        chosen = jax.lax.top_k(jnp.where(roomy, need, -jnp.inf), per_round)[1]
+        _, chosen = jax.lax.top_k(jnp.where(can_halve, need, -jnp.inf), per_round)
         return jnp.sort(edges.at[-per_round:].set(middle[chosen]))
 
     padded = jax.lax.stop_gradient(jnp.concatenate([edges, spare]))

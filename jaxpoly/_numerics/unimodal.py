@@ -1,80 +1,66 @@
-"""Quantiles of a density with one peak, however far out, in NumPy or JAX alike.
+"""Panels for a density with one peak, so that `density` gives its quantiles however far out.
 
-The line is cut into panels where the density has fallen by fixed amounts. The mass beyond a point
-is that of the panels beyond it, and a Gauss–Legendre sum up to the first of them; far out, it is
-one Gauss–Laguerre sum. Newton's method on its logarithm finds the quantile.
+The line is cut where the density has fallen by fixed amounts. That takes few panels, and no search
+for where they are needed.
 """
-
-from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
-from jaxpoly._numerics import normal
-from jaxpoly._numerics.arrays import Reals, Scalar
+from jaxpoly._numerics import density, normal
+from jaxpoly._numerics.arrays import Flags, Reals, Scalar
+from jaxpoly._numerics.density import Bracket, FarTail, LogDensity
 from jaxpoly._numerics.precision import namespace, stop_gradient
-from jaxpoly._numerics.quadrature import panel_rule
-from jaxpoly._numerics.roots import bisect, bracketed_newton, implicit
-
-LogDensity = Callable[[Any], Reals]  # a pytree, whose leaves are all that may be traced
+from jaxpoly._numerics.roots import bisect
 
 # At the edges, the density has fallen as much as a normal's has at these z.
 _DEPTHS = np.r_[2.0 ** np.arange(-6, -2), np.arange(0.25, 4, 0.25), np.arange(4, 11, 0.5)]
-_LEVELS = np.r_[-_DEPTHS[::-1], 0, _DEPTHS]
-_FAR = 7.5
-_LEGENDRE = panel_rule(np.zeros(()), np.ones(()))
-_NODES, _WEIGHTS = np.polynomial.laguerre.laggauss(8)
-_LAGUERRE = _NODES, _WEIGHTS * np.exp(_NODES)
+_EDGE_SCORES = np.r_[-_DEPTHS[::-1], 0, _DEPTHS]
+_FAR = 7.5  # beyond this score, the mass that the panels leave out would begin to count
+_LOG_FAR_TAIL = float(normal.log_ndtr(np.array(-_FAR)))
 
 
 def quantile(log_density: LogDensity, z: Reals, mode: Scalar = 0.0) -> Reals:
-    """The point with probability Φ(z) below it. The density need not be normalised."""
-    xp, fixed, mode = (
-        namespace(log_density, z, mode),
-        stop_gradient(log_density),
-        stop_gradient(mode),
+    """The point with probability Φ(z) below it. The density need not be normalised.
+
+    `log_density` is a pytree, whose leaves are all that may be traced.
+    """
+    xp = namespace(log_density, z, mode)
+    z_xp = namespace(z)  # what follows from z alone is worked out at once where z is NumPy's
+    fixed_density, mode = stop_gradient((log_density, mode))
+    log_tail, upper = density.tail_at(z)
+    is_far = abs(z) > _FAR
+
+    # In a far tail, Newton starts where the density is down to the tail's probability. For a
+    # log-concave density that lies beyond the quantile, and every step from there is a gain.
+    sides = z_xp.append(np.sign(_EDGE_SCORES), z_xp.where(upper, 1.0, -1.0))
+    log_heights = z_xp.append(-(_EDGE_SCORES**2) / 2, stop_gradient(log_tail))
+    points = _where_fallen(fixed_density, xp.asarray(mode, float), sides, log_heights)
+    edges = points[: len(_EDGE_SCORES)]
+    far_start = points[len(_EDGE_SCORES) :].reshape(z.shape)
+
+    integral = density.integrate(log_density, edges)
+    near = density.locate(integral, z_xp.where(is_far, _LOG_FAR_TAIL, log_tail), upper)
+    bracket = Bracket(
+        outer=xp.where(is_far, mode + 2 * (far_start - mode), near.outer),
+        inner=xp.where(is_far, mode, near.inner),
+        start=xp.where(is_far, far_start, near.start),
+        covered=near.covered,
     )
-    # Whatever follows from z alone is worked out at once where z is NumPy's.
-    where, peak = namespace(z).where, fixed(xp.asarray(mode, float))
-    outward, far = where(z < 0, -1.0, 1.0), abs(z) > _FAR
-    log_tail = normal.log_ndtr(-outward * z)
-    fractions, weights = (
-        where(far[..., None], laguerre.astype(z.dtype), legendre.astype(z.dtype))
-        for laguerre, legendre in zip(_LAGUERRE, _LEGENDRE, strict=True)
-    )
+    nudge = (far_start - mode) / 128
+    decay_length = nudge / (fixed_density(far_start - nudge) - fixed_density(far_start))
+    far = FarTail(is_far, decay_length)
+    return density.solve(log_density, integral, bracket, log_tail, upper, far)
 
-    # Newton starts where the density is down to the tail's probability. For a log-concave density
-    # that lies beyond the quantile, and from there every step is an improvement.
-    join = namespace(z).append
-    sides, falls = join(np.sign(_LEVELS), outward), join(-(_LEVELS**2) / 2, stop_gradient(log_tail))
-    log_distance = bisect(
-        lambda r: fixed(mode + sides * xp.exp(r)) - peak > falls, xp.zeros(len(sides)), 40.0, 20
-    )
-    points = mode + sides * xp.exp(log_distance)
-    edges, start = points[: len(_LEVELS)], points[len(_LEVELS) :].reshape(z.shape)
-    nudge = (start - mode) / 128
-    decay_length = nudge / (fixed(start - nudge) - fixed(start))
 
-    nodes, panel_weights = panel_rule(edges[:-1], edges[1:])
-    masses = xp.sum(panel_weights * xp.exp(log_density(nodes) - peak), axis=1)
-    wanted = log_tail + xp.log(masses.sum())
+def _where_fallen(log_density: LogDensity, mode: Reals, sides: Reals, log_heights: Reals) -> Reals:
+    """The points on these sides of the mode, ±1, at these log heights relative to the peak."""
+    xp = namespace(mode)
+    peak = log_density(mode)
 
-    def excess(y: Reals, log_density: LogDensity, masses: Reals, wanted: Reals) -> tuple[Any, Any]:
-        """The miss in the log of the tail's mass, signed to rise with y; and its slope."""
-        ahead = outward[..., None] * (edges - stop_gradient(y)[..., None])
-        first = stop_gradient(y) + outward * xp.min(xp.where(ahead >= 0, ahead, np.inf), axis=-1)
-        beyond = xp.sum(xp.where((ahead[..., :-1] >= 0) & (ahead[..., 1:] >= 0), masses, 0), -1)
-        span, height = xp.where(far, decay_length, first - y), fixed(stop_gradient(y))
-        heights = xp.exp(
-            log_density(y[..., None] + span[..., None] * fractions) - height[..., None]
-        )
-        mass = outward * span * xp.sum(weights * heights, axis=-1)
-        mass += beyond * xp.where(far, 0, xp.exp(peak - height))
-        return outward * (wanted - (height - peak) - xp.log(mass)), 1 / mass
+    def point(log_distance: Reals) -> Reals:
+        return mode + sides * xp.exp(log_distance)
 
-    low = xp.where(far, mode - 2 * abs(start - mode), edges[0])
-    high = xp.where(far, mode + 2 * abs(start - mode), edges[-1])
-    eps, known = float(np.finfo(start.dtype).eps), stop_gradient((log_density, masses, wanted))
-    tolerance = eps**0.6 * abs(start - mode) + 4 * eps * abs(mode)
-    root = bracketed_newton(lambda y: excess(y, *known), low, high, start, tolerance, steps=40)
-    return implicit(lambda y: excess(y, log_density, masses, wanted)[0], root)
+    def is_higher(log_distance: Reals) -> Flags:
+        return log_density(point(log_distance)) - peak > log_heights
+
+    return point(bisect(is_higher, xp.zeros(len(sides)), reach=40.0, steps=20))

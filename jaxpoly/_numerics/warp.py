@@ -19,6 +19,7 @@ class Warp(NamedTuple):
     unit: Scalar = 1.0
 
     def to_support(self, y: Same) -> Same:
+        """The x that y stands for."""
         xp = namespace(y)
         match self.bounded:
             case (True, True):
@@ -47,26 +48,35 @@ class Warp(NamedTuple):
                 return xp.log(self.unit / 2) + xp.logaddexp(y, -y)
 
     def to_line(self, x: Same) -> Same:
+        """The inverse of `to_support`."""
         xp = namespace(x)
-        if not any(self.bounded):
+        has_low, has_high = self.bounded
+        if not (has_low or has_high):
             return xp.arcsinh((x - self.centre) / self.unit)
-        from_low: Any = xp.log(x - self.low) if self.bounded[0] else 0
-        return from_low - (xp.log(self.high - x) if self.bounded[1] else 0)
+        from_low: Any = xp.log(x - self.low) if has_low else 0
+        to_high: Any = xp.log(self.high - x) if has_high else 0
+        return from_low - to_high
 
     def extent(self, dtype: np.dtype) -> tuple[Scalar, Scalar]:
         """The range of y over which floats hold x, and resolve its distance to the bounds."""
-        xp, info = namespace(self.low, self.high), np.finfo(dtype)
+        xp = namespace(self.low, self.high)
+        info = np.finfo(dtype)
         largest = 0.97 * float(np.log(info.max))
-        width = xp.log(self.high - self.low) if all(self.bounded) else 0.0
+        log_width = xp.log(self.high - self.low) if all(self.bounded) else 0.0
 
-        def depth(bound: Scalar, bounded: bool) -> Scalar:
-            closest = xp.maximum(info.eps**0.75 * abs(bound), np.exp(-largest)) if bounded else 1.0
-            return xp.minimum(width - xp.log(closest), largest) if bounded else largest
+        def depth(bound: Scalar) -> Scalar:
+            # This close to the bound, a quarter of the digits of the distance are left.
+            closest = xp.maximum(info.eps**0.75 * abs(bound), np.exp(-largest))
+            return xp.minimum(log_width - xp.log(closest), largest)
 
-        return -depth(self.low, self.bounded[0]), depth(self.high, self.bounded[1])
+        has_low, has_high = self.bounded
+        lowest = -depth(self.low) if has_low else -largest
+        highest = depth(self.high) if has_high else largest
+        return lowest, highest
 
 
 def warp_onto(support: np.ndarray, centre: float = 0.0, unit: float = 1.0) -> Warp:
+    """The warp onto a concrete support, whose open ends are infinite."""
     low, high = support
     return Warp((bool(np.isfinite(low)), bool(np.isfinite(high))), low, high, centre, unit)
 
@@ -77,5 +87,6 @@ def read_support(support: Any) -> tuple[Scalar, Scalar]:
         low, high = (None, None) if support is None else support
     except (TypeError, ValueError):
         raise ValueError(f"`support` must be a pair (low, high); got {support!r}.") from None
-    low, high = -np.inf if low is None else low, np.inf if high is None else high
+    low = -np.inf if low is None else low
+    high = np.inf if high is None else high
     return scalar(low, "low"), scalar(high, "high")

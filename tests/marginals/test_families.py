@@ -252,3 +252,12 @@ def test_from_logpdf_gradients_reach_the_closure_and_the_bounds(tolerance):
 
     slopes = jax.jit(jax.jacrev(summary, (0, 1)))(2.0, 0.5)
     assert_allclose(slopes, [[1.381199, 1], [1, 1]], atol=tolerance)
+
+
+@pytest.mark.float32
+def test_a_large_batch_of_traced_families_keeps_its_values():
+    """Only from some thirty members on does the compiler split the quadrature's sums."""
+    shapes = np.geomspace(0.5, 50, 64)
+    z = np.array([-2.0, 0.3, 2.0])
+    values = jax.jit(jax.vmap(lambda shape: families.Gamma(shape).from_normal(z)))(shapes)
+    assert_allclose(values, stats.gamma(shapes[:, None]).ppf(special.ndtr(z)), rtol=1e-4)
