@@ -14,12 +14,12 @@ from ._fitting.polynomials.pwm import pwm as pwm
 from ._fitting.polynomials.pwm import pwm_matrix as pwm_matrix
 from ._fitting.quantiles.fit import fit_quantiles as fit_quantiles
 from ._marginals.base import Marginal as Marginal
+from ._marginals.convert import from_transform as from_transform
 from ._marginals.convert import marginal as marginal
 from ._marginals.discrete import discrete as discrete
 from ._marginals.logpdf import from_logpdf as from_logpdf
 from ._marginals.mixture import mixture as mixture
 from ._marginals.polynomial import polynomial as polynomial
-from ._marginals.transform import from_transform as from_transform
 from ._matching.infeasible import InfeasibleCorrelationError as InfeasibleCorrelationError
 from ._matrices.nearest.solve import nearest_corr as nearest_corr
 from ._models.load import load as load

@@ -22,7 +22,8 @@ def distance(table: Table, data: ties.Tally, slack: ties.Distinct | float = 0.0)
     """
     size = max(2**13, int(64 * data.rows**0.5))
     probs = (np.arange(size) + 0.5) / size
-    x, below = evaluate(table, normal.ndtri(probs)), np.r_[0, np.cumsum(data.counts)] / data.rows
+    x = evaluate(table, normal.ndtri(probs))
+    below = np.r_[0, np.cumsum(data.counts)] / data.rows
     under = below[np.searchsorted(data.values + slack, x, "left")]
     up_to = below[np.searchsorted(data.values - slack, x, "right")]
     return float(np.maximum(under - probs, probs - up_to).max().clip(0))

@@ -24,6 +24,7 @@ from jaxpoly._marginals.tabulation import (
 from jaxpoly._numerics.arrays import Scalar
 from jaxpoly._numerics.checks import show, whole_number
 from jaxpoly._numerics.elementwise import apply
+from jaxpoly._numerics.modules import Module
 from jaxpoly._numerics.precision import as_result, if_concrete, standard_promotion
 from jaxpoly._numerics.seal import SEAL
 from jaxpoly._sampling.engine import sample
@@ -52,7 +53,7 @@ else:
             return self if instance is None else self.func(instance)
 
 
-class Marginal(eqx.Module, Mapped):
+class Marginal(Module, Mapped):
     """A distribution written as a map from a standard normal, `X = from_normal(Z)`.
 
     Marginals are immutable pytrees. Get one from `marginal`, a `fit_*` function or `families`, or
@@ -69,25 +70,23 @@ class Marginal(eqx.Module, Mapped):
         1.6487 0.5000
     """
 
-    # Equinox wraps each bound method in a pytree, which is slow over thousands of marginals.
-    __getattribute__ = object.__getattribute__
-
     @abc.abstractmethod
     def from_normal(self, z: Any) -> Float[Array, "*batch"]:
         """Map normal scores to values, elementwise."""
 
     def _tabulate(self) -> Tabulation:
         """The map as a table: in NumPy float64 if this marginal is concrete."""
-        stated = inspect.getattr_static(self, "support") is not vars(Marginal)["support"]
+        states_support = inspect.getattr_static(self, "support") is not vars(Marginal)["support"]
+        get_support = (lambda: self.support) if states_support else None
         name = f"{type(self).__name__}.from_normal"
-        return function.tabulate_function(
-            self.from_normal, name, (lambda: self.support) if stated else None
-        )
+        return function.tabulate_function(self.from_normal, name, get_support)
 
     def _fit_error(self) -> Scalar:
+        """The table's largest error in probability; NaN where that is not known."""
         return tabulation_of(self).error
 
     def _resolved_table(self) -> Table:
+        """The table, with a warning if float32 is in use and cannot resolve its values."""
         table = table_of(self)
         check_float32(table, repr(self) if isinstance(self, FromTable) else type(self).__name__)
         return table
@@ -176,8 +175,8 @@ class Tabulated(FromTable):
         return Tabulation(sealed(self._table, self._seal), self._pending, self._error)
 
     def __repr__(self) -> str:
-        series, support = self._table.series, self._table.support
+        series = self._table.series
         if not isinstance(series.mean, np.ndarray) or series.mean.ndim:
             return f"{type(self).__name__}(…)"
         moments = f"mean={show(series.mean)}, std={show(series.std)}"
-        return f"{type(self).__name__}({moments}, support={show(support)})"
+        return f"{type(self).__name__}({moments}, support={show(self._table.support)})"

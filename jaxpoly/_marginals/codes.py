@@ -17,15 +17,16 @@ def coded(values: Any, name: Hashable, levels: Names | None, what: str) -> Any:
     if levels is None:
         return values
     codes = {level: i for i, level in enumerate(levels)}
-    numbered = any(isinstance(level, Number) and level != i for level, i in codes.items())
-    if numbered:
+    # Then a number is read as a label, and never as a code.
+    has_number_labels = any(isinstance(level, Number) and level != i for level, i in codes.items())
+    if has_number_labels:
         message = f"The labels of {name!r} are numbers, so a traced one in {what} could be a code."
         refuse_traced(values, f"{message} Give it as a constant.")
 
     def code(value: Any) -> Any:
         if None in codes and isinstance(value, float) and np.isnan(value):
             value = None  # as pandas holds it
-        if (numbered or isinstance(value, str)) and value not in codes:
+        if (has_number_labels or isinstance(value, str)) and value not in codes:
             raise ValueError(
                 f"{what} has {value!r} for {name!r}, whose labels are {listed(levels, 12)}."
                 + suggestion(value, levels)

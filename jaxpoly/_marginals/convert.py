@@ -1,17 +1,20 @@
-"""`marginal`: whatever a user brings, as a `Marginal`."""
+"""Whatever a user brings, a distribution or a function of a normal, as a `Marginal`."""
 
 import numbers
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import equinox as eqx
+import numpy as np
+from jaxtyping import Array, Float
 
 from jaxpoly._errors import warnings_about
-from jaxpoly._marginals.base import Marginal
+from jaxpoly._marginals.base import Marginal, Tabulated, pending
 from jaxpoly._marginals.discrete import constant
 from jaxpoly._marginals.foreign.numpyro import from_numpyro, is_numpyro
 from jaxpoly._numerics.checks import refuse_traced, scalar
 from jaxpoly._numerics.precision import standard_promotion
+from jaxpoly._tables import function
 
 _TRACED = "SciPy cannot take traced parameters. Use `jaxpoly.families` instead."
 
@@ -44,34 +47,56 @@ def marginal(dist: Any, /, **parameters: Any) -> Marginal:
         9.0
     """
     if isinstance(dist, str):
-        from jaxpoly._marginals.foreign.named import frozen
+        from jaxpoly._marginals.foreign.named import scipy_distribution
 
         refuse_traced(parameters, _TRACED)
-        dist = frozen(dist, parameters)
+        dist = scipy_distribution(dist, parameters)
     elif parameters:
         raise TypeError(f"Parameters ({', '.join(parameters)}) go with a family's name only.")
     return _convert(dist, {})
+
+
+@standard_promotion
+def from_transform(f: Callable[[Float[Array, ""]], Float[Array, ""]]) -> Marginal:
+    """The marginal X = f(Z) of a JAX function that never falls.
+
+    A flat part, as `jnp.clip` makes, is a point mass. Gradients reach what `f` closes over, but
+    a function with a flat part must close over plain numbers only.
+
+    Example:
+        >>> import jax, jax.numpy as jnp, jaxpoly as jp
+        >>> def mean(sigma):
+        ...     return jp.from_transform(lambda z: jnp.exp(sigma * z)).mean
+        >>> print(f"{mean(1.0):.3f} {jax.grad(mean)(1.0):.3f}")
+        1.649 1.649
+        >>> layer = jp.from_transform(lambda z: jnp.clip(jnp.exp(z) - 1, 0, 4))
+        >>> print(f"{layer.cdf(0.0):.3f} {layer.mean:.3f}")
+        0.500 0.709
+    """
+    table, requirements, error = function.tabulate_function(f, "f")
+    return Tabulated(table, np.asarray(error), _pending=pending(requirements))
 
 
 def marginals_of(
     dists: Sequence[Any], names: Sequence[Hashable], what: str = "Variable"
 ) -> tuple[Marginal, ...]:
     """Convert each; one that is given many times, or with equal parameters, is set up once."""
-    seen: dict[Hashable, Marginal] = {}
+    by_object: dict[int, Marginal] = {}
+    by_parameters: dict[Hashable, Marginal] = {}
     for dist, name in zip(dists, names, strict=True):
-        if id(dist) not in seen:
-            try:
-                with warnings_about(f"{what} {name!r}"):
-                    seen[id(dist)] = (
-                        marginal(dist) if isinstance(dist, str) else _convert(dist, seen)
-                    )
-            except (TypeError, ValueError) as error:
-                kind = TypeError if isinstance(error, TypeError) else ValueError
-                raise kind(f"{what} {name!r}: {error}") from error
-    return tuple(seen[id(dist)] for dist in dists)
+        if id(dist) in by_object:
+            continue
+        try:
+            with warnings_about(f"{what} {name!r}"):
+                made = marginal(dist) if isinstance(dist, str) else _convert(dist, by_parameters)
+        except (TypeError, ValueError) as error:
+            kind = TypeError if isinstance(error, TypeError) else ValueError
+            raise kind(f"{what} {name!r}: {error}") from error
+        by_object[id(dist)] = made
+    return tuple(by_object[id(dist)] for dist in dists)
 
 
-def _convert(dist: Any, seen: dict[Hashable, Marginal]) -> Marginal:
+def _convert(dist: Any, by_parameters: dict[Hashable, Marginal]) -> Marginal:
     if isinstance(dist, Marginal):
         return dist
     if is_numpyro(dist):
@@ -93,9 +118,9 @@ def _convert(dist: Any, seen: dict[Hashable, Marginal]) -> Marginal:
     if law.identity is None:
         return from_law(law)
     key = (law.identity, law.loc, law.scale)
-    if key not in seen:
-        seen[key] = from_law(law)
-    return seen[key]
+    if key not in by_parameters:
+        by_parameters[key] = from_law(law)
+    return by_parameters[key]
 
 
 def _is_number(value: Any) -> bool:

@@ -55,7 +55,8 @@ def discrete(probabilities: Any) -> Marginal:
     """
     keys = axis_labels(probabilities, -1)
     if not keys:
-        raise (TypeError if keys is None else ValueError)(
+        kind = TypeError if keys is None else ValueError
+        raise kind(
             "`discrete` takes a dict from each value or label to its probability, such as "
             f"{{10: 0.2, 20: 0.8}}; got {probabilities!r}."
         )
@@ -66,7 +67,9 @@ def discrete(probabilities: Any) -> Marginal:
 
 
 def of_values(values: Sequence[Any], weights: Any) -> Marginal:
-    masses, x = _masses(values, weights), np.array([scalar(value, "value") for value in values])
+    """The marginal that takes these numbers, given in any order."""
+    masses = _masses(values, weights)
+    x = np.array([scalar(value, "value") for value in values])
     if not np.isfinite(x).all():
         raise ValueError(f"The values must be finite; got {show(x)}.")
     if len(np.unique(x)) < len(x):
@@ -81,12 +84,14 @@ def of_labels(labels: Sequence[Hashable], weights: Any) -> Labelled:
     levels = tuple(None if isinstance(x, float) and np.isnan(x) else x for x in as_names(labels))
     masses = _masses(levels, weights)
     if all(isinstance(level, bool) for level in levels):
-        levels, masses = (False, True), np.bincount(np.array(levels, int), masses, minlength=2)
+        masses = np.bincount(np.array(levels, int), masses, minlength=2)
+        levels = (False, True)
     table = steps.listed(np.arange(float(len(levels))), masses)
     return Labelled(table, np.zeros(()), _levels=levels)
 
 
 def constant(value: Scalar) -> Tabulated:
+    """The marginal that takes one value, which may be traced."""
     got = if_concrete(lambda value: f"; got {value}", value, otherwise="")
     waiting = pending({f"A constant must be finite{got}.": abs(value) < np.inf})
     return Tabulated(steps.constant(value), np.zeros(()), _pending=waiting)
@@ -107,6 +112,7 @@ def _masses(keys: Sequence[Hashable], weights: Any) -> np.ndarray:
 
 
 def read_weights(weights: Any, count: int) -> Reals:
+    """`count` weights as an array. `weight_requirements` checks their values."""
     try:
         read = as_numbers(weights)
     except (TypeError, ValueError):
@@ -117,21 +123,24 @@ def read_weights(weights: Any, count: int) -> Reals:
 
 
 def weight_requirements(weights: Reals) -> dict[str, Flag]:
+    """What must hold of probabilities, each under the message for when it does not."""
     got = if_concrete(lambda w: f" Got {show(w)}, with sum {w.sum():g}.", weights, otherwise="")
+    are_valid = ((weights >= 0) & (weights < np.inf)).all()
+    sum_to_one = abs(weights.sum() - 1) <= _SUM_TOLERANCE
+    way_out = "If they are counts or percentages, divide them by their sum."
     return {
-        f"The weights must be finite and not negative.{got}": (
-            (weights >= 0) & (weights < np.inf)
-        ).all(),
-        f"The weights must sum to 1.{got} If they are counts or percentages, divide them by "
-        "their sum.": abs(weights.sum() - 1) <= _SUM_TOLERANCE,
+        f"The weights must be finite and not negative.{got}": are_valid,
+        f"The weights must sum to 1.{got} {way_out}": sum_to_one,
     }
 
 
 def is_count(marginal: Marginal) -> bool:
     """Whether every value that can be drawn is a whole number."""
     table = table_of(marginal)
-    if table.lattice[0] > 0:
-        return bool(table.lattice[1] % 1 == 0)
+    spacing, origin = table.lattice
+    if spacing > 0:
+        return bool(origin % 1 == 0)
     values, masses = point_masses(table)
-    # Past 2^53 every float is whole, count or not.
-    return bool(masses.sum() > 1 - 1e-14 and np.all((values % 1 == 0) & (abs(values) <= 2**53)))
+    is_discrete = masses.sum() > 1 - 1e-14
+    are_whole = (values % 1 == 0) & (abs(values) <= 2**53)  # past that, every float is whole
+    return bool(is_discrete and are_whole.all())

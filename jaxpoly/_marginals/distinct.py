@@ -20,10 +20,13 @@ def distinct(marginals: Sequence[Marginal]) -> tuple[list[int], np.ndarray]:
     by_object: dict[int, int] = {}
     by_content: dict[Hashable, int] = {}
     for i, marginal in enumerate(marginals):
-        if id(marginal) not in by_object:
-            content = if_concrete(_content, marginal, otherwise=i)
-            by_object[id(marginal)] = by_content.setdefault(content, len(firsts))
-            firsts += [i] * (len(by_content) > len(firsts))
+        if id(marginal) in by_object:
+            continue
+        content = if_concrete(_content, marginal, otherwise=i)  # traced ones all count as distinct
+        place = by_content.setdefault(content, len(firsts))
+        if place == len(firsts):
+            firsts.append(i)
+        by_object[id(marginal)] = place
     return firsts, np.array([by_object[id(marginal)] for marginal in marginals])
 
 
@@ -47,13 +50,16 @@ def _recorded_gap(marginal: Marginal) -> float:
 
 
 def variables_of(marginals: Sequence[Marginal], names: Names) -> Variables:
+    """The distinct tables of these marginals, with the index of each variable's own."""
     firsts, which = distinct(marginals)
     tables = tables_of([marginals[i] for i in firsts], [names[i] for i in firsts])
     return Variables(names, tables, which)
 
 
 def ready_to_sample(variables: Variables) -> Stack:
+    """The variables' tables as one stack, once checked against the float type in use."""
     names, tables, which = variables
-    for table, first in zip(tables, np.unique(which, return_index=True)[1], strict=True):
+    _, firsts = np.unique(which, return_index=True)
+    for table, first in zip(tables, firsts, strict=True):
         check_float32(table, f"Variable {names[first]!r}", must_hold=True)
     return stack(tables, which)

@@ -55,7 +55,8 @@ class Mixture(FromTable):
     def _blend(self) -> tuple[Blend, dict[str, Any]]:
         """The components' tables, and what must hold of them."""
         weights = as_numbers(self.weights)
-        tables, needs = [], dict[str, Any](weight_requirements(weights))
+        needs: dict[str, Any] = weight_requirements(weights)
+        tables = []
         for k, component in enumerate(self.components):
             table, own, _ = tabulation_of(component)
             own = own | {_TURNS: is_increasing(table)}
@@ -71,9 +72,11 @@ class Mixture(FromTable):
     def _tabulate(self) -> Tabulation:
         blend, waiting = self._blend()
         with np.errstate(all="ignore"):
-            lattice, is_kept = blends.lattice(blend)
-            waiting |= pending({_LONG_COUNT: is_kept} | blends.within_range(blend))
-            table, error = if_concrete(_concrete, blend, otherwise=None) or _traced(blend)
+            lattice, keeps_lattice = blends.lattice(blend)
+            waiting |= pending({_LONG_COUNT: keeps_lattice} | blends.within_range(blend))
+            table, error = if_concrete(_concrete_table, blend, otherwise=None) or _traced_table(
+                blend
+            )
             mean, std = map(as_numbers, blends.moments(blend))
         series = table.series._replace(mean=mean, std=std)
         table = dataclasses.replace(
@@ -86,7 +89,7 @@ class Mixture(FromTable):
 
     @standard_promotion
     def _summed(self, function: Callable[..., Any], x: Values) -> Float[Array, "*batch"]:
-        if_concrete(Mixture._resolved_table, self, otherwise=None)
+        if_concrete(Mixture._resolved_table, self, otherwise=None)  # for its warning
         return apply(function, self._checked_blend(), x)
 
     def cdf(self, x: Values) -> Float[Array, "*batch"]:
@@ -101,18 +104,20 @@ class Mixture(FromTable):
     @property
     @standard_promotion
     def mean(self) -> Float[Array, ""]:
-        return as_result(_moments(self._checked_blend())[0])
+        mean, _ = _moments(self._checked_blend())
+        return as_result(mean)
 
     @property
     @standard_promotion
     def std(self) -> Float[Array, ""]:
-        return as_result(_moments(self._checked_blend())[1])
+        _, std = _moments(self._checked_blend())
+        return as_result(std)
 
 
 _moments = compiled_if_traced(blends.moments)
 
 
-def _concrete(blend: Blend) -> tuple[Table, float]:
+def _concrete_table(blend: Blend) -> tuple[Table, float]:
     table, error = concrete.tabulate_concrete_mixture(blend)
     if error > 1e-8:
         warn(
@@ -122,14 +127,16 @@ def _concrete(blend: Blend) -> tuple[Table, float]:
     return table, error
 
 
-def _traced(blend: Blend) -> tuple[Table, float]:
+def _traced_table(blend: Blend) -> tuple[Table, float]:
+    """The table, which refuses a gradient that would miss a jump; its error is not known."""
     table, has_gap = traced.tabulate_traced_mixture(blend)
     pieces = refuse_gradient(table.pieces, blend.weights, has_gap, _JUMPS)
     # A Pearson match moves the normal scores, and so draws across the gap. Only it reads this.
     with on_failure(throw=False):
         hermite = refuse_gradient(table.series.hermite, blend, has_gap, _JUMPS)
     series = table.series._replace(hermite=hermite)
-    return dataclasses.replace(table, pieces=pieces, series=series, gap=has_gap * 1.0), np.nan
+    table = dataclasses.replace(table, pieces=pieces, series=series, gap=has_gap * 1.0)
+    return table, np.nan
 
 
 def _inherited_error(mixed: Mixture, blend: Blend) -> float:
@@ -170,7 +177,8 @@ def mixture(components: Any, weights: Any) -> Mixture:
         return made
     pending(weight_requirements(made.weights))
     # A concrete component is tabulated now, in float64, and not again in the traced code.
-    return Mixture(tuple(if_concrete(_finished, p, otherwise=p) for p in parts), made.weights)
+    parts = tuple(if_concrete(_finished, part, otherwise=part) for part in parts)
+    return Mixture(parts, made.weights)
 
 
 def _finished(part: Marginal) -> Tabulated:
@@ -179,17 +187,18 @@ def _finished(part: Marginal) -> Tabulated:
 
 
 def _paired(components: Any, weights: Any) -> tuple[list[Any], Any]:
+    """The components as a list, and the weights in the same order."""
     if isinstance(components, str) or not isinstance(components, Iterable):
         raise TypeError(f"`components` must be a list of marginals; got {components!r}.")
-    named, shares = (
-        labelled_entries(components, "`components`"),
-        labelled_entries(weights, "`weights`"),
-    )
-    given = list(components if named is None else named.values())
+    component_by_label = labelled_entries(components, "`components`")
+    weight_by_label = labelled_entries(weights, "`weights`")
+    given = list(components if component_by_label is None else component_by_label.values())
     if not given:
         raise ValueError("A mixture needs at least one component.")
-    if shares is None:
+    if weight_by_label is None:
         return given, weights
-    order = None if named is None else positions(tuple(shares), tuple(named), "`weights`")
-    listed = list(shares.values())
+    listed = list(weight_by_label.values())
+    if component_by_label is None:
+        return given, listed
+    order = positions(tuple(weight_by_label), tuple(component_by_label), "`weights`")
     return given, listed if order is None else [listed[i] for i in order]

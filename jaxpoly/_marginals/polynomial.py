@@ -59,22 +59,31 @@ class Polynomial(Marginal):
 
     def _as_table(self) -> Table:
         a = self._coefficients
-        xp = namespace(a)
+        is_concrete = namespace(a) is np
+        series = self._series()
         edges = GRID.astype(a.dtype)
+        if is_concrete and series.std == 0:  # a constant is one point mass
+            rows = pieces.rows(edges[:1], edges[-1:], a[None, :1])
+            return assemble(rows, NO_ENDS, a[[0, 0]], series=series, has_atoms=True)
+
         left, right = edges[:-1], edges[1:]
         reach = _LARGEST ** (1 / max(self.degree, 1))
         z = np.clip(pieces.points(left, right), -reach, reach)
-        rows = pieces.rows(left, right, pieces.interpolate(horner(a, z) + 0 * z))
+        values = horner(a, z) + np.zeros_like(z)  # of degree 0, it would be one number
+        rows = pieces.rows(left, right, pieces.interpolate(values))
+        may_turn = not is_concrete or bool(is_falling(rows, NO_ENDS).any())
+        return assemble(rows, NO_ENDS, [-np.inf, np.inf], series=series, may_turn=may_turn)
+
+    def _series(self) -> Series:
+        """The mean, the standard deviation and the Hermite coefficients, all exact."""
+        a = self._coefficients
+        xp = namespace(a)
         hermite = dot(power_to_hermite(self.degree).astype(a.dtype), a)
         variance = xp.sum(hermite[1:] ** 2)
-        std = xp.sqrt(xp.where(variance == 0, 1, variance))
-        standard = xp.pad(hermite[1:] / std, (0, TERMS - self.degree))
-        series = Series(hermite[0], xp.where(variance == 0, 0, std), standard)
-        may_turn = xp is not np or bool(is_falling(rows, NO_ENDS).any())
-        if xp is np and variance == 0:  # a constant is one point mass
-            rows = pieces.rows(edges[:1], edges[-1:], a[None, :1])
-            return assemble(rows, NO_ENDS, a[[0, 0]], series=series, has_atoms=True)
-        return assemble(rows, NO_ENDS, [-np.inf, np.inf], series=series, may_turn=may_turn)
+        is_constant = variance == 0
+        std = xp.sqrt(xp.where(is_constant, 1, variance))
+        standardised = xp.pad(hermite[1:] / std, (0, TERMS - self.degree))
+        return Series(hermite[0], xp.where(is_constant, 0, std), standardised)
 
     @standard_promotion
     def from_normal(self, z: Any) -> Float[Array, "*batch"]:

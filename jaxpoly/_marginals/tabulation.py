@@ -42,20 +42,25 @@ class Mapped:
 
 @standard_promotion
 def tabulation_of(marginal: Mapped) -> Tabulation:
+    """A marginal's table, with its requirements unchecked. A concrete one is made only once."""
     if (known := getattr(marginal, "_tabulation", None)) is not None:
         return known
     if is_traced(marginal):
         return jax.tree.map(itemgetter(0), _tabulate_alike([marginal]))
     # A copy would lose the tables that a mixture's components already have.
-    is_wide = all(_in_float64(leaf) is leaf for leaf in jax.tree.leaves(marginal))
+    if all(_in_float64(leaf) is leaf for leaf in jax.tree.leaves(marginal)):
+        widened = marginal
+    else:
+        widened = jax.tree.map(_in_float64, marginal)
     with on_failure(throw=True):  # the table is kept, so it must not hold one caller's NaN
-        made = (marginal if is_wide else jax.tree.map(_in_float64, marginal))._tabulate()
+        made = widened._tabulate()
     if not is_traced(made):  # a field may be a function that closes over a tracer
         object.__setattr__(marginal, "_tabulation", made)
     return made
 
 
 def table_of(marginal: Mapped) -> Table:
+    """A marginal's table, provided that its requirements hold."""
     table, requirements, _ = tabulation_of(marginal)
     return require_all(table, list(requirements.items()))
 
@@ -64,35 +69,49 @@ def table_of(marginal: Mapped) -> Table:
 def tables_of(marginals: Sequence[Mapped], names: Sequence[Any]) -> list[Table]:
     """The tables of many marginals. The traced code does not grow with those of one structure."""
     tables: dict[int, Table] = {}
-    groups: dict[Any, list[int]] = {}
+    alike: dict[Any, list[int]] = {}
     for i, (marginal, name) in enumerate(zip(marginals, names, strict=True)):
         if not hasattr(marginal, "_tabulation") and is_traced(marginal):
-            groups.setdefault(_structure(marginal), []).append(i)
+            alike.setdefault(_structure(marginal), []).append(i)
             continue
         try:
-            table, requirements, _ = tabulation_of(marginal)
-            tables[i] = require_all(table, list(requirements.items()))
+            tables[i] = table_of(marginal)
         except ValueError as error:
             raise ValueError(f"Variable {name!r}: {error}") from error
 
-    made = [_tabulate_alike([marginals[i] for i in group]) for group in groups.values()]
-    needs = [
-        ([f"Variable {names[i]!r}: {message}" for i in group], holds)
-        for group, batch in zip(groups.values(), made, strict=True)
-        for message, holds in batch.requirements.items()
-    ]
-    # Whatever is computed from a table goes through its pieces or its Hermite coefficients.
-    carriers = [(batch.table.pieces, batch.table.series.hermite) for batch in made]
-    if needs:
-        messages, holds = [m for each, _ in needs for m in each], [holds for _, holds in needs]
-        carriers = require_each(carriers, jnp.concatenate(holds) != 0, messages)
-    for group, (batch, *_), (pieces, hermite) in zip(groups.values(), made, carriers, strict=True):
-        series = batch.series._replace(hermite=hermite)
-        batch = dataclasses.replace(batch, pieces=pieces, series=series)
-        leaves, structure = jax.tree.flatten(batch)
-        members = zip(*map(jnp.unstack, leaves), strict=True)
-        tables |= dict(zip(group, map(structure.unflatten, members), strict=True))
+    groups = list(alike.values())
+    batches = [_tabulate_alike([marginals[i] for i in group]) for group in groups]
+    names_by_batch = [[names[i] for i in group] for group in groups]
+    for group, batch in zip(groups, _checked_batches(batches, names_by_batch), strict=True):
+        tables.update(zip(group, _unstacked(batch), strict=True))
     return [tables[i] for i in range(len(marginals))]
+
+
+def _checked_batches(batches: list[Tabulation], names_by_batch: list[list[Any]]) -> list[Table]:
+    """The batches' stacked tables, behind a single check of all their requirements."""
+    tables = [batch.table for batch in batches]
+    messages, flags = [], []
+    for batch, names in zip(batches, names_by_batch, strict=True):
+        for message, holds in batch.requirements.items():
+            messages += [f"Variable {name!r}: {message}" for name in names]
+            flags.append(holds)
+    if not flags:
+        return tables
+
+    # Whatever is computed from a table goes through its pieces or its Hermite coefficients, so
+    # only those need wait for the check.
+    guarded = [(table.pieces, table.series.hermite) for table in tables]
+    guarded = require_each(guarded, jnp.concatenate(flags) != 0, messages)
+    return [
+        dataclasses.replace(table, pieces=pieces, series=table.series._replace(hermite=hermite))
+        for table, (pieces, hermite) in zip(tables, guarded, strict=True)
+    ]
+
+
+def _unstacked(batch: Table) -> list[Table]:
+    leaves, structure = jax.tree.flatten(batch)
+    leaves_by_table = zip(*map(jnp.unstack, leaves), strict=True)
+    return [structure.unflatten(own) for own in leaves_by_table]
 
 
 def _in_float64(leaf: Any) -> Any:
@@ -101,21 +120,25 @@ def _in_float64(leaf: Any) -> Any:
 
 
 def _structure(marginal: Mapped) -> Any:
+    """A key that is equal for marginals that differ only in the numbers in their arrays."""
     leaves, structure = jax.tree.flatten(marginal)
-    return structure, *((x.shape, x.dtype.kind) if eqx.is_array(x) else x for x in leaves)
+    kinds = [(leaf.shape, leaf.dtype.kind) if eqx.is_array(leaf) else leaf for leaf in leaves]
+    return structure, *kinds
 
 
 @eqx.filter_jit
 def _tabulate_alike(marginals: list[Mapped]) -> Tabulation:
     """The stacked tabulations of marginals that differ only in their arrays."""
 
-    def tabulate(marginal: Mapped) -> Tabulation:
+    def tabulate_one(marginal: Mapped) -> Tabulation:
         return jax.tree.map(jnp.asarray, marginal._tabulate())
 
+    def stack_arrays(first: Any, *others: Any) -> Any:
+        return jnp.stack([first, *others]) if eqx.is_array(first) else first
+
     if len(marginals) == 1:  # `vmap` would trace it all once more
-        return jax.tree.map(lambda leaf: leaf[None], tabulate(*marginals))
-    batch = jax.tree.map(lambda *x: jnp.stack(x) if eqx.is_array(x[0]) else x[0], *marginals)
-    return eqx.filter_vmap(tabulate)(batch)
+        return jax.tree.map(lambda leaf: leaf[None], tabulate_one(marginals[0]))
+    return eqx.filter_vmap(tabulate_one)(jax.tree.map(stack_arrays, *marginals))
 
 
 def pending(requirements: dict[str, Any]) -> dict[str, Any]:
@@ -136,6 +159,7 @@ def checked(value: _T, marginal: Any) -> _T:
 
 
 def require_all(value: _T, requirements: list[tuple[str, Any]]) -> _T:
+    """`value`, provided that each of these pairs of a message and a flag holds."""
     if not requirements:
         return value
     messages, holds = zip(*requirements, strict=True)

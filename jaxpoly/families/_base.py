@@ -12,7 +12,7 @@ import numpy as np
 from jaxpoly._marginals.base import FromTable, pending
 from jaxpoly._numerics.arrays import Flag, Scalar
 from jaxpoly._numerics.checks import scalar
-from jaxpoly._numerics.precision import as_numbers, if_concrete, namespace
+from jaxpoly._numerics.precision import as_numbers, if_concrete, is_traced, namespace
 from jaxpoly._numerics.scaling import quotient
 from jaxpoly._tables import build, steps
 from jaxpoly._tables.affine import collapsed, pinned, rescaled
@@ -20,13 +20,21 @@ from jaxpoly._tables.function import Tabulation
 from jaxpoly._tables.table import Table
 from jaxpoly._tables.tails import Quantile
 
-WHOLE_LINE, POSITIVE, UNIT = (-np.inf, np.inf), (0.0, np.inf), (0.0, 1.0)
+WHOLE_LINE = (-np.inf, np.inf)
+POSITIVE = (0.0, np.inf)
+UNIT = (0.0, 1.0)
 _SPREADS = ("scale", "sigma")  # at 0, either makes its family a constant
 _TOO_LARGE = "takes values that floats cannot hold. Check its parameters, or rescale it."
 
 
 def _number(value: Any) -> Scalar:
-    return if_concrete(np.array, number := scalar(value, "parameter"), otherwise=number)  # a copy
+    number = scalar(value, "parameter")
+    return if_concrete(np.array, number, otherwise=number)  # a copy, which the caller cannot edit
+
+
+def _shown(value: Any) -> str:
+    is_number = isinstance(value, np.ndarray) and value.ndim == 0
+    return f"{value:g}" if is_number else str(value)
 
 
 parameter: Any = functools.partial(eqx.field, converter=_number)
@@ -51,6 +59,7 @@ class Family(FromTable):
         """The z at which the map is not smooth."""
 
     def _placed(self, standard: Table) -> Table:
+        """The standard form's table, shifted and stretched."""
         return rescaled(standard, getattr(self, "loc", 0.0), getattr(self, "scale", 1.0))
 
     def _sole_value(self) -> Scalar:
@@ -58,7 +67,11 @@ class Family(FromTable):
         return getattr(self, "loc", 0.0)
 
     def _spread(self) -> Scalar:
-        return next((getattr(self, name) for name in _SPREADS if hasattr(self, name)), 1.0)
+        """The parameter that makes the family a constant when it is zero; 1 if there is none."""
+        for name in _SPREADS:
+            if hasattr(self, name):
+                return getattr(self, name)
+        return 1.0
 
     def _relations(self) -> dict[str, Flag]:
         """What must hold between the parameters."""
@@ -71,31 +84,35 @@ class Family(FromTable):
     def _parameters(self) -> dict[str, Scalar]:
         return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
 
-    def _requirements(self) -> dict[str, Any]:
-        needs = {}
+    def _ranges(self) -> dict[str, Flag]:
+        """What must hold of each parameter alone."""
+        ranges = {}
         for name, value in self._parameters().items():
             if name in _SPREADS:
-                needs[f"`{name}` finite, and positive or zero"] = (value >= 0) & (value < np.inf)
+                ranges[f"`{name}` finite, and positive or zero"] = (value >= 0) & (value < np.inf)
             elif name in self._positive:
-                needs[f"`{name}` positive and finite"] = (value > 0) & (value < np.inf)
+                ranges[f"`{name}` positive and finite"] = (value > 0) & (value < np.inf)
             elif name not in self._unbounded:
-                needs[f"`{name}` finite"] = abs(value) < np.inf
-        got = if_concrete(lambda family: f" Got {family!r}.", self, otherwise="")
-        needs |= self._relations()
-        for need, holds in if_concrete(lambda _: {}, self, otherwise=self._traceable()).items():
-            needs[f"{need} under `jit`, `grad` and `vmap`, or else plain numbers"] = holds
-        return pending({f"{type(self).__name__} needs {n}.{got}": ok for n, ok in needs.items()})
+                ranges[f"`{name}` finite"] = abs(value) < np.inf
+        return ranges
+
+    def _requirements(self) -> dict[str, Any]:
+        """Raise for concrete parameters that are wrong; return the checks that must wait."""
+        needs = self._ranges() | self._relations()
+        if is_traced(self):
+            got = ""
+            for need, holds in self._traceable().items():
+                needs[f"{need} under `jit`, `grad` and `vmap`, or else plain numbers"] = holds
+        else:
+            got = f" Got {self!r}."
+        name = type(self).__name__
+        return pending({f"{name} needs {need}.{got}": holds for need, holds in needs.items()})
 
     def __check_init__(self) -> None:
         if_concrete(Family._requirements, self, otherwise=None)
 
     def __repr__(self) -> str:
-        shown = (
-            f"{name}={value:g}"
-            if isinstance(value, np.ndarray) and not value.ndim
-            else f"{name}={value}"
-            for name, value in self._parameters().items()
-        )
+        shown = (f"{name}={_shown(value)}" for name, value in self._parameters().items())
         return f"{type(self).__name__}({', '.join(shown)})"
 
     def _tabulate(self) -> Tabulation:
@@ -103,13 +120,13 @@ class Family(FromTable):
         requirements = family._requirements()
         with np.errstate(over="ignore"):
             is_constant = family._spread() == 0
-        if if_concrete(lambda _: is_constant, family, otherwise=False):
+        if not is_traced(family) and is_constant:
             return Tabulation(steps.constant(family._sole_value()), requirements)
         table = build.tabulate_quantile(family._standard(), family._bounds(), knots=family._kink())
         with np.errstate(over="ignore", invalid="ignore"):
             table = collapsed(family._placed(table), is_constant, family._sole_value())
-            is_held = abs(table.ends.anchor + table.ends.scale) < np.inf
-        requirements |= pending({f"{type(self).__name__} {_TOO_LARGE}": is_held})
+            fits_floats = abs(table.ends.anchor + table.ends.scale) < np.inf
+        requirements |= pending({f"{type(self).__name__} {_TOO_LARGE}": fits_floats})
         table = dataclasses.replace(table, smooth=self._smooth, mostly_smooth=True)
         return Tabulation(table, requirements)
 
@@ -124,6 +141,7 @@ class OnInterval(Family):
         return UNIT
 
     def _share(self, x: Scalar) -> Scalar:
+        """How far x lies from `low` towards `high`, from 0 to 1."""
         width = self._spread()
         return quotient(x - self.low, namespace(width).where(width == 0, 1, width))
 

@@ -28,12 +28,15 @@ def _exponential(z: Reals) -> Reals:
 def _log_exponential(z: Reals) -> Reals:
     """Below z = -9 the exponential is Φ(z) to the last digit, and that soon underflows."""
     xp = namespace(z)
-    return xp.where(z < -9, normal.log_ndtr(z), xp.log(_exponential(xp.where(z < -9, 0, z))))
+    is_far = z < -9
+    near = xp.log(_exponential(xp.where(is_far, 0, z)))
+    return xp.where(is_far, normal.log_ndtr(z), near)
 
 
 def _exprel(w: Reals) -> Reals:
     """(exp(w) - 1) / w. A series keeps its derivatives accurate through 0."""
-    xp, small = namespace(w), abs(w) < 0.05
+    xp = namespace(w)
+    small = abs(w) < 0.05
     series = horner([1 / math.factorial(k) for k in range(1, 10)], xp.where(small, w, 0))
     return xp.where(small, series, xp.expm1(w) / xp.where(small, 1, w))
 
@@ -44,17 +47,29 @@ def _log_pareto(shape: Scalar, z: Reals) -> Reals:
     return _log_exponential(z) + w + namespace(w).log(_exprel(-w))
 
 
+def _gumbel(z: Reals) -> Reals:
+    return -_log_exponential(-z)
+
+
+def _logistic(z: Reals) -> Reals:
+    return _exponential(z) - _exponential(-z)
+
+
 def _extreme_value(shape: Scalar, z: Reals) -> Reals:
-    gumbel = -_log_exponential(-z)
+    gumbel = _gumbel(z)
     return gumbel * _exprel(shape * gumbel)
 
 
 def _triangular(peak: Scalar, z: Reals) -> Reals:
-    xp, below, above = namespace(peak, z), normal.ndtr(z), normal.ndtr(-z)
-    rising = xp.where(z < 0, below < peak, above > 1 - peak)
+    xp = namespace(peak, z)
+    below, above = normal.ndtr(z), normal.ndtr(-z)
+    is_rising = xp.where(z < 0, below < peak, above > 1 - peak)
+    # √(peak · below), through logs, which keep the derivatives of a tiny root in range.
+    rising = xp.exp(xp.log(xp.where(is_rising, peak * below, 1)) / 2)
     # 1 - √((1 - peak) · above), in a form that does not cancel near the lower bound.
-    falling = (below + peak * above) / (1 + xp.sqrt(xp.where(rising, 1, (1 - peak) * above)))
-    return xp.where(rising, xp.exp(xp.log(xp.where(rising, peak * below, 1)) / 2), falling)
+    root = xp.sqrt(xp.where(is_rising, 1, (1 - peak) * above))
+    falling = (below + peak * above) / (1 + root)
+    return xp.where(is_rising, rising, falling)
 
 
 class Normal(Family):
@@ -190,7 +205,7 @@ class Gumbel(Family):
     _positive = ("scale",)
 
     def _standard(self) -> Quantile:
-        return Partial(lambda z: -_log_exponential(-z))
+        return Partial(_gumbel)
 
     def _bounds(self) -> tuple[Scalar, Scalar]:
         return WHOLE_LINE
@@ -221,7 +236,8 @@ class GEV(Family):
         bounded = abs(self.shape) > 1e-9
         bound = -1 / xp.where(bounded, self.shape, 1)
         low = xp.where(bounded & (self.shape > 0), bound, -np.inf)
-        return low, xp.where(bounded & (self.shape < 0), bound, np.inf)
+        high = xp.where(bounded & (self.shape < 0), bound, np.inf)
+        return low, high
 
 
 class Logistic(Family):
@@ -238,7 +254,7 @@ class Logistic(Family):
     _positive = ("scale",)
 
     def _standard(self) -> Quantile:
-        return Partial(lambda z: _exponential(z) - _exponential(-z))
+        return Partial(_logistic)
 
     def _bounds(self) -> tuple[Scalar, Scalar]:
         return WHOLE_LINE

@@ -9,7 +9,7 @@ import numpy as np
 from jax.tree_util import Partial
 
 from jaxpoly._numerics import unimodal
-from jaxpoly._numerics.arrays import Flag, Reals, Scalar
+from jaxpoly._numerics.arrays import Flag, Flags, Reals, Scalar
 from jaxpoly._numerics.precision import namespace, stop_gradient
 from jaxpoly._numerics.roots import bisect
 from jaxpoly._numerics.scaling import quotient
@@ -20,8 +20,11 @@ from jaxpoly._tables.table import Table
 from jaxpoly._tables.tails import Quantile
 from jaxpoly.families._base import UNIT, WHOLE_LINE, Family, OnInterval, parameter
 
+_OPEN_END = 50  # this many deviations from its peak a normal is nothing, so an end can stand there
+
 
 def _on_line(log_density: Callable[..., Reals], *parameters: Scalar) -> Quantile:
+    """The quantile function of the variable that has this log density."""
     return Partial(unimodal.quantile, Partial(log_density, *parameters))
 
 
@@ -34,15 +37,19 @@ def _beta(a: Scalar, b: Scalar, y: Reals) -> Reals:
     """The log density of log(x / (1 - x)) less its value at the mean."""
     xp = namespace(y)
     # Factoring out the larger exponential leaves no large terms to cancel.
-    power, size = xp.where(y < 0, a, b), xp.where(y < 0, y, -y)
+    power = xp.where(y < 0, a, b)
+    size = xp.where(y < 0, y, -y)
     return power * size - (a + b) * xp.log1p(power / (a + b) * xp.expm1(size))
 
 
 def _student(df: Scalar, y: Reals) -> Reals:
     """The log density of arcsinh(x / √df)."""
-    xp, near = namespace(y), abs(y) < 1
-    small = xp.log1p(2 * xp.sinh(xp.where(near, y, 0) / 2) ** 2)
-    return -df * xp.where(near, small, xp.logaddexp(y, -y) - np.log(2))
+    xp = namespace(y)
+    is_near = abs(y) < 1
+    # Two forms of log cosh(y): the first does not cancel, and the second does not overflow.
+    near = xp.log1p(2 * xp.sinh(xp.where(is_near, y, 0) / 2) ** 2)
+    far = xp.logaddexp(y, -y) - np.log(2)
+    return -df * xp.where(is_near, near, far)
 
 
 def _student_quantile(df: Scalar, z: Reals) -> Reals:
@@ -58,17 +65,19 @@ def _truncated(mean: Scalar, peak: Scalar, low: Scalar, high: Scalar, y: Reals) 
 
 
 def _truncated_quantile(mean: Scalar, low: Scalar, high: Scalar, z: Reals) -> Reals:
-    # Fifty deviations from its peak the density is nothing, so an open end can stand there.
     xp = namespace(mean, z)
     peak = stop_gradient(xp.clip(mean, low, high))
-    low, high = (
-        xp.where(low > peak - 50, low, peak - 50),
-        xp.where(high < peak + 50, high, peak + 50),
-    )
+    low = xp.where(low > peak - _OPEN_END, low, peak - _OPEN_END)
+    high = xp.where(high < peak + _OPEN_END, high, peak + _OPEN_END)
     log_density = Partial(_truncated, mean, peak, low, high)
-    fixed = stop_gradient(log_density)
-    mode = bisect(lambda y: fixed(y + 0.01) > fixed(y - 0.01), 0 * peak, 32.0, 20)
-    return Warp((True, True), low, high).to_support(unimodal.quantile(log_density, z, mode))
+    fixed_density = stop_gradient(log_density)
+
+    def is_rising(y: Reals) -> Flags:
+        return fixed_density(y + 0.01) > fixed_density(y - 0.01)
+
+    mode = bisect(is_rising, 0 * peak, reach=32.0, steps=20)
+    log_odds = unimodal.quantile(log_density, z, mode)
+    return Warp((True, True), low, high).to_support(log_odds)
 
 
 class Gamma(Family):
@@ -213,8 +222,10 @@ class TruncatedNormal(Family):
     def _origin(self) -> Scalar:
         """The peak; or, if the mass is near it, the point nearest zero, where floats are finest."""
         xp = namespace(self)
-        least, peak = (xp.clip(x, self.low, self.high) for x in (0, self.loc))
-        origin = stop_gradient(xp.where(abs(peak - least) < 4 * self.scale, least, peak))
+        nearest_zero = xp.clip(0, self.low, self.high)
+        peak = xp.clip(self.loc, self.low, self.high)
+        has_mass_there = abs(peak - nearest_zero) < 4 * self.scale
+        origin = stop_gradient(xp.where(has_mass_there, nearest_zero, peak))
         return xp.where(self.scale == 0, peak, origin)
 
     def _sole_value(self) -> Scalar:
@@ -223,9 +234,11 @@ class TruncatedNormal(Family):
     def _standardised(self, x: Scalar) -> Scalar:
         xp = namespace(self)
         finite = xp.isfinite(x)  # inf · 0 would put NaN into the gradient
-        distance, some = xp.where(finite, x, 0) - self._origin(), self.scale != 0
-        scaled = quotient(distance, xp.where(some, self.scale, 1))
-        return xp.where(finite, xp.where(some, scaled, 1e3 * xp.sign(distance)), x)
+        distance = xp.where(finite, x, 0) - self._origin()
+        has_spread = self.scale != 0
+        scaled = quotient(distance, xp.where(has_spread, self.scale, 1))
+        scaled = xp.where(has_spread, scaled, 1e3 * xp.sign(distance))  # as good as infinite
+        return xp.where(finite, scaled, x)
 
     def _standard(self) -> Quantile:
         return Partial(_truncated_quantile, self._standardised(self.loc), *self._bounds())

@@ -180,7 +180,9 @@ def test_a_traced_gamma_mixes_with_a_constant():
     def value(scale):
         return jp.mixture([0.0, jp.families.Gamma(2.0, scale)], [0.6, 0.4]).from_normal(1.0)
 
-    assert jax.eval_shape(value, 1.5).shape == ()
+    # Φ(1) lies past the point mass, at this probability of the gamma.
+    expected = stats.gamma(2.0, scale=1.5).ppf((special.ndtr(1.0) - 0.6) / 0.4)
+    assert_allclose(jax.jit(value)(1.5), expected, rtol=1e-7)
 
 
 def test_a_traced_mixture_can_be_a_component():
@@ -188,7 +190,9 @@ def test_a_traced_mixture_can_be_a_component():
         inner = jp.mixture([stats.norm(), stats.norm(1)], [weight, 1 - weight])
         return jp.mixture([inner, 0.0], [0.5, 0.5]).from_normal(1.0)
 
-    assert jax.eval_shape(value, 0.3).shape == ()
+    x = float(jax.jit(value)(0.3))
+    inner_cdf = 0.3 * stats.norm.cdf(x) + 0.7 * stats.norm(1).cdf(x)
+    assert_allclose(0.5 * inner_cdf + 0.5 * (x >= 0), special.ndtr(1.0), atol=1e-7)
 
 
 @pytest.mark.parametrize("spacing", [0.05, 3.0])

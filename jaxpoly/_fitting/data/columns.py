@@ -76,6 +76,7 @@ def _as_floats(array: np.ndarray, what: str) -> Column:
 
 
 def is_missing(cell: Any) -> bool:
+    """Whether a cell is None, NaN, or pandas' NA or NaT."""
     # pandas is never imported, and only NaN differs from itself.
     return cell is None or type(cell).__name__ in ("NAType", "NaTType") or cell != cell
 

@@ -22,16 +22,20 @@ _MOST_NUMERALS = 12  # any more labels that read as numbers are likely to be mea
 
 
 class Labels(NamedTuple):
+    """A column of labels, as codes."""
+
     codes: Column  # positions in `levels`
     levels: Names
     association_kept: float | None  # None if the order is the column's own
 
     def marginal(self) -> Labelled:
+        """The marginal that draws each code as often as the column has it."""
         table = levels_table(*tally(self.codes[self.codes >= 0])[:2], is_whole=True)
         return Labelled(table, np.zeros(()), _levels=self.levels, _kept=self.association_kept)
 
 
 def is_categorical(column: Any) -> bool:
+    """Whether a pandas or Arrow column is of a categorical type, ordered or not."""
     column = _unwrapped(column)
     return any(hasattr(getattr(column, key, None), "ordered") for key in ("dtype", "type"))
 

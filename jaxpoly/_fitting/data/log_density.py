@@ -17,7 +17,8 @@ Terms = Float[np.ndarray, "_terms nodes"]
 _GLOBAL_PRICE, _LOCAL_PRICE = 2.0, 5.5
 _FEW_ROWS = 15  # a local term over m rows costs this / m more: a few may crowd together by chance
 _FARTHEST = 1.36  # of 20 samples, 19 are within this / √n of their source, in probability
-_SOFT, _SHARP = 0.25, 1.25  # beyond the data, the log density falls by this more per tail length
+_SOFT = 0.25  # beyond the data, the log density falls by this more per tail length
+_SHARP = 1.25  # and by this more again, where the data end abruptly
 _MOST_TERMS = 48
 _PATIENCE = 2  # terms that are tried beyond the best model
 _TRIALS = 3  # of the terms with the best score test, this many are fitted
@@ -47,12 +48,14 @@ def estimate(
     """The probability of each node. Local terms stand between `landmarks`, which increase."""
     x = (data.nodes - data.shares @ data.nodes) / np.ptp(data.nodes)
     x /= np.sqrt(data.shares @ x**2)
-    wide, (local, local_prices) = _global_terms(data, bounds), _local_terms(data, landmarks)
+    wide = _global_terms(data, bounds)
+    local, local_prices = _local_terms(data, landmarks)
     terms = np.array([*wide, *local])
     prices = np.r_[np.full(len(wide), _GLOBAL_PRICE), local_prices]
     start = np.log(data.widths) - _SOFT * data.beyond.sum(axis=0) - x**2 / 2
     soft_ends = frozenset(side for side in range(2) if data.beyond[side].any())
-    model = best = _fitted(data, _Model(np.stack([x, x**2]), start, 0.0, 0.0, soft_ends))
+    gaussian = _Model(np.stack([x, x**2]), start, price=0.0, merit=0.0, soft_ends=soft_ends)
+    model = best = _fitted(data, gaussian)
     models = [model]
     while len(model.terms) < min(len(best.terms) + _PATIENCE, _MOST_TERMS):
         novel = _unexplained(terms, model)
@@ -104,14 +107,16 @@ def _local_terms(
     data: Binned, landmarks: Float[np.ndarray, " marks"]
 ) -> tuple[list[Nodes], list[float]]:
     """A bump, a step and a bend across each run of 1, 2, 4, … gaps, and their prices."""
-    x, terms, prices = data.nodes, [], []
+    x = data.nodes
+    terms, prices = [], []
     for run in 2 ** np.arange((len(landmarks) - 1).bit_length()):
         starts = np.arange(0, len(landmarks) - run, max(run // 2, 1))[:, None]
         left, right = landmarks[starts], landmarks[starts + run]
         t = np.clip((2 * (x - left) / (right - left) - 1), -1e100, 1e100)
         outward = np.where(2 * starts + run < len(landmarks), -t, t)
         terms += [*np.exp(-(t**2)), *np.tanh(t), *np.logaddexp(0, 2 * outward)]
-        prices += 3 * [*(_LOCAL_PRICE + _FEW_ROWS / (1 + data.rows * (abs(t) <= 1) @ data.shares))]
+        rows_spanned = data.rows * (abs(t) <= 1) @ data.shares
+        prices += 3 * list(_LOCAL_PRICE + _FEW_ROWS / (1 + rows_spanned))
     return terms, prices
 
 
@@ -145,7 +150,8 @@ def _fitted(data: Binned, model: _Model) -> _Model:
             break
         step = slopes @ directions
         for length in 0.3 ** np.arange(30):
-            if data.shares @ ((moved := _normalised(logs + length * step)) - logs) > 0:
+            moved = _normalised(logs + length * step)
+            if data.shares @ (moved - logs) > 0:
                 logs = moved
                 break
         else:

@@ -47,7 +47,8 @@ def _is_customary(value: float) -> bool:
 
 def _is_code(value: float, count: int, others: np.ndarray) -> bool:
     """Whether `value` is a code, beside the sorted `others`, of which the first is the nearest."""
-    gap, spread = abs(float(others[0]) - value), abs(float(others[-1]) - float(others[0]))
+    gap = abs(float(others[0]) - value)
+    spread = abs(float(others[-1]) - float(others[0]))
     is_only_negative = value < 0 <= others[0] <= others[-1]
     if value == -1:
         return is_only_negative and count > 1 and others[-1] > 20
@@ -55,7 +56,8 @@ def _is_code(value: float, count: int, others: np.ndarray) -> bool:
         if is_only_negative:
             return count > 1 or value <= -99
         # A single one needs more evidence: it may be the largest of a long tail.
-        margin = 1 if count > 1 else 5 if 0 < value < 999 else 2
+        margin_if_single = 5 if 0 < value < 999 else 2
+        margin = 1 if count > 1 else margin_if_single
         return spread > 0 and gap > margin * spread and count + len(others) > 3
     # A true mass lies at 0, or at a cap, which is a round number.
     is_cap = 0 <= value < _FILL_VALUE and value == float(f"{value:.1e}")

@@ -26,6 +26,7 @@ class Density(NamedTuple):
     tail_lengths: Pair
 
     def cdf(self, x: Points) -> Points:
+        """The probability below x."""
         x = np.clip(x, self.nodes[0], self.nodes[-1])
         cell = np.searchsorted(self.nodes[1:-1], x)
         height = (self.heights[cell] + np.interp(x, self.nodes, self.heights)) / 2
@@ -34,7 +35,8 @@ class Density(NamedTuple):
     def quantile(self, p: Points) -> tuple[Points, Points]:
         """The values, and the density at each."""
         cell = np.searchsorted(self.below[1:-1], p)
-        width, rest = np.diff(self.nodes)[cell], (p - self.below[cell]).clip(0)
+        width = np.diff(self.nodes)[cell]
+        rest = (p - self.below[cell]).clip(0)
         start, end = self.heights[cell] * width, self.heights[cell + 1] * width
         reached = np.sqrt(np.maximum(start**2 + 2 * (end - start) * rest, 0))
         share = np.minimum(2 * rest / (start + reached + 1e-300), 1)
@@ -51,15 +53,20 @@ def smooth_density(
     marks = landmarks(values, counts)
     nodes = _mesh(x[[0, -1]], reach(x, counts.sum(), lengths), marks, bounds)
     widths = np.convolve(np.diff(nodes), [0.5, 0.5])
-    position = np.interp(x, nodes, np.arange(len(nodes)))
-    cell = np.minimum(position.astype(int), len(nodes) - 2)
-    ahead = weights * (position - cell)
-    binned = np.bincount(np.r_[cell, cell + 1], np.r_[weights - ahead, ahead], len(nodes))
+    binned = _shared_among(nodes, x, weights)
     beyond = beyond_data(nodes, x[[0, -1]], lengths, bounds)
     data = Binned(nodes, widths, beyond, binned / counts.sum(), counts.sum())
     heights = estimate(data, marks, bounds) / widths
     below = np.r_[0, np.cumsum(np.diff(nodes) * (heights[1:] + heights[:-1]) / 2)]
     return Density(nodes, heights, below, lengths)
+
+
+def _shared_among(nodes: Nodes, x: Points, weights: Points) -> Nodes:
+    """Linear binning: each weight is split between the two nodes around its point."""
+    position = np.interp(x, nodes, np.arange(len(nodes)))
+    cell = np.minimum(position.astype(int), len(nodes) - 2)
+    ahead = weights * (position - cell)
+    return np.bincount(np.r_[cell, cell + 1], np.r_[weights - ahead, ahead], len(nodes))
 
 
 def tail_lengths(x: Points, weights: Points) -> Pair:
@@ -86,18 +93,19 @@ def beyond_data(
 def landmarks(values: Points, counts: Points) -> Points:
     """Values that are evenly spaced in normal scores, and those beside the emptiest stretches."""
     rows = counts.sum()
-    reach, step = -normal.ndtri(min(3 / rows, 0.25)), 0.4 if rows < 5000 else 0.2
-    z = np.linspace(-reach, reach, 2 * int(reach / step) + 2)
+    farthest = -normal.ndtri(min(3 / rows, 0.25))
+    step = 0.4 if rows < 5000 else 0.2
+    z = np.linspace(-farthest, farthest, 2 * int(farthest / step) + 2)
     places = np.unique(np.searchsorted(np.cumsum(counts), rows * normal.ndtr(z)))
     gaps = np.diff(values)
-    rims = []
+    wide_gaps = []
     for start, stop in itertools.pairwise(places):
         widest = start + gaps[start:stop].argmax()
         part = gaps[widest] / (values[stop] - values[start])
         # The chance of so wide a gap among evenly scattered values.
         if stop - start > 2 and (stop - start) * (1 - part) ** (stop - start - 1) < 1e-6:
-            rims.append((-part, widest))
-    before = np.array([place for _, place in sorted(rims)[:_MOST_GAPS]], dtype=int)
+            wide_gaps.append((-part, widest))
+    before = np.array([place for _, place in sorted(wide_gaps)[:_MOST_GAPS]], dtype=int)
     return values[np.unique(np.r_[places, before, before + 1])]
 
 

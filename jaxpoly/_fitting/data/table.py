@@ -14,6 +14,7 @@ from jaxpoly._tables.table import BODY, NO_ENDS, REACH, USUAL_SIZE, Ends, Table
 Rows = Float[np.ndarray, "_pieces 8"]
 
 TAIL_ROWS = 0.03  # a tail takes over where a sample would have this many values beyond
+_OUTERMOST = (0, -1)  # the index of the outermost entry on the lower side, and on the upper
 _EVENLY = (np.arange(128) + 0.5) / 128
 _DEEPEST = 40.0  # in logs; any nearer to a bound, and float32 draws would land on it
 
@@ -27,6 +28,7 @@ class Tail(NamedTuple):
 
 
 def levels_table(values: Points, masses: Points, is_whole: bool) -> Table:
+    """The table of these increasing values, with probabilities in proportion to `masses`."""
     rows = steps.constant_rows(steps.thresholds(masses), values)
     return assemble(rows, NO_ENDS, values[[0, -1]], has_atoms=True, origin=0 if is_whole else None)
 
@@ -63,17 +65,26 @@ def mixed_table(
         z, x, slopes = _knots(density, offset, weight, (start, stop), size, most)
         x = np.clip(x, *np.nextafter(limits[index], limits[index][::-1]))
         body.append(_cubic_rows(z, x, slopes))
-        for side in np.flatnonzero([index == 0, index == len(atoms)]):
-            beyond = normal.ndtri(normal.ndtr(-abs(z[-side])) * _EVENLY) * (1 - 2 * side)
-            excess = density.quantile(offset + normal.ndtr(beyond) / weight)[0] - x[-side]
-            # An exponential with the density's own spread out there, unless the data suggest more.
-            unit = abs(excess).max() + density.tail_lengths[side]
-            length = unit * np.sqrt(np.mean((excess / unit) ** 2) / 2) * abs(z[-side])
-            least = density.tail_lengths[side] / abs(z[-side])
-            least = min(least, abs(x[-side] - bounds[side]))
-            slope = max(min(slopes[-side], 4 * length), length, least)
-            tails[int(side)] = Tail(z[-side], x[-side], slope)
+        for side in np.flatnonzero([index == 0, index == len(atoms)]).tolist():
+            end = _OUTERMOST[side]
+            last_knot = Tail(z[end], x[end], slopes[end])
+            tails[side] = _tail_from(last_knot, side, density, offset, weight, bounds[side])
     return with_tails(body, tails, atoms, bounds, is_whole)
+
+
+def _tail_from(
+    knot: Tail, side: int, density: Density, offset: float, weight: float, bound: float
+) -> Tail:
+    """An exponential with the density's own spread past `knot`, unless the data suggest more."""
+    depth = abs(knot.z)
+    beyond = normal.ndtri(normal.ndtr(-depth) * _EVENLY) * (1 - 2 * side)
+    x, _ = density.quantile(offset + normal.ndtr(beyond) / weight)
+    excess = x - knot.x
+    unit = abs(excess).max() + density.tail_lengths[side]  # keeps the squares in range
+    by_spread = unit * np.sqrt(np.mean((excess / unit) ** 2) / 2) * depth
+    by_data = min(density.tail_lengths[side] / depth, abs(knot.x - bound))
+    by_knot = min(knot.slope, 4 * by_spread)
+    return knot._replace(slope=max(by_knot, by_spread, by_data))
 
 
 def _knots(
@@ -122,17 +133,24 @@ def with_tails(
     is_whole: bool,
 ) -> Table:
     """Each tail is exponential: in x, or in the log of the distance to a bound."""
-    parts, ends = list(body), Ends(*(field.copy() for field in NO_ENDS))
-    support = np.array([bounds[s] if s in tails else atoms[-s] for s in range(2)], dtype=float)
+    parts = list(body)
+    ends = Ends(*(field.copy() for field in NO_ENDS))
+    support = np.array(
+        [bounds[s] if s in tails else atoms[_OUTERMOST[s]] for s in range(2)], dtype=float
+    )
     for side, (z, x, slope) in tails.items():
-        outward, bound = 2 * side - 1, bounds[side]
+        outward = 2 * side - 1
+        bound = bounds[side]
         edges = np.sort(np.r_[z, outward * np.array([BODY, 64.0, REACH])])
         points = pieces.points(edges[:-1], edges[1:])
         depth = (points**2 - z**2) / (2 * abs(z))
         if np.isfinite(bound):
-            ends.switch[side], ends.anchor[side], ends.scale[side] = z, bound, x - bound
+            ends.switch[side] = z
+            ends.anchor[side] = bound
+            ends.scale[side] = x - bound
             decay = slope / abs(x - bound)
-            stored = -min(decay, _DEEPEST * 2 * abs(z) / (BODY**2 - z**2)) * depth
+            fastest = _DEEPEST * 2 * abs(z) / (BODY**2 - z**2)
+            stored = -min(decay, fastest) * depth
         else:
             stored = x + outward * slope * depth
         parts.append(np.asarray(pieces.rows(edges[:-1], edges[1:], pieces.interpolate(stored))))

@@ -19,6 +19,8 @@ _WIDEST_COUNTS = 150
 
 
 class Tally(NamedTuple):
+    """A sample's distinct values, and how often each occurs."""
+
     values: Distinct  # increasing
     counts: Distinct
     rows: int
@@ -26,6 +28,7 @@ class Tally(NamedTuple):
 
 
 def tally(sample: Float[np.ndarray, " rows"]) -> Tally:
+    """Count a sample's values. Those that differ only by rounding count as one."""
     values, counts = _without_noise(*np.unique(sample, return_counts=True))
     # From 2⁵³ on every float is whole, which then says nothing about the data.
     is_whole = max(-values[0], values[-1]) < 2**53 and (values == np.floor(values)).all()
@@ -48,7 +51,8 @@ def _without_noise(values: Distinct, counts: np.ndarray) -> tuple[np.ndarray, np
 def are_levels(data: Tally) -> bool:
     """Whether the values seen are, near enough, all the values that there are."""
     values, counts, rows, is_whole = data
-    distinct, singles = len(values), np.count_nonzero(counts == 1)
+    distinct = len(values)
+    singles = np.count_nonzero(counts == 1)
     if distinct == 1 or (distinct <= _FEW_LEVELS and singles == 0):
         return True
     if are_counts(data):  # a short scale with every step taken, such as a rating
@@ -92,12 +96,14 @@ def point_masses(data: Tally, bounds: tuple[float, float]) -> Places:
 
 def _piled_on(bounds: tuple[float, float], data: Tally) -> list[int]:
     """The positions of values on a bound, unless rounding alone would put as many there."""
-    piled, last = [], len(data.values) - 1
+    piled = []
+    last = len(data.values) - 1
     for bound, places in zip(bounds, ([0, 1, 2], [last, last - 1, last - 2]), strict=True):
         if data.values[places[0]] != bound:
             continue
         if not data.is_whole and last > 2 and _is_rounded(data):
-            (count, near, far), gaps = data.counts[places], np.diff(data.values[places])
+            count, near, far = data.counts[places]
+            gaps = np.diff(data.values[places])
             expected = max(7 * near - 3 * far, 0) / 8  # their trend, over half a step
             if gaps[0] / gaps[1] < 1.6 and count < expected + 3 * np.sqrt(expected + near + 1):
                 continue
@@ -120,7 +126,8 @@ def _stand_out(counts: Distinct, suspects: Places) -> Bool[np.ndarray, " places"
 
 def _is_rounded(data: Tally) -> bool:
     """Whether the bulk of the values is evenly spaced."""
-    gaps, weights = np.diff(data.values), np.minimum(data.counts[1:], data.counts[:-1])
+    gaps = np.diff(data.values)
+    weights = np.minimum(data.counts[1:], data.counts[:-1])
     step = np.quantile(gaps, 0.5, weights=weights, method="inverted_cdf")
     # Rounding twice leaves uneven steps: hundredths of an inch become 0.2 or 0.3 mm.
     even = (gaps > step / 1.6) & (gaps < step * 1.6)

@@ -59,7 +59,8 @@ def fit_family(family: Any, column: Column, what: str) -> Marginal:
             "`jaxpoly.families` themselves, such as `jp.families.Weibull`, with no parameters."
         )
     estimate, domain = _METHODS[family]
-    name, x = family.__name__, np.sort(column[~np.isnan(column)])
+    name = family.__name__
+    x = np.sort(column[~np.isnan(column)])
     if len(outside := x[~domain.holds(x)]):
         raise ValueError(
             f"{what} cannot be fitted by {name}, which needs values {domain.wording}: "

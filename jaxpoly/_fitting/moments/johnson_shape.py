@@ -20,6 +20,7 @@ from jaxpoly._numerics.quadrature import panel_rule
 Scores = Float[np.ndarray, "*batch"]
 
 _SAME = 1e-9  # moments this close to a normal's or a lognormal's are taken for those
+_SKEW, _KURTOSIS = 0, 1  # places in a pair of moments
 _LEAST_RATE = 1e-7
 _EDGES = np.arange(-12.0, 37.0)
 _AROUND_STEP = np.outer([-1, 1], [0, 1, 2.5, 4.5, 7, 10, 14, 19, 25, 32, 40]).ravel()
@@ -59,6 +60,7 @@ class Shape(NamedTuple):
                 return float(expit(self.shift))
 
     def centred_support(self) -> tuple[float, float]:
+        """The least and the greatest value of `centred`."""
         match self.family:
             case "SL":
                 return (-1.0, np.inf) if self.rate > 0 else (-np.inf, 1.0)
@@ -79,12 +81,13 @@ def shape_with(skew: float, kurtosis: float) -> Shape:
     sign = math.copysign(1, skew)
     if abs(above) <= _SAME * max(1, abs(kurtosis)) and skew:
         return Shape("SL", sign * lognormal_rate, 0.0)
-    least, target = max(lognormal_rate, _LEAST_RATE), (abs(skew), kurtosis)
+    least = max(lognormal_rate, _LEAST_RATE)
+    target = (abs(skew), kurtosis)
     if above > 0:
-        rate, tilt = _search(_unbounded_moments, target, 0, least, lambda _: 25.0)
+        rate, tilt = _search(_unbounded_moments, target, _SKEW, least, lambda _: 25.0)
         return Shape("SU", rate, sign * tilt)
     # A far upper bound shows in the kurtosis long before it does in the skewness.
-    by_tilt = 1 if kurtosis > 1 else 0
+    by_tilt = _KURTOSIS if kurtosis > 1 else _SKEW
     rate, tilt = _search(_bounded_moments, target, by_tilt, least, lambda rate: 40 + 20 * rate)
     return Shape("SB", rate, -sign * tilt)
 
@@ -99,7 +102,7 @@ def _search(
     """The rate and the tilt. The tilt meets `target[by_tilt]`, and the rate the other moment."""
 
     def tilt_at(rate: float) -> float:
-        if not target[0]:
+        if not target[_SKEW]:
             return 0.0
         return _root(
             lambda tilt: moments(rate, tilt)[by_tilt] - target[by_tilt], 0, most_tilt(rate)

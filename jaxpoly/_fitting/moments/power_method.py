@@ -41,9 +41,8 @@ def moments_from(cumulants: Float[AnyArray, " given"]) -> Float[AnyArray, " degr
 def _rule(degree: int) -> tuple[Float[np.ndarray, "degree nodes"], Float[np.ndarray, " nodes"]]:
     """The basis at enough Gauss–Hermite nodes to make every moment exact, and their weights."""
     z, weights = scipy.special.roots_hermitenorm(degree * (degree + 1) // 2 + 1)
-    return np.asarray(hermite_basis(z, degree, np.ones_like(z))[1:]), weights / math.sqrt(
-        2 * math.pi
-    )
+    basis = np.asarray(hermite_basis(z, degree, np.ones_like(z))[1:])
+    return basis, weights / math.sqrt(2 * math.pi)
 
 
 def moments_and_slopes(
@@ -62,6 +61,7 @@ def moments_and_slopes(
 
 
 def on_sphere(h: Float[AnyArray, "*batch degree"]) -> Float[AnyArray, "*batch degree"]:
+    """Hermite coefficients, scaled to give a variance of 1."""
     return h / namespace(h).sqrt((h * h).sum(axis=-1, keepdims=True))
 
 
@@ -90,7 +90,8 @@ def _newton_step(
 
 def _search(target: Float[AnyArray, " degree"]) -> tuple[Float[AnyArray, " degree"], Flag]:
     """The best root, and whether there is one: monotone if possible, then the most like Z."""
-    xp, degree = namespace(target), len(target)
+    xp = namespace(target)
+    degree = len(target)
     h = starts(degree).astype(target.dtype)
     h, _ = scan(lambda h, _: (_newton_step(h, target), None), h, xp.arange(_STEPS))
     # Z and -Z are alike, so every root has a mirror image.

@@ -24,6 +24,7 @@ MOST_DEGREE = 23  # beyond this, float64 no longer settles the coefficients
 
 @functools.cache
 def gauss_hermite() -> tuple[np.ndarray, np.ndarray]:
+    """Nodes and weights for a mean under the standard normal."""
     nodes, weights = scipy.special.roots_hermitenorm(600)
     kept = abs(nodes) < 16
     return nodes[kept], weights[kept] / math.sqrt(2 * math.pi)
@@ -33,7 +34,8 @@ def _legendre(t: Reals, count: int, size: float = math.inf) -> list[Reals]:
     """Legendre polynomials at t in [-1, 1]; for a finite `size`, their unbiased discrete kin."""
     terms = [0 * t, 0 * t + 1]
     for r in range(count - 1):
-        up, down = 1 + r / (size - 1 - r), 1 + (2 * r + 1) / (size - 1 - r)
+        up = 1 + r / (size - 1 - r)
+        down = 1 + (2 * r + 1) / (size - 1 - r)
         terms.append(((2 * r + 1) * up * t * terms[-1] - r * down * terms[-2]) / (r + 1))
     return terms[1:]
 

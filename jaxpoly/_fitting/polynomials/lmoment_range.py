@@ -27,7 +27,10 @@ def _matrices(count: int) -> tuple[Float[np.ndarray, "size size ratios"], ...]:
     # Signed weights at t that give every polynomial up to this degree its mean.
     weights = np.linalg.inv(kernels)
     half = count // 2
-    factors = [(1 + t, half), (1 - t, half)] if count % 2 else [(1, half), (1 - t**2, half - 1)]
+    # Each matrix's weight function, and the highest degree of its basis.
+    for_odd = [(1 + t, half), (1 - t, half)]
+    for_even = [(1, half), (1 - t**2, half - 1)]
+    factors = for_odd if count % 2 else for_even
     bases = [(factor * np.ones_like(t), legendre.legvander(t, top)) for factor, top in factors]
     return tuple(np.einsum("n,ni,nj,nr->ijr", factor, p, p, weights) for factor, p in bases)
 

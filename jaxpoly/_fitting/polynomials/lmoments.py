@@ -11,6 +11,7 @@ from jaxpoly._fitting.polynomials.lmoment_basis import MOST_DEGREE, coefficients
 from jaxpoly._fitting.polynomials.turn_warning import warn_if_turning
 from jaxpoly._marginals.base import pending
 from jaxpoly._marginals.polynomial import Polynomial
+from jaxpoly._numerics.arrays import Flag, Reals
 from jaxpoly._numerics.checks import show
 from jaxpoly._numerics.precision import (
     as_numbers,
@@ -63,13 +64,7 @@ def fit_lmoments(lmoments: Any) -> Polynomial:
         }
     )
     if len(ratios := stated[2:]):
-        rule = "they need |tau3| < 1, (5 tau3² - 1) / 4 < tau4 < 1, and so on"
-        reason = if_concrete(_first_impossible, ratios, otherwise=rule)
-        possible = (
-            lmoment_range.are_possible(stop_gradient(ratios)) if reason == rule else not reason
-        )
-        message = f"No continuous distribution has these L-moments: {reason}. {_RATIOS}"
-        waiting |= pending({message: possible})
+        waiting |= pending(_possible_ratios(ratios))
     a = coefficients_of(xp.concatenate([stated[:2], stated[1] * stated[2:]]))
     advice = (
         "The L-moments of its draws differ from those asked for, the more so the likelier a "
@@ -84,7 +79,19 @@ def fit_lmoments(lmoments: Any) -> Polynomial:
     return Polynomial(a, _pending=waiting)
 
 
+def _possible_ratios(ratios: Reals) -> dict[str, Flag]:
+    """The requirement that some distribution has these ratios."""
+    reason = if_concrete(_first_impossible, ratios, otherwise=None)
+    if reason is None:
+        reason = "they need |tau3| < 1, (5 tau3² - 1) / 4 < tau4 < 1, and so on"
+        possible = lmoment_range.are_possible(stop_gradient(ratios))
+    else:
+        possible = not reason
+    return {f"No continuous distribution has these L-moments: {reason}. {_RATIOS}": possible}
+
+
 def _first_impossible(ratios: Float[np.ndarray, " ratios"]) -> str:
+    """What is wrong with the first ratio that is out of its range; empty if none is."""
     for index in range(len(ratios)):
         low, high = lmoment_range.next_range(ratios[:index])
         if not low < ratios[index] < high:

@@ -79,7 +79,8 @@ def _measured(at: Any, fitted: Any, source: Source, degree: int) -> Scalar:
 
 def _gap(z: Reals, x: Reals, source: Source) -> Scalar:
     # A raw polynomial may turn, so the probability below a value is not always Φ(z).
-    order, probs = np.argsort(x, kind="stable"), normal.ndtr(z)
+    order = np.argsort(x, kind="stable")
+    probs = normal.ndtr(z)
     masses = np.gradient(probs)
     own = np.cumsum(masses[order]) + (probs - np.cumsum(masses))[order]
     x = x[order]
@@ -91,6 +92,7 @@ def _gap(z: Reals, x: Reals, source: Source) -> Scalar:
 
 @compiled_if_traced
 def _safe_table(a: Float[AnyArray, " terms"], source: Source, fitted: Reals) -> tuple[Table, Flag]:
+    """The table, and whether the polynomial is trusted over enough of the middle to be of use."""
     xp = namespace(a)
     edges = xp.asarray(GRID, dtype=a.dtype)
     left, right = edges[:-1], edges[1:]
@@ -100,12 +102,12 @@ def _safe_table(a: Float[AnyArray, " terms"], source: Source, fitted: Reals) -> 
     if isinstance(source, Table):
         support = source.support
         exact = evaluate(source, xp.clip(z, -BODY, BODY))
-        slope = (exact[:, 5] - exact[:, 0]) / (right - left)
+        slope = (exact[:, -1] - exact[:, 0]) / (right - left)
         backed |= abs(values - exact).max(axis=1) < _CLOSE * slope
     else:
         support = xp.where(xp.stack([source[0] >= 0, source[-1] <= 0]), 0, fresh(_WHOLE_LINE))
     rises = (xp.diff(values) > 0).all(axis=1) & pieces.is_monotone(pieces.interpolate(values))
-    sound = rises & (values[:, 0] > support[0]) & (values[:, 5] < support[1])
+    sound = rises & (values[:, 0] > support[0]) & (values[:, -1] < support[1])
     # Stopping a piece short of trouble leaves the tail some slope and some room.
     trusted = backed & sound & xp.roll(sound, 1) & xp.roll(sound, -1)
     position = xp.arange(len(left))
@@ -127,7 +129,8 @@ def _borrowed_tails(
 ) -> tuple[Ends, Reals]:
     """The source's own tails, moved or squeezed to meet the polynomial."""
     xp = namespace(a)
-    bounded, junction = xp.isfinite(support), horner(a, switch)
+    bounded = xp.isfinite(support)
+    junction = horner(a, switch)
     centre = xp.where(bounded, support, source.ends.anchor)
 
     def log_distance(z: Reals, lower: Reals) -> Reals:
@@ -150,8 +153,11 @@ def _borrowed_tails(
 def _plain_tails(
     a: Float[AnyArray, " terms"], source: Reals, support: Reals, switch: Reals, z: Reals
 ) -> tuple[Ends, Reals]:
-    xp, outward = namespace(a), np.array([-1, 1], dtype=a.dtype)
-    bounded, junction = xp.isfinite(support), horner(a, switch)
+    """Tails that go on as a straight line in z, or decay towards a bound at zero."""
+    xp = namespace(a)
+    outward = np.array([-1, 1], dtype=a.dtype)
+    bounded = xp.isfinite(support)
+    junction = horner(a, switch)
     # The mean slope over the last stretch is steadier than the slope at its end.
     inner = switch - outward * xp.minimum(xp.maximum(abs(switch), _CORE), 1)
     own = (junction - horner(a, inner)) / (switch - inner)
@@ -164,6 +170,7 @@ def _plain_tails(
     scale = xp.where(bounded, junction, outward * slope)
     lower = z[:, :1] < 0
     depth = xp.maximum(xp.where(lower, switch[0] - z, z - switch[1]), 0)
-    decay, is_bounded = (xp.where(lower, v[0], v[1]) for v in (slope / abs(scale), bounded))
+    decay = xp.where(lower, *(slope / abs(scale)))
+    is_bounded = xp.where(lower, *bounded)
     logs = xp.where(is_bounded, -decay * depth, xp.log1p(depth))
     return Ends(switch, junction - scale, scale), logs

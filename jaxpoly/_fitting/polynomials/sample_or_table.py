@@ -72,5 +72,6 @@ def carries(values: Reals, degree: int, what: str) -> Requirements:
 
 
 def continuous(table: Table) -> Requirements:
+    """The requirement that a table has no point mass."""
     message = "A polynomial cannot follow a distribution with point masses. Use `marginal` for it."
     return {message: not table.has_atoms}

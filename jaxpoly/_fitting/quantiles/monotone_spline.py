@@ -17,19 +17,25 @@ _SWEEPS = 100  # each roughly halves the jumps in curvature
 
 
 class Spline(NamedTuple):
+    """The curve's heights and slopes at its knots."""
+
     knots: Float[AnyArray, " knots"]
     heights: Float[AnyArray, " knots"]
     slopes: Float[AnyArray, " knots"]
 
     def at(self, z: Float[AnyArray, "*batch"]) -> Float[AnyArray, "*batch"]:
+        """The curve's height at z."""
         xp = namespace(self, z)
         knots, heights, slopes = self
-        inside = xp.where(z < knots[0], knots[0], xp.where(z > knots[-1], knots[-1], z))
+        # Not `clip`, which would halve the slope at an outermost knot.
+        inside = xp.where(z > knots[-1], knots[-1], z)
+        inside = xp.where(z < knots[0], knots[0], inside)
         piece = xp.clip(xp.searchsorted(knots, inside) - 1, 0, len(knots) - 2)
         width, rise = xp.diff(knots)[piece], xp.diff(heights)[piece]
         t = (inside - knots[piece]) / width
         bend = t * (1 - t) * width / rise
-        behind, ahead = t**2 + slopes[piece] * bend, (1 - t) ** 2 + slopes[piece + 1] * bend
+        behind = t**2 + slopes[piece] * bend
+        ahead = (1 - t) ** 2 + slopes[piece + 1] * bend
         straight = (z - inside) * xp.where(z < knots[0], slopes[0], slopes[-1])
         return heights[piece] + rise * behind / (behind + ahead) + straight
 

@@ -11,6 +11,8 @@ import numpy as np
 Function = Callable[[np.ndarray], np.ndarray]
 
 AFFORDABLE = 20_000  # values of a density
+LEAST_EXPONENT = -1008
+LEAST_STEP = 2.0**LEAST_EXPONENT  # stands for the step from 0 to the next float; not subnormal
 
 
 def unknown(x: np.ndarray) -> np.ndarray:
@@ -32,16 +34,27 @@ class Law(NamedTuple):
     loc: float = 0.0
     scale: float = 1.0
     identity: Hashable | None = None  # of one of SciPy's own families, with its shapes
-    quick_cdf: bool = True
+    quick_cdf: bool = True  # whether it has a `cdf` of its own, cheap enough to search on
     quick_ppf: bool = True
-    budget: int = AFFORDABLE
+    budget: int = AFFORDABLE  # how many values of the density may be asked for
     kinks: np.ndarray | None = None
     listed: tuple[np.ndarray, np.ndarray] | None = None  # values and masses, if given so
+
+    @property
+    def is_stock(self) -> bool:
+        """Whether this is one of SciPy's own families, which have no point mass and no gap."""
+        return self.identity is not None
+
+    @property
+    def has_only_quantiles(self) -> bool:
+        """Whether a user has defined it by its quantile function alone."""
+        return self.quick_ppf and not self.quick_cdf and not self.is_stock
 
 
 def certain(name: str, value: float) -> Law:
     """A law with no spread."""
-    return Law(name, np.full(2, value), True, unknown, listed=(np.full(1, value), np.ones(1)))
+    listed = (np.full(1, value), np.ones(1))
+    return Law(name, np.full(2, value), discrete=True, log_density=unknown, listed=listed)
 
 
 def tolerant(function: Callable[[np.ndarray], Any]) -> Function:
@@ -65,7 +78,7 @@ def tolerant(function: Callable[[np.ndarray], Any]) -> Function:
 class _ThreadPattern(threading.local):
     """A warning filter's message pattern, which matches only in threads that set `match`."""
 
-    match: Callable[[str], bool] = frozenset().__contains__
+    match: Callable[[str], bool] = frozenset().__contains__  # false of every message
 
 
 @contextlib.contextmanager
@@ -75,7 +88,7 @@ def probing() -> Iterator[None]:
     `warnings.catch_warnings` would mute all threads, and can leave them muted for good.
     """
     pattern = _ThreadPattern()
-    pattern.match = bool
+    pattern.match = bool  # true of every message that is not empty
     filters: Any = warnings.filters
     entry = ("ignore", pattern, Warning, None, 0)
     filters.insert(0, entry)

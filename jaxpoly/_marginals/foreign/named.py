@@ -17,24 +17,22 @@ USUAL_NAMES = {
 _BOUNDS = {"min", "max", "low", "high", "lower", "upper", "a", "b"}
 _THREE_POINTS = {"low", "mode", "high"}
 _FROM_MEAN = {"bernoulli": ("p", 1), "geom": ("p", -1), "poisson": ("mu", 1)}  # mean = shape^power
+_LOG_SHAPES = np.linspace(-16, 24, 641)  # where a shape is sought
 
 
-def frozen(name: str, parameters: dict[str, Any]) -> Any:
+def scipy_distribution(name: str, parameters: dict[str, Any]) -> Any:
+    """The frozen SciPy distribution that `marginal(name, **parameters)` stands for."""
     given = dict(parameters)
     quantiles = given.pop("quantiles", None)
     kind = "triangular" if name == "triang" and _THREE_POINTS & given.keys() else name.lower()
     if quantiles is not None and kind in percentiles.THREE_POINT:
         _check_parameters(name, given, ["low", "mode", "high"])
         return percentiles.three_point(kind, quantiles, given)
-    family: Any = getattr(stats, name, None)
-    if not isinstance(family, FAMILY):
-        known = [key for key, value in vars(stats).items() if isinstance(value, FAMILY)]
-        hint = suggestion(USUAL_NAMES.get(name.lower(), name), known)
-        hint = " Give it `quantiles`, or use `families.PERT`." if kind == "pert" else hint
-        raise ValueError(f"scipy.stats has no distribution {name!r}.{hint}")
+
+    family = _family(name)
     shapes = shape_names(family)
-    own = [*shapes, "loc", *["scale"] * isinstance(family, stats.rv_continuous)]
-    _check_parameters(name, given, [*own, "mean", "std"])
+    placement = ["loc", "scale"] if isinstance(family, stats.rv_continuous) else ["loc"]
+    _check_parameters(name, given, [*shapes, *placement, "mean", "std"])
     mean, std = given.pop("mean", None), given.pop("std", None)
     if quantiles is not None:
         if mean is not None or std is not None:
@@ -51,20 +49,38 @@ def frozen(name: str, parameters: dict[str, Any]) -> Any:
     return family(**given)
 
 
+def _family(name: str) -> Any:
+    family = getattr(stats, name, None)
+    if isinstance(family, FAMILY):
+        return family
+    if name.lower() == "pert":
+        hint = " Give it `quantiles`, or use `families.PERT`."
+    else:
+        known = [key for key, value in vars(stats).items() if isinstance(value, FAMILY)]
+        hint = suggestion(USUAL_NAMES.get(name.lower(), name), known)
+    raise ValueError(f"scipy.stats has no distribution {name!r}.{hint}")
+
+
 def _check_parameters(name: str, given: dict[str, Any], allowed: list[str]) -> None:
     for key, value in given.items():
         if key not in allowed:
-            family: Any = getattr(stats, name, None)
-            shapes = [] if family is None else shape_names(family)
-            hint = suggestion(shapes[0] if key == "shape" and len(shapes) == 1 else key, allowed)
-            on_unit = isinstance(family, stats.rv_continuous) and (family.a, family.b) == (0, 1)
-            if key in _BOUNDS and on_unit and "loc" in allowed:
-                hint = " For its bounds, use loc = min and scale = max - min."
+            hint = _parameter_hint(getattr(stats, name, None), key, allowed)
             raise ValueError(
                 f"{name} has no parameter {key!r}; it takes {', '.join(allowed)}.{hint}"
             )
         if np.asarray(value).dtype.kind not in "iuf":
             raise TypeError(f"The parameter {key!r} of {name} must be a number, not {value!r}.")
+
+
+def _parameter_hint(family: Any, key: str, allowed: list[str]) -> str:
+    """What a user who wrote `key` may have meant."""
+    on_unit_interval = isinstance(family, stats.rv_continuous) and (family.a, family.b) == (0, 1)
+    if key in _BOUNDS and on_unit_interval and "loc" in allowed:
+        return " For its bounds, use loc = min and scale = max - min."
+    shapes = [] if family is None else shape_names(family)
+    if key == "shape" and len(shapes) == 1:
+        return suggestion(shapes[0], allowed)
+    return suggestion(key, allowed)
 
 
 def _from_moments(family: Any, given: dict[str, Any], mean: Any, std: Any) -> dict[str, Any]:
@@ -75,11 +91,8 @@ def _from_moments(family: Any, given: dict[str, Any], mean: Any, std: Any) -> di
         raise ValueError(f"{asked}: the std must be finite, and positive or zero.")
     with probing():
         found = _solve(family, given, np.float64(mean), std)
-        if found is not None:
-            dist = family(**found)
-            reached = [dist.mean() - mean, 0 if std is None else dist.std() - std]
-            if np.all(np.abs(reached) <= 1e-8 * (std or abs(mean)) + 1e-14 * abs(mean)):
-                return found
+        if found is not None and _has_moments(family(**found), mean, std):
+            return found
     fixed = ", ".join(f"{key}={value}" for key, value in given.items())
     raise ValueError(
         f"Found no {asked}{' and ' + fixed if fixed else ''}. Two moments settle `loc` and "
@@ -88,47 +101,72 @@ def _from_moments(family: Any, given: dict[str, Any], mean: Any, std: Any) -> di
     )
 
 
+def _has_moments(dist: Any, mean: Any, std: Any) -> bool:
+    tolerance = 1e-8 * (std or abs(mean)) + 1e-14 * abs(mean)
+    has_std = std is None or abs(dist.std() - std) <= tolerance
+    return bool(has_std and abs(dist.mean() - mean) <= tolerance)
+
+
 def _solve(family: Any, given: dict[str, Any], mean: Any, std: Any) -> dict[str, Any] | None:
     """Parameters that should give these moments; the caller checks that they do."""
-    names = shape_names(family)
-    free = [name for name in names if name not in given]
-    excess = mean - given.get("loc", 0)
+    free = [name for name in shape_names(family) if name not in given]
+    past_loc = mean - given.get("loc", 0)
     if isinstance(family, stats.rv_discrete):
-        if free and family.name in _FROM_MEAN:
-            shape, power = _FROM_MEAN[family.name]
-            return given | {shape: excess**power}
-        if family.name == "nbinom" and len(free) == 2 and std:
-            return given | {"n": excess**2 / (std**2 - excess), "p": excess / std**2}
-        return (
-            given | {"p": excess / given["n"]} if family.name == "binom" and free == ["p"] else None
-        )
+        return _count_shapes(family, given, free, past_loc, std)
     if family.name == "beta" and len(free) == 2 and std:
-        centre, spread = excess / given.get("scale", 1), std / given.get("scale", 1)
+        width = given.get("scale", 1)
+        centre, spread = past_loc / width, std / width
         total = centre * (1 - centre) / spread**2 - 1
         return given | {"a": centre * total, "b": (1 - centre) * total}
-
-    def unit_moments(shapes: dict[str, Any]) -> tuple[Any, Any]:
-        first, variance = family.stats(*(shapes[name] for name in names), moments="mv")
-        return first, np.sqrt(variance)
-
-    if len(free) == 1 and std and "scale" not in given and excess != 0:
-
-        def variation_gap(log_shape: Any) -> Any:
-            first, deviation = unit_moments(given | {free[0]: np.exp(log_shape)})
-            return np.log(deviation / first * excess / std)
-
-        ladder = np.linspace(-16, 24, 641)
-        gaps = variation_gap(ladder)
-        crossings = np.flatnonzero(gaps[:-1] * gaps[1:] <= 0)
-        if not len(crossings):
-            return None
-        root: Any = optimize.brentq(variation_gap, *ladder[crossings[0] :][:2], xtol=1e-14)
-        found = given | {free[0]: np.exp(root)}
-        return found | {"scale": excess / unit_moments(found)[0]}
+    if len(free) == 1 and std and "scale" not in given and past_loc != 0:
+        return _shape_and_scale(family, given, free[0], past_loc, std)
     if free:
         return None
-    first, deviation = unit_moments(given)
-    if std is None and "scale" not in given and first != 0:
-        return given | {"scale": excess / first}
-    scale = given.get("scale", std / deviation if std else np.nan)
-    return {"loc": mean - scale * first, "scale": scale} | given
+
+    standard_mean, standard_std = _standard_moments(family, given)
+    if std is None and "scale" not in given and standard_mean != 0:
+        return given | {"scale": past_loc / standard_mean}
+    scale = given.get("scale", std / standard_std if std else np.nan)
+    return {"loc": mean - scale * standard_mean, "scale": scale} | given
+
+
+def _count_shapes(
+    family: Any, given: dict[str, Any], free: list[str], mean: Any, std: Any
+) -> dict[str, Any] | None:
+    """For the discrete families that have a formula. The `mean` is measured from `loc`."""
+    if free and family.name in _FROM_MEAN:
+        shape, power = _FROM_MEAN[family.name]
+        return given | {shape: mean**power}
+    if family.name == "nbinom" and len(free) == 2 and std:
+        return given | {"n": mean**2 / (std**2 - mean), "p": mean / std**2}
+    if family.name == "binom" and free == ["p"]:
+        return given | {"p": mean / given["n"]}
+    return None
+
+
+def _shape_and_scale(
+    family: Any, given: dict[str, Any], shape: str, mean: Any, std: Any
+) -> dict[str, Any] | None:
+    """The coefficient of variation settles the shape, and then the `mean` from `loc` the scale."""
+
+    def variation_gap(log_shape: Any) -> Any:
+        standard_mean, standard_std = _standard_moments(family, given | {shape: np.exp(log_shape)})
+        return np.log(standard_std / standard_mean * mean / std)
+
+    gaps = variation_gap(_LOG_SHAPES)
+    crossings = np.flatnonzero(gaps[:-1] * gaps[1:] <= 0)
+    if not len(crossings):
+        return None
+    first = crossings[0]
+    low, high = _LOG_SHAPES[first], _LOG_SHAPES[first + 1]
+    log_shape: Any = optimize.brentq(variation_gap, low, high, xtol=1e-14)
+    found = given | {shape: np.exp(log_shape)}
+    standard_mean, _ = _standard_moments(family, found)
+    return found | {"scale": mean / standard_mean}
+
+
+def _standard_moments(family: Any, parameters: dict[str, Any]) -> tuple[Any, Any]:
+    """The mean and the standard deviation before `loc` and `scale`."""
+    shapes = [parameters[name] for name in shape_names(family)]
+    mean, variance = family.stats(*shapes, moments="mv")
+    return mean, np.sqrt(variance)

@@ -31,6 +31,7 @@ _WAY_OUT = "Use `from_logpdf` with its true support, `mixture`, or `fit_data` on
 
 
 def is_numpyro(dist: Any) -> bool:
+    """Whether this is one of NumPyro's distributions, or of a subclass of one."""
     return any(map(_is_stock, type(dist).__mro__)) and hasattr(dist, "log_prob")
 
 
@@ -39,19 +40,22 @@ def _is_stock(kind: type) -> bool:
 
 
 def from_numpyro(dist: Any) -> Tabulated:
+    """The marginal of a scalar distribution. A continuous one may have traced parameters."""
     name = f"NumPyro's {type(dist).__name__}"
     if dist.batch_shape or dist.event_shape:
         raise ValueError(
             f"{name} has shape {dist.shape()}. Give one scalar distribution for each variable."
         )
-    dist = setup(lambda dist: dist)(dist)
+    dist = setup(lambda dist: dist)(dist)  # concrete parameters become NumPy's float64
     if type(dist).__name__ == "Delta":
         return constant(scalar(dist.v, "v"))
     states_support = next(kind for kind in type(dist).__mro__ if "support" in vars(kind))
     if states_support.__name__ == "TransformedDistribution":
         made = _transformed(dist)
+    elif dist.support.is_discrete:
+        made = _discrete(dist, name)
     else:
-        made = _discrete(dist, name) if dist.support.is_discrete else _continuous(dist, name)
+        made = _continuous(dist, name)
     if not _is_stock(type(dist)):
         if_concrete(_check_draws, dist, made._table, name, otherwise=None)
     return made
@@ -73,7 +77,9 @@ def _transformed(dist: Any) -> Tabulated:
         return x
 
     def rising(z: Array) -> Array:
-        return value(jnp.where(value(jnp.ones_like(z)) < value(-jnp.ones_like(z)), -z, z))
+        one = jnp.ones_like(z)
+        falls = value(one) < value(-one)
+        return value(jnp.where(falls, -z, z))
 
     table, requirements, error = function.tabulate_function(rising, "transforms")
     return Tabulated(table, error, _pending=base._pending | pending(requirements))
@@ -85,9 +91,8 @@ def _continuous(dist: Any, name: str) -> Tabulated:
     if not _is_stock(type(dist)) or not any(map(is_numpyro, parts)):
         return made
     message = f"The density of {name} does not integrate to 1 on its support. {_WAY_OUT}"
-    waiting = made._pending | pending(
-        {message: _is_normalised(*stop_gradient((dist, made._table)))}
-    )
+    is_normalised = _is_normalised(*stop_gradient((dist, made._table)))
+    waiting = made._pending | pending({message: is_normalised})
     return Tabulated(made._table, made._error, _pending=waiting)
 
 
@@ -103,7 +108,7 @@ def _discrete(dist: Any, name: str) -> Tabulated:
     ends = [0, 1] if type(dist.support).__name__ == "_Boolean" else _bounds(dist.support)
     with eager_float64():
         log_mass: Any = InJax(Partial(_count_log_prob, dist))
-        return from_law(Law(name, np.array(ends, np.float64), True, log_mass))
+        return from_law(Law(name, np.array(ends, np.float64), discrete=True, log_density=log_mass))
 
 
 def _bounds(support: Any) -> list[Any]:
@@ -119,21 +124,27 @@ def _count_log_prob(dist: Any, x: Array) -> Array:
 
 
 def _is_normalised(dist: Any, table: Table) -> Flag:
+    """The table's density is normalised, so the two agree only if `dist`'s is too."""
     x = evaluate(table, np.array([-1.1, -0.3, 0.2, 0.6, 1.3], table.pieces.dtype))
     miss = abs(InJax(Partial(_log_prob, dist))(x) - inverse.log_prob(table, x))
     return namespace(miss).median(miss) < np.finfo(miss.dtype).eps ** 0.3
 
 
 def _check_draws(dist: Any, table: Table, name: str) -> None:
+    """Raise if what `dist` draws does not follow the table, by Kolmogorov's distance."""
     try:
         with eager_float64():
             x = np.sort(np.asarray(dist.sample(jax.random.key(0), (_DRAWS,)), np.float64).ravel())
     except NotImplementedError:
         return
+    if len(x) != _DRAWS:
+        return
+    # Both put a value that is drawn many times at the middle of its step.
     with np.errstate(all="ignore"):
-        middles = normal.ndtr(inverse.to_normal(table, x))
-    ranks = np.searchsorted(x, x, "left") + np.searchsorted(x, x, "right")
-    if len(x) == _DRAWS and not (gap := abs(middles - ranks / (2 * _DRAWS)).max()) < _CHANCE:
+        expected = normal.ndtr(inverse.to_normal(table, x))
+    observed = (np.searchsorted(x, x, "left") + np.searchsorted(x, x, "right")) / (2 * _DRAWS)
+    gap = abs(expected - observed).max()
+    if not gap < _CHANCE:
         raise ValueError(
             f"The draws of {name} differ by {gap:.2g} in probability from its `log_prob` on its "
             f"`support`. {_WAY_OUT}"

@@ -22,6 +22,9 @@ THREE_POINT: dict[str, tuple[Any, Callable[[Any], dict[str, Any]]]] = {
 }
 _TOLERANCE = 1e-5  # of the distance from a quantile to the next
 _SIZES = np.exp(np.arange(-6.0, 13))  # of a shape, to start from
+_EXACT = 1e-9  # a miss this small ends the search
+_STARTS_TRIED = 3
+_BOUND_WEIGHT = 1e4  # against 1 for a quantile
 _COUNTS = {"poisson": ["mu"], "geom": ["p"], "binom": ["p"], "nbinom": ["n", "p"]}
 
 
@@ -41,17 +44,12 @@ def through(family: Any, quantiles: Any, given: dict[str, Any]) -> Any:
     if isinstance(family, stats.rv_discrete):
         return _count(family, p, x, given)
     free = [name for name in shape_names(family) if name not in given]
-    loc, scale = given.get("loc"), given.get("scale")
     if len(free) > 1 and family.name != "beta":
         raise ValueError(
             f"Quantiles settle at most one shape of {family.name}. Give all but one of "
             f"{', '.join(free)}."
         )
-    if len(free) == 2 and scale is None:
-        scale = 1.0
-    # A family that starts at `loc` starts at 0, unless only `loc` is left to meet the quantiles.
-    if loc is None and family.a > -np.inf and (free or (len(x) == 1 and scale is None)):
-        loc = 0.0
+    loc, scale = _fixed_placement(family, given, len(free), len(x))
     linear = [name for name, value in (("loc", loc), ("scale", scale)) if value is None]
     _require_enough(family.name, len(x), free + linear)
 
@@ -59,41 +57,70 @@ def through(family: Any, quantiles: Any, given: dict[str, Any]) -> Any:
         fixed = {name: given[name] for name in shape_names(family) if name in given}
         return fixed | dict(zip(free, _shape(u), strict=True))
 
+    # A single shape may be negative; a beta's two may not, and start from a coarser grid.
     ladder = np.r_[_SIZES, -_SIZES[:9]] if len(free) == 1 else _SIZES[3::2]
-    starts = np.array(list(itertools.product(np.arcsinh(1e3 * ladder), repeat=len(free))))
+    starts = np.array(list(itertools.product(_from_shape(ladder), repeat=len(free))))
     form = _Form(lambda u: family.ppf(p, **shapes(u)), starts, loc, scale)
     u, loc, scale = _solved(family.name, form, p, x)
     return family(**shapes(u), loc=loc, scale=scale)
 
 
+def _fixed_placement(
+    family: Any, given: dict[str, Any], free_shapes: int, quantiles: int
+) -> tuple[float | None, float | None]:
+    """`loc` and `scale`, as given or by convention; None for one that the quantiles settle."""
+    loc, scale = given.get("loc"), given.get("scale")
+    if free_shapes == 2 and scale is None:
+        scale = 1.0
+    # A family that starts at `loc` starts at 0, unless only `loc` is left to meet the quantiles.
+    others_suffice = free_shapes > 0 or (quantiles == 1 and scale is None)
+    if loc is None and family.a > -np.inf and others_suffice:
+        loc = 0.0
+    return loc, scale
+
+
 def _shape(u: np.ndarray) -> np.ndarray:
-    """Of either sign and any size."""
+    """A shape of either sign and any size, from the variable that is searched."""
     return np.sinh(u) / 1e3
+
+
+def _from_shape(shape: np.ndarray) -> np.ndarray:
+    return np.arcsinh(1e3 * shape)
 
 
 def three_point(name: str, quantiles: Any, given: dict[str, Any]) -> Any:
     """A triangular or a PERT distribution. Of `low`, `mode` and `high`, any may be given."""
-    (family, shapes), (p, x) = THREE_POINT[name], _read(quantiles)
+    family, shapes = THREE_POINT[name]
+    p, x = _read(quantiles)
     free = [key for key in ("low", "mode", "high") if key not in given]
     _require_enough(name, len(x), free)
+    low, mode, high = given.get("low"), given.get("mode"), given.get("high")
     # A given bound is one more quantile.
-    low, high = ([given[key]] if key in given else [] for key in ("low", "high"))
-    p, x = np.r_[[0] * len(low), p, [1] * len(high)], np.r_[low, x, high]
+    if low is not None:
+        p, x = np.r_[0, p], np.r_[low, x]
+    if high is not None:
+        p, x = np.r_[p, 1], np.r_[x, high]
     if not (np.diff(x) > 0).all():
         raise ValueError(f"The quantiles of {name} must lie between `low` and `high`.")
-    mode = given.get("mode")
 
+    # The one unknown shape is the peak's place in (0, 1). A given mode serves as `loc`, so the
+    # standard form is then measured from its peak.
     def origin(u: np.ndarray) -> float:
         return 0.0 if mode is None else u[0]
 
+    def standard(u: np.ndarray) -> np.ndarray:
+        return family.ppf(p, **shapes(u[0])) - origin(u)
+
     starts = np.linspace(0, 1, 11)[:, None]
-    form = _Form(lambda u: family.ppf(p, **shapes(u[0])) - origin(u), starts, mode, None, (0, 1))
+    form = _Form(standard, starts, loc=mode, scale=None, bounds=(0, 1))
     u, loc, scale = _solved(name, form, p, x)
-    start = low[0] if low else loc - scale * origin(u)
-    return family(**shapes(u[0]), loc=start, scale=high[0] - start if high else scale)
+    start = loc - scale * origin(u) if low is None else low
+    width = scale if high is None else high - start
+    return family(**shapes(u[0]), loc=start, scale=width)
 
 
 def _read(quantiles: Any) -> tuple[np.ndarray, np.ndarray]:
+    """The probabilities and their values, both increasing."""
     entries = labelled_entries(quantiles, "`quantiles`")
     try:
         p, x = np.array(sorted((entries or {}).items()), float).T
@@ -128,7 +155,7 @@ def _solved(
 ) -> tuple[np.ndarray, float, float]:
     """The shapes, `loc` and `scale` that are nearest by least squares, if they are near enough."""
     unit = _units(x, form.loc)
-    weights = np.where((p == 0) | (p == 1), 1e4, 1) / unit
+    weights = np.where((p == 0) | (p == 1), _BOUND_WEIGHT, 1) / unit
 
     def placed(u: np.ndarray) -> tuple[np.ndarray, float, float]:
         standard = form.standard(u)
@@ -136,17 +163,23 @@ def _solved(
         return loc + scale * standard, loc, scale
 
     def misses(u: np.ndarray) -> np.ndarray:
-        return np.nan_to_num((placed(u)[0] - x) * weights, nan=1e30).clip(-1e30, 1e30)
+        reached, _, _ = placed(u)
+        return np.nan_to_num((reached - x) * weights, nan=1e30).clip(-1e30, 1e30)
+
+    def distance(u: np.ndarray) -> float:
+        return float(np.linalg.norm(misses(u)))
 
     def refined(u: np.ndarray) -> np.ndarray:
         tight: Any = {"xtol": 1e-14, "ftol": 1e-14, "gtol": 1e-15, "max_nfev": 100}
         return optimize.least_squares(misses, u, bounds=form.bounds, **tight).x if u.size else u
 
     with probing():
-        best, least = form.starts[0], np.inf
-        for start in sorted(form.starts, key=lambda u: np.linalg.norm(misses(u)))[:3]:
-            if least > 1e-9 and (miss := np.linalg.norm(misses(u := refined(start)))) < least:
-                best, least = u, miss
+        found = []
+        for start in sorted(form.starts, key=distance)[:_STARTS_TRIED]:
+            found.append(refined(start))
+            if distance(found[-1]) <= _EXACT:
+                break
+        best = min(found, key=distance)
         nearest, loc, scale = placed(best)
     if not (abs(nearest - x) <= _TOLERANCE * unit + 1e-14 * abs(x)).all():
         inner = (p > 0) & (p < 1)
@@ -167,13 +200,16 @@ def _line(
 ) -> tuple[float, float]:
     """Weighted least squares for whichever of `loc` and a positive `scale` is None."""
     weights = weights / weights.sum()
-    middle, centre = (weights @ standard, weights @ x) if loc is None else (0.0, loc)
+    # The line passes through the weighted means, or else through (0, loc).
+    if loc is None:
+        pivot, x_at_pivot = weights @ standard, weights @ x
+    else:
+        pivot, x_at_pivot = 0.0, loc
     if scale is None:
-        slope = (
-            (weights * (standard - middle)) @ (x - centre) / (weights @ (standard - middle) ** 2)
-        )
+        offsets = standard - pivot
+        slope = (weights * offsets) @ (x - x_at_pivot) / (weights @ offsets**2)
         scale = np.maximum(slope, 0)
-    return centre - scale * middle, scale
+    return x_at_pivot - scale * pivot, scale
 
 
 def _count(family: Any, p: np.ndarray, x: np.ndarray, given: dict[str, Any]) -> Any:
@@ -192,15 +228,19 @@ def _count(family: Any, p: np.ndarray, x: np.ndarray, given: dict[str, Any]) -> 
 
     def miss(u: np.ndarray) -> float:
         """In normal scores: how far each probability lies outside its step; negative inside."""
-        before, at = stats.norm.ppf(family.cdf([x - 1, x], **parameters(u)).clip(1e-300, 1 - 1e-16))
-        outside = np.maximum(before - stats.norm.ppf(p), stats.norm.ppf(p) - at)
+        step_ends = family.cdf([x - 1, x], **parameters(u)).clip(1e-300, 1 - 1e-16)
+        bottom, top = stats.norm.ppf(step_ends)
+        wanted = stats.norm.ppf(p)
+        outside = np.maximum(bottom - wanted, wanted - top)
         return float(np.nan_to_num(outside.max(), nan=np.inf))
 
     with probing():
         ladder = np.arange(-21, 21, 0.125 if len(free) == 1 else 1.5)
-        start = min(np.array(list(itertools.product(ladder, repeat=len(free)))), key=miss)
+        grid = np.array(list(itertools.product(ladder, repeat=len(free))))
+        start = min(grid, key=miss)
         options = {"xatol": 1e-10, "fatol": 1e-10}
-        found = parameters(optimize.minimize(miss, start, method="Nelder-Mead", options=options).x)
+        best = optimize.minimize(miss, start, method="Nelder-Mead", options=options).x
+        found = parameters(best)
         nearest = family.ppf(p, **found)
     if not np.array_equal(nearest, x):
         raise _refusal(family.name, p, x, nearest, None)

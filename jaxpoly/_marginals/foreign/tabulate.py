@@ -14,19 +14,23 @@ from jaxpoly._tables.affine import rescaled
 from jaxpoly._tables.table import Table
 
 _TOLERANCE = 1e-8
+_MOST_CONFLICT = 1e-6
 _REMEMBERED = 128
 _RECENT: collections.OrderedDict[Hashable, Table] = collections.OrderedDict()
 _RECENT_LOCK = threading.Lock()
 
 
 def from_law(law: Law) -> Tabulated:
+    """The marginal of a law, with the error that its own functions show."""
     with probing():
         if law.discrete:
-            (table, error), conflict = discrete.table_and_error(law), 0.0
+            table, error = discrete.table_and_error(law)
+            conflict = 0.0
         else:
             table = rescaled(_standard_table(law), law.loc, law.scale)
-            error, conflict = continuous.fit_error(law, table), continuous.quantile_conflict(law)
-    if conflict > 1e-6:
+            error = continuous.fit_error(law, table)
+            conflict = continuous.quantile_conflict(law)
+    if conflict > _MOST_CONFLICT:
         warn(
             f"The `ppf` and the `cdf` of {law.name} differ by {conflict:.1e} in "
             "probability, and the `cdf` is followed. Correct one of them, or remove it."
@@ -43,7 +47,7 @@ def from_law(law: Law) -> Tabulated:
 
 def _standard_table(law: Law) -> Table:
     """Laws that differ only in `loc` and `scale` share the work."""
-    if law.identity is None:
+    if not law.is_stock:
         return continuous.standard_table(law)
     table = _RECENT.get(law.identity) or continuous.standard_table(law)
     with _RECENT_LOCK:
