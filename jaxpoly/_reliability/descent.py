@@ -47,7 +47,7 @@ class _Plane(NamedTuple):
     score_gradient: np.ndarray  # scaled as `normal` is
 
     def distance_from(self, u: Point) -> float:
-        return self.offset - self.normal @ u
+        return float(self.offset - self.normal @ u)
 
 
 class _Target(NamedTuple):
@@ -144,7 +144,7 @@ class _TrustRegion:
         if not self._last_was_whole:
             return 1
         last = self.last_step
-        ratio = step @ last / max(last @ last, TINY)
+        ratio = float(step @ last / max(last @ last, TINY))
         shrinks_slowly = 0.5 < ratio < 1
         is_straight = np.linalg.norm(step - ratio * last) < 0.1 * length
         follows_surface = abs(gap) < 0.3 * length

@@ -12,7 +12,7 @@ from jaxpoly._numerics.arrays import AnyArray
 Key = int | np.integer | AnyArray
 Words = UInt32[AnyArray, "2"]  # high word, low word
 
-MOST_ROWS = 2**48  # a counter is 48 bits of row and 16 of variable
+MOST_ROWS = 2**48  # a counter has 48 bits of row and 16 of variable: see `threefry.py`
 _WORD = 2**32
 
 

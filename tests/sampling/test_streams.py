@@ -78,14 +78,16 @@ def test_latin_hypercube_fills_every_stratum(n):
 def test_antithetic_rows_mirror_each_other():
     u = uniforms(3).sample(0, 1000, method="antithetic")
     assert_allclose(u[::2] + u[1::2], 1, atol=1e-10)
+    assert stats.kstest(np.ravel(u[::2]), "uniform").pvalue > 1e-3
 
 
 def test_sobols_directions_need_nothing_private_of_scipy(monkeypatch):
     class Public:
         def __init__(self, *args, real=qmc.Sobol, **kwargs):
-            sobol = real(*args, **kwargs)
-            self.random, self.reset = sobol.random, sobol.reset
-            self.fast_forward = sobol.fast_forward
+            sequence = real(*args, **kwargs)
+            self.random = sequence.random
+            self.reset = sequence.reset
+            self.fast_forward = sequence.fast_forward
 
     usual = sobol.direction_numbers.__wrapped__(5, 10)
     monkeypatch.setattr(qmc, "Sobol", Public)

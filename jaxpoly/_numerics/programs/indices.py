@@ -102,7 +102,8 @@ class _Reader:
     def _cond(self, given: list[Any], branches: Sequence[Any], count: int) -> list[_Value]:
         which, *operands = given
         if _is_known(which):
-            return self.results(branches[np.clip(which, 0, len(branches) - 1)], operands)
+            taken = int(np.clip(which, 0, len(branches) - 1))
+            return self.results(branches[taken], operands)
         of_any = [value for branch in branches for value in self.results(branch, operands)]
         return [_first_stray([which, *of_any])] * count
 
