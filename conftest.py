@@ -96,6 +96,13 @@ def _promotion(request):
     jax.config.update("jax_numpy_dtype_promotion", "strict" if strict else "standard")
 
 
+@pytest.fixture(autouse=True)
+def _checks_as_users_have_them(request, monkeypatch):
+    """With a persistent cache, a check under `jit` raises by another route than most users see."""
+    if "persistent_cache" not in request.keywords:
+        monkeypatch.setattr("jaxpoly._numerics.checks._persistent_cache_is_on", lambda: False)
+
+
 @pytest.fixture(scope="session")
 def reference():
     """The folder of data with known answers, which is kept outside the repository."""

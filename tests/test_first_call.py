@@ -45,20 +45,15 @@ def test_only_a_large_call_is_compiled(caplog):
     assert_allclose(many, stats.norm.cdf(x), rtol=1e-12)
 
 
-def test_a_check_raises_without_the_persistent_cache_too():
-    """As for most users. With the cache, which the tests have, the kernel raises instead."""
-    folder = jax.config.jax_compilation_cache_dir
-    jax.config.update("jax_compilation_cache_dir", None)
-    try:
-        mean = jax.jit(lambda scale: families.Rayleigh(scale).mean)
-        assert "callback" in mean.lower(1.0).as_text()
-        assert_allclose(mean(2.0), stats.rayleigh(scale=2).mean())
-        with pytest.raises(Exception, match="Rayleigh needs `scale`"):
-            mean(-2.0).block_until_ready()
-    finally:
-        jax.config.update("jax_compilation_cache_dir", folder)
+def test_a_check_raises_by_a_callback_without_the_persistent_cache():
+    mean = jax.jit(lambda scale: families.Rayleigh(scale).mean)
+    assert "callback" in mean.lower(1.0).as_text()
+    assert_allclose(mean(2.0), stats.rayleigh(scale=2).mean())
+    with pytest.raises(Exception, match="Rayleigh needs `scale`"):
+        mean(-2.0).block_until_ready()
 
 
+@pytest.mark.persistent_cache
 @pytest.mark.skipif(not jp.native_kernel(), reason="without the kernel, checks are callbacks")
 def test_the_persistent_cache_keeps_a_function_and_its_checks():
     def compiled():

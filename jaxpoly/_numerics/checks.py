@@ -90,9 +90,13 @@ def _one_unless(failed: Array, messages: list[str]) -> Array:
 
     # JAX's persistent cache takes no program with a callback. Otherwise a callback is better: it
     # raises when the program is called, and the kernel only when the result is read.
-    if getattr(jax.config, "jax_compilation_cache_dir", None):
+    if _persistent_cache_is_on():
         return either(by_kernel, by_callback, failed)
     return by_callback(failed)
+
+
+def _persistent_cache_is_on() -> bool:
+    return bool(getattr(jax.config, "jax_compilation_cache_dir", None))
 
 
 def _times(value: _T, factor: Any) -> _T:
