@@ -11,14 +11,14 @@ from jaxpoly._labels import Names
 from jaxpoly._matching import infeasible, matrices, unstated
 from jaxpoly._matching.closest import FIXED, Cone, closest, curve_for_repair
 from jaxpoly._matching.formulae import Normal
-from jaxpoly._matching.measure import Measure, Solution
+from jaxpoly._matching.measure import Curve, Measure, Solution
 from jaxpoly._matching.polish import correlation_of, polished
 from jaxpoly._matching.structure import Normals, Structure
 from jaxpoly._matrices.completion.result import Pattern
 from jaxpoly._matrices.factor import factorise
 from jaxpoly._matrices.nearest.solve import nearest
 from jaxpoly._matrices.target import require_pairs
-from jaxpoly._numerics.arrays import Flags, Matrix, Reals
+from jaxpoly._numerics.arrays import Flag, Flags, Matrix, Reals
 from jaxpoly._numerics.loops import branch, in_any_batch
 from jaxpoly._numerics.polynomials import dot
 from jaxpoly._numerics.precision import namespace, setup
@@ -123,16 +123,25 @@ def _closest_matrix(measure: Measure, target: Matrix, pairwise: Matrix, stated: 
 
     curve = curve_for_repair(measure, index[:, None], index[None], pairwise, diagonal)
     weight = xp.where(diagonal, FIXED, stated.astype(pairwise.dtype))
-    found = closest(curve, target, weight, pairwise, Cone(_project), _MOST_ROUNDS, _TOLERANCE)
-    # The projection has exact zeros for eigenvalues. Draws would take the root of any residue.
-    normal = correlation_of(_positive_factor(found.projected))
+    normal, converged = _by_admm(curve, target, weight, pairwise)
 
     def polish() -> Matrix:
+        # Flat curves also make local minima. The nearest matrix in normal space is a second start.
+        equal = xp.where(diagonal, FIXED, xp.ones_like(pairwise))
+        in_normal_space, _ = _by_admm(lambda normal: normal, pairwise, equal, pairwise)
+        starts = xp.stack([in_normal_space, normal])
         most_steps = _MOST_STEPS_IF_SMALL if len(target) <= _SMALL else _MOST_STEPS_IF_LARGE
-        better = setup(polished)(curve, target, normal, stated & ~diagonal, most_steps)
-        return xp.where(found.converged, normal, better)
+        better = setup(polished)(curve, target, starts, stated & ~diagonal, most_steps)
+        return xp.where(converged, normal, better)
 
-    return branch(in_any_batch(~found.converged), polish, lambda: normal)
+    return branch(in_any_batch(xp.logical_not(converged)), polish, lambda: normal)
+
+
+def _by_admm(curve: Curve, target: Matrix, weight: Matrix, start: Matrix) -> tuple[Matrix, Flag]:
+    """A valid R_Z, and whether the search for it converged."""
+    found = closest(curve, target, weight, start, Cone(_project), _MOST_ROUNDS, _TOLERANCE)
+    # The projection has exact zeros for eigenvalues. Draws would take the root of any residue.
+    return correlation_of(_positive_factor(found.projected)), found.converged
 
 
 def _positive_factor(matrix: Matrix) -> Matrix:

@@ -90,15 +90,16 @@ class _Repair(NamedTuple):
 
 @compiled_if_traced
 def _find_repair(structure: Structure, measure: Measure, trial: Trial) -> _Repair:
+    xp = namespace(trial)
     pairwise = trial.normals
     finite = _is_finite(pairwise.corr)  # NaN comes from a failed check, and is passed on
     # If the pairs' own closest values fit together, nothing can be closer.
     normals = branch(
-        finite & ~pairwise.valid,
+        finite & xp.logical_not(pairwise.valid),
         lambda: structure.closest(measure, trial.target, pairwise.corr),
         lambda: pairwise,
     )
-    changed = finite & ~(pairwise.valid & trial.all_met)
+    changed = finite & xp.logical_not(pairwise.valid & trial.all_met)
     achieved = branch(
         changed, lambda: structure.implied(measure, normals.corr), lambda: trial.target
     )

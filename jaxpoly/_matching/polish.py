@@ -16,13 +16,18 @@ from jaxtyping import Array, Float
 
 from jaxpoly._matching.measure import Curve
 from jaxpoly._matrices.completion.result import Pattern
-from jaxpoly._numerics.arrays import Matrix
+from jaxpoly._numerics.arrays import AnyArray, Matrix
 from jaxpoly._numerics.polynomials import dot
 from jaxpoly._numerics.precision import namespace
 from jaxpoly._numerics.roots import with_slope
 
 # The descent cannot raise the factor's rank, so it starts with a little of every direction.
 _LEAST_EIGENVALUE = 1e-3
+
+
+class _Minimum(NamedTuple):
+    point: AnyArray
+    value: Array
 
 
 def correlation_of(factor: Matrix) -> Matrix:
@@ -36,11 +41,15 @@ def correlation_of(factor: Matrix) -> Matrix:
 
 @eqx.filter_jit
 def polished(
-    curve: Curve, target: Matrix, start: Matrix, counted: Pattern, most_steps: int
+    curve: Curve,
+    target: Matrix,
+    starts: Float[AnyArray, "starts d d"],
+    counted: Pattern,
+    most_steps: int,
 ) -> Matrix:
-    """An R_Z whose `counted` correlations are at least as close to `target` as those of `start`."""
-    eps = jnp.finfo(start.dtype).eps
-    diagonal = np.eye(len(start), dtype=bool)
+    """Descend from each start, and keep the R_Z whose `counted` pairs end closest to `target`."""
+    eps = jnp.finfo(starts.dtype).eps
+    diagonal = np.eye(len(target), dtype=bool)
     reach = _elementwise(curve)
 
     def distance(normal: Matrix) -> Float[Array, ""]:
@@ -48,10 +57,16 @@ def polished(
         reached = reach(jnp.where(diagonal, 0, inside))
         return jnp.sum(jnp.where(counted, reached - target, 0) ** 2)
 
-    values, vectors = jnp.linalg.eigh(start)
-    factor = vectors * jnp.sqrt(jnp.maximum(values, _LEAST_EIGENVALUE))
-    best = _minimise(lambda factor: distance(correlation_of(factor)), factor, most_steps)
-    return jnp.where(best.value < distance(start), correlation_of(best.point), start)
+    def descend(start: Matrix) -> _Minimum:
+        values, vectors = jnp.linalg.eigh(start)
+        factor = vectors * jnp.sqrt(jnp.maximum(values, _LEAST_EIGENVALUE))
+        end = _minimise(lambda factor: distance(correlation_of(factor)), factor, most_steps)
+        return _lower(
+            _Minimum(start, distance(start)), end._replace(point=correlation_of(end.point))
+        )
+
+    ends = jax.lax.map(descend, starts)
+    return ends.point[ends.value.argmin()]
 
 
 def _elementwise(curve: Curve) -> Callable[[Array], Array]:
@@ -69,9 +84,10 @@ def _elementwise(curve: Curve) -> Callable[[Array], Array]:
     return evaluate
 
 
-class _Minimum(NamedTuple):
-    point: Array
-    value: Array
+def _lower(old: _Minimum, new: _Minimum) -> _Minimum:
+    improved = new.value < old.value  # never, if it is NaN
+    point = jnp.where(improved, new.point, old.point)
+    return _Minimum(point, jnp.where(improved, new.value, old.value))
 
 
 class _Descent(NamedTuple):
@@ -92,16 +108,13 @@ def _minimise(loss: Callable[[Array], Array], start: Array, most_steps: int) -> 
 
     def advance(at: _Descent) -> _Descent:
         value, grad = value_and_grad(at.point, state=at.memory)
-        improved = value < at.best.value
-        best = _Minimum(
-            point=jnp.where(improved, at.point, at.best.point),
-            value=jnp.where(improved, value, at.best.value),
-        )
+        best = _lower(at.best, _Minimum(at.point, value))
         step, memory = solver.update(
             grad, at.memory, at.point, value=value, grad=grad, value_fn=loss
         )
-        progressing = improved & (jnp.abs(grad).max() > tolerance)
-        return _Descent(at.point + step, memory, best, progressing, at.steps + 1)
+        progressing = (value < at.best.value) & (jnp.abs(grad).max() > tolerance)
+        point: Any = optax.apply_updates(at.point, step)
+        return _Descent(point, memory, best, progressing, at.steps + 1)
 
     first = _Descent(
         point=start,
