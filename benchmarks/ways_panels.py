@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Callable
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -17,7 +18,7 @@ Measure = Callable[[], float]
 
 _SHAPES = itertools.count(2.5)  # a new one each time, so that no table is remembered
 _Z = np.linspace(-5, 5, 500)
-_COSTLY = stats.ksone(1000)
+_COSTLY: Any = stats.ksone(1000)
 _WARP = warp_onto(np.array([0.0, 1.0]))
 
 

@@ -13,6 +13,7 @@ from jaxtyping import Array, Float
 from jaxpoly._errors import warn
 from jaxpoly._marginals.base import Marginal, Tabulated, pending
 from jaxpoly._numerics import density
+from jaxpoly._numerics.arrays import Flag
 from jaxpoly._numerics.precision import if_concrete, setup, standard_promotion
 from jaxpoly._numerics.quadrature import panel_rule
 from jaxpoly._numerics.refine import refine
@@ -77,7 +78,7 @@ def density_marginal(logpdf: Callable[[Array], Array], support: Any) -> Marginal
 
 class _Survey(NamedTuple):
     edges: Edges
-    is_density: Array
+    is_density: Flag
     error: Array  # of the integral, relative to it
 
 

@@ -20,7 +20,7 @@ def refine(
     """
     spare = jnp.full(rounds * per_round, edges[-1])
 
-    def split(_: int, edges: Array) -> Array:
+    def split(_round: int, edges: Array) -> Array:
         left, right = edges[:-1], edges[1:]
         middle = (left + right) / 2
         can_halve = right - left > 64 * jnp.finfo(edges.dtype).eps * (1e-3 + jnp.abs(middle))

@@ -77,7 +77,7 @@ def _tail_from(
 ) -> Tail:
     """An exponential with the density's own spread past `knot`, unless the data suggest more."""
     depth = abs(knot.z)
-    beyond = normal.ndtri(normal.ndtr(-depth) * _EVENLY) * (1 - 2 * side)
+    beyond = normal.ndtri(normal.ndtr(np.asarray(-depth)) * _EVENLY) * (1 - 2 * side)
     x, _ = density.quantile(offset + normal.ndtr(beyond) / weight)
     excess = x - knot.x
     unit = abs(excess).max() + density.tail_lengths[side]  # keeps the squares in range
