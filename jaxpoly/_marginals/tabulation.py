@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxpoly._numerics.arrays import Scalar
 from jaxpoly._numerics.checks import known_to_fail, on_failure, require_each
-from jaxpoly._numerics.precision import is_traced, stacked, standard_promotion
+from jaxpoly._numerics.precision import fresh, is_traced, stacked, standard_promotion
 from jaxpoly._numerics.seal import Finished, as_built
 from jaxpoly._tables.function import Tabulation
 from jaxpoly._tables.table import Table
@@ -126,10 +126,14 @@ def _structure(marginal: Mapped) -> Any:
     return structure, *kinds
 
 
-@eqx.filter_jit
 def _tabulate_alike(marginals: list[Mapped]) -> Tabulation:
     """The stacked tabulations of marginals that differ only in their arrays."""
+    # A mixture's concrete components hold lasting arrays, which may have been cast to another type.
+    return _tabulate_compiled(jax.tree.map(fresh, marginals))
 
+
+@eqx.filter_jit
+def _tabulate_compiled(marginals: list[Mapped]) -> Tabulation:
     def tabulate_one(marginal: Mapped) -> Tabulation:
         return jax.tree.map(jnp.asarray, marginal._tabulate())
 

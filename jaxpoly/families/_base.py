@@ -12,7 +12,7 @@ import numpy as np
 from jaxpoly._marginals.base import FromTable, pending
 from jaxpoly._numerics.arrays import Flag, Scalar
 from jaxpoly._numerics.checks import scalar
-from jaxpoly._numerics.precision import as_numbers, if_concrete, is_traced, namespace
+from jaxpoly._numerics.precision import as_numbers, if_concrete, namespace
 from jaxpoly._numerics.scaling import quotient
 from jaxpoly._tables import build, steps
 from jaxpoly._tables.affine import collapsed, pinned, rescaled
@@ -99,12 +99,10 @@ class Family(FromTable):
     def _requirements(self) -> dict[str, Any]:
         """Raise for concrete parameters that are wrong; return the checks that must wait."""
         needs = self._ranges() | self._relations()
-        if is_traced(self):
-            got = ""
+        got = if_concrete(lambda family: f" Got {family!r}.", self, otherwise="")
+        if not got:  # the parameters are traced
             for need, holds in self._traceable().items():
                 needs[f"{need} under `jit`, `grad` and `vmap`, or else plain numbers"] = holds
-        else:
-            got = f" Got {self!r}."
         name = type(self).__name__
         return pending({f"{name} needs {need}.{got}": holds for need, holds in needs.items()})
 
@@ -120,7 +118,7 @@ class Family(FromTable):
         requirements = family._requirements()
         with np.errstate(over="ignore"):
             is_constant = family._spread() == 0
-        if not is_traced(family) and is_constant:
+        if if_concrete(lambda _: is_constant, family, otherwise=False):
             return Tabulation(steps.constant(family._sole_value()), requirements)
         table = build.tabulate_quantile(family._standard(), family._bounds(), knots=family._kink())
         with np.errstate(over="ignore", invalid="ignore"):
