@@ -94,7 +94,7 @@ def cases() -> list[tuple[str, str, Measure, str, Measure]]:
         ),
         (
             "A later repair of 10 lognormals, σ up to 3",
-            "ADMM, then L-BFGS",
+            "L-BFGS once ADMM stalls",
             seconds(skewed),
             "ADMM alone, for up to 5,000 rounds",
             seconds(skewed, _MOST_ROUNDS=size(5000, 600)),

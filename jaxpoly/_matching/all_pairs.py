@@ -18,7 +18,7 @@ from jaxpoly._matrices.completion.result import Pattern
 from jaxpoly._matrices.factor import factorise
 from jaxpoly._matrices.nearest.solve import nearest
 from jaxpoly._matrices.target import require_pairs
-from jaxpoly._numerics.arrays import Flag, Flags, Matrix, Reals
+from jaxpoly._numerics.arrays import Flags, Matrix, Reals
 from jaxpoly._numerics.loops import branch, in_any_batch
 from jaxpoly._numerics.polynomials import dot
 from jaxpoly._numerics.precision import namespace, setup
@@ -121,27 +121,23 @@ def _closest_matrix(measure: Measure, target: Matrix, pairwise: Matrix, stated: 
     index = np.arange(len(target))
     diagonal = np.eye(len(target), dtype=bool)
 
-    curve = curve_for_repair(measure, index[:, None], index[None], pairwise, diagonal)
+    def curve_from(start: Matrix) -> Curve:
+        return curve_for_repair(measure, index[:, None], index[None], start, diagonal)
+
+    curve = curve_from(pairwise)
     weight = xp.where(diagonal, FIXED, stated.astype(pairwise.dtype))
-    normal, converged = _by_admm(curve, target, weight, pairwise)
+    found = closest(curve, target, weight, pairwise, Cone(_project), _MOST_ROUNDS, _TOLERANCE)
+    # The projection has exact zeros for eigenvalues. Draws would take the root of any residue.
+    normal = correlation_of(_positive_factor(found.projected))
 
     def polish() -> Matrix:
-        # Flat curves also make local minima. The nearest matrix in normal space is a second start.
-        equal = xp.where(diagonal, FIXED, xp.ones_like(pairwise))
-        in_normal_space, _ = _by_admm(lambda normal: normal, pairwise, equal, pairwise)
-        starts = xp.stack([in_normal_space, normal])
+        # Flat curves also make local minima, so a key's draws depend on this choice of start.
+        start = nearest(pairwise)
         most_steps = _MOST_STEPS_IF_SMALL if len(target) <= _SMALL else _MOST_STEPS_IF_LARGE
-        better = setup(polished)(curve, target, starts, stated & ~diagonal, most_steps)
-        return xp.where(converged, normal, better)
+        best = setup(polished)(curve_from(start), target, start, stated & ~diagonal, most_steps)
+        return xp.where(found.converged, normal, best)
 
-    return branch(in_any_batch(xp.logical_not(converged)), polish, lambda: normal)
-
-
-def _by_admm(curve: Curve, target: Matrix, weight: Matrix, start: Matrix) -> tuple[Matrix, Flag]:
-    """A valid R_Z, and whether the search for it converged."""
-    found = closest(curve, target, weight, start, Cone(_project), _MOST_ROUNDS, _TOLERANCE)
-    # The projection has exact zeros for eigenvalues. Draws would take the root of any residue.
-    return correlation_of(_positive_factor(found.projected)), found.converged
+    return branch(in_any_batch(xp.logical_not(found.converged)), polish, lambda: normal)
 
 
 def _positive_factor(matrix: Matrix) -> Matrix:

@@ -1,4 +1,4 @@
-"""The last steps of a vector's repair, where ADMM has stopped short of converging.
+"""Where ADMM does not converge, a vector's repair polishes the nearest matrix in normal space.
 
 ADMM crawls where some curves are far flatter than others, as those of very skewed marginals are.
 L-BFGS, from optax, learns those scales. It moves a factor V with unit rows, so that R_Z = V Vᵀ
@@ -16,18 +16,13 @@ from jaxtyping import Array, Float
 
 from jaxpoly._matching.measure import Curve
 from jaxpoly._matrices.completion.result import Pattern
-from jaxpoly._numerics.arrays import AnyArray, Matrix
+from jaxpoly._numerics.arrays import Matrix
 from jaxpoly._numerics.polynomials import dot
 from jaxpoly._numerics.precision import namespace
 from jaxpoly._numerics.roots import with_slope
 
 # The descent cannot raise the factor's rank, so it starts with a little of every direction.
 _LEAST_EIGENVALUE = 1e-3
-
-
-class _Minimum(NamedTuple):
-    point: AnyArray
-    value: Array
 
 
 def correlation_of(factor: Matrix) -> Matrix:
@@ -41,14 +36,10 @@ def correlation_of(factor: Matrix) -> Matrix:
 
 @eqx.filter_jit
 def polished(
-    curve: Curve,
-    target: Matrix,
-    starts: Float[AnyArray, "starts d d"],
-    counted: Pattern,
-    most_steps: int,
+    curve: Curve, target: Matrix, start: Matrix, counted: Pattern, most_steps: int
 ) -> Matrix:
-    """Descend from each start, and keep the R_Z whose `counted` pairs end closest to `target`."""
-    eps = jnp.finfo(starts.dtype).eps
+    """An R_Z whose `counted` correlations are at least as close to `target` as those of `start`."""
+    eps = jnp.finfo(start.dtype).eps
     diagonal = np.eye(len(target), dtype=bool)
     reach = _elementwise(curve)
 
@@ -57,16 +48,10 @@ def polished(
         reached = reach(jnp.where(diagonal, 0, inside))
         return jnp.sum(jnp.where(counted, reached - target, 0) ** 2)
 
-    def descend(start: Matrix) -> _Minimum:
-        values, vectors = jnp.linalg.eigh(start)
-        factor = vectors * jnp.sqrt(jnp.maximum(values, _LEAST_EIGENVALUE))
-        end = _minimise(lambda factor: distance(correlation_of(factor)), factor, most_steps)
-        return _lower(
-            _Minimum(start, distance(start)), end._replace(point=correlation_of(end.point))
-        )
-
-    ends = jax.lax.map(descend, starts)
-    return ends.point[ends.value.argmin()]
+    values, vectors = jnp.linalg.eigh(start)
+    factor = vectors * jnp.sqrt(jnp.maximum(values, _LEAST_EIGENVALUE))
+    best = _minimise(lambda factor: distance(correlation_of(factor)), factor, most_steps)
+    return jnp.where(best.value < distance(start), correlation_of(best.point), start)
 
 
 def _elementwise(curve: Curve) -> Callable[[Array], Array]:
@@ -82,6 +67,11 @@ def _elementwise(curve: Curve) -> Callable[[Array], Array]:
         return value, slope * tangents[0]
 
     return evaluate
+
+
+class _Minimum(NamedTuple):
+    point: Array
+    value: Array
 
 
 def _lower(old: _Minimum, new: _Minimum) -> _Minimum:
