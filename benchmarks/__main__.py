@@ -31,6 +31,7 @@ SECTIONS = (
     "reliability",
     "tables",
     "fitting",
+    "ways",
 )
 PAGES = (ROOT / "README.md", ROOT / "docs" / "performance.md")
 _LIBRARIES = ("jax", "numpy", "scipy", "openturns", "pystra", "statsmodels", "gstools")

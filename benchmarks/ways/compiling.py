@@ -22,14 +22,14 @@ def _density_call(*, compiled: bool) -> Callable[[], jax.Array]:
 def cases() -> list[tuple[str, str, Measure, str, Measure]]:
     return [
         (
-            "the first `log_prob` of 10,000 rows",
+            "The first `log_prob` of 10,000 rows",
             "NumPy",
             lambda: once(_density_call(compiled=False))[0],
             "compiled",
             lambda: once(_density_call(compiled=True))[0],
         ),
         (
-            "a later `log_prob` of 10,000 rows",
+            "A later `log_prob` of 10,000 rows",
             "NumPy",
             lambda: best(_density_call(compiled=False)),
             "compiled",
