@@ -5,6 +5,7 @@ processes, which take turns, and the best of each is kept.
 """
 
 import argparse
+import gc
 import json
 import subprocess
 import sys
@@ -96,6 +97,7 @@ def timed(name: str) -> dict[str, float]:
     import jax
 
     jax.devices()
+    gc.collect()  # or a full collection of JAX's own imports would fall into one side's time by luck
     start = time.perf_counter()
     import jaxpoly
 

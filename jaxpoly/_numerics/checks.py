@@ -191,19 +191,22 @@ def scalar(value: Any, name: str) -> Float[AnyArray, ""]:
 
 def whole_number(value: Any, name: str, *, least: int = 0, most: int | None = None) -> int:
     """`value` as a Python integer; `1e6` is one, `2.5` and `True` are not."""
-    refuse_traced(value, f"`{name}` sets an array's size, so it cannot be traced: make it static.")
-    given: Any = int(value) if isinstance(value, float) and value.is_integer() else value
-    try:
-        if isinstance(value, bool):
-            raise TypeError
-        number = operator.index(given)
-    except TypeError:
-        raise TypeError(f"`{name}` must be a whole number, not {value!r}.") from None
+    number = value if type(value) is int else _as_int(value, name)
     if number < least:
         raise ValueError(f"`{name}` must be at least {least}, not {number}.")
     if most is not None and number > most:
         raise ValueError(f"`{name}` must be at most {most}, not {number}.")
     return number
+
+
+def _as_int(value: Any, name: str) -> int:
+    refuse_traced(value, f"`{name}` sets an array's size, so it cannot be traced: make it static.")
+    if isinstance(value, float) and value.is_integer():
+        return int(value)
+    if not isinstance(value, bool):
+        with contextlib.suppress(TypeError):
+            return operator.index(value)
+    raise TypeError(f"`{name}` must be a whole number, not {value!r}.")
 
 
 def one_of(value: Any, name: str, choices: tuple[str, ...]) -> str:

@@ -108,7 +108,9 @@ class Sampler(NamedTuple):
         self, request: Request, key: AnyArray, first: int, bookmark: Bookmark = None
     ) -> tuple[Float[Array, "n ..."], Bookmark]:
         """The finished array of a request from row `first` on, and a bookmark for later rows."""
-        with jax.transfer_guard("allow"):  # a seed and a row number come from the host
+        # A seed and a row number come from the host. Under a sharding, the tables travel too.
+        allow = jax.transfer_guard if request.layout else jax.transfer_guard_host_to_device
+        with allow("allow"):
             return _draw(self, key, words(first), request), None
 
 
