@@ -97,7 +97,7 @@ def timed(name: str) -> dict[str, float]:
     import jax
 
     jax.devices()
-    gc.collect()  # or a full collection of JAX's own imports would fall into one side's time by luck
+    gc.collect()  # or a full collection of JAX's imports would fall on one side by luck
     start = time.perf_counter()
     import jaxpoly
 
