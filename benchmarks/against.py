@@ -78,18 +78,31 @@ def series(jp: Any) -> Calls:
     }
 
 
-def gradient(jp: Any) -> Calls:
+def _gradient(jp: Any, family: Callable[[Any], Any]) -> Calls:
     import jax
 
     def loss(shape: Any, rho: Any) -> Any:
-        marginals = [jp.families.Weibull(shape), jp.families.Weibull(2.0)]
+        marginals = [family(shape), jp.families.Weibull(2.0)]
         return jp.RandomVector(marginals, rho).sample(0, 10_000).max(axis=1).mean()
 
     slopes = jax.jit(jax.grad(loss, argnums=(0, 1)))
     return {"10,000 rows": lambda: slopes(1.5, 0.4)}
 
 
-MODELS = (vector, t_copula, factors, conditions, field, series, gradient)
+def weibull_gradient(jp: Any) -> Calls:
+    return _gradient(jp, jp.families.Weibull)
+
+
+def gamma_gradient(jp: Any) -> Calls:
+    return _gradient(jp, jp.families.Gamma)
+
+
+def beta_gradient(jp: Any) -> Calls:
+    return _gradient(jp, lambda shape: jp.families.Beta(shape, 3.0))
+
+
+MODELS = (vector, t_copula, factors, conditions, field, series)
+MODELS += (weibull_gradient, gamma_gradient, beta_gradient)
 
 
 def timed(name: str) -> dict[str, float]:

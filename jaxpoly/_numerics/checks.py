@@ -201,9 +201,10 @@ def whole_number(value: Any, name: str, *, least: int = 0, most: int | None = No
 
 def _as_int(value: Any, name: str) -> int:
     refuse_traced(value, f"`{name}` sets an array's size, so it cannot be traced: make it static.")
-    if isinstance(value, float) and value.is_integer():
-        return int(value)
-    if not isinstance(value, bool):
+    if isinstance(value, float):
+        if value.is_integer():
+            return int(value)
+    elif not isinstance(value, bool):
         with contextlib.suppress(TypeError):
             return operator.index(value)
     raise TypeError(f"`{name}` must be a whole number, not {value!r}.")

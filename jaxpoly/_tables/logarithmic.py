@@ -12,6 +12,7 @@ import numpy as np
 
 from jaxpoly._numerics import normal
 from jaxpoly._numerics.arrays import Reals, Scalar
+from jaxpoly._numerics.fusion import own_loop
 from jaxpoly._numerics.precision import fresh, namespace, stop_gradient
 from jaxpoly._tables import pieces
 from jaxpoly._tables.table import BODY, UNUSED, Ends
@@ -60,17 +61,8 @@ class FromLogOdds(eqx.Module):
         """The grid, crowded around the step from 0 to 1 that a beta with small shapes nearly is."""
         if not self.may_step:  # fixed edges are quicker to compile
             return grid
-        xp = namespace(self)
-        grid = fresh(grid)
-        a, b = stop_gradient((self.a, self.b))
-        # The z below which lies b / (a + b) of the probability, found from the nearer tail.
-        step = xp.sign(a - b) * normal.ndtri(xp.minimum(a, b) / (a + b))
-        # In z, how far it takes the log odds to rise by 1 there.
-        width = xp.exp(xp.log(a) + xp.log(b / (a + b)) - normal.log_density(step))
-        squeeze = xp.minimum(_WIDTHS_PER_UNIT * width, 1)
-        near = xp.clip(grid - step, -BODY, BODY)
-        shift = _EASING * xp.arcsinh(squeeze * xp.sinh(near / _EASING)) - near
-        return grid + xp.where((squeeze < 1) & (abs(grid) < _FARTHEST_MOVED), shift, 0)
+        # Fused into each of its many readers, this would be compiled again for each.
+        return own_loop(_crowded, fresh(grid), *stop_gradient((self.a, self.b)))
 
     def quintics(self, edges: Reals) -> tuple[Reals, Ends]:
         """Of log(x / centre) below x = 1/2, and of log((1 - x) / (1 - centre)) above."""
@@ -93,3 +85,16 @@ class FromLogOdds(eqx.Module):
         scale = xp.stack([centre, -complement])
         ends = Ends(switch=halfway * np.ones(2), anchor=np.array([0.0, 1.0]), scale=scale)
         return pieces.monotone_quintics(logs), ends
+
+
+def _crowded(grid: Reals, a: Scalar, b: Scalar) -> Reals:
+    """The grid, drawn in towards the step of a beta with these shapes."""
+    xp = namespace(a, b)
+    # The z below which lies b / (a + b) of the probability, found from the nearer tail.
+    step = xp.sign(a - b) * normal.ndtri(xp.minimum(a, b) / (a + b))
+    # In z, how far it takes the log odds to rise by 1 there.
+    width = xp.exp(xp.log(a) + xp.log(b / (a + b)) - normal.log_density(step))
+    squeeze = xp.minimum(_WIDTHS_PER_UNIT * width, 1)
+    near = xp.clip(grid - step, -BODY, BODY)
+    shift = _EASING * xp.arcsinh(squeeze * xp.sinh(near / _EASING)) - near
+    return grid + xp.where((squeeze < 1) & (abs(grid) < _FARTHEST_MOVED), shift, 0)

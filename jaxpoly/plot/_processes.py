@@ -9,6 +9,7 @@ from jaxpoly._array.values import with_codes
 from jaxpoly._dependence.base import Correlations
 from jaxpoly._numerics.checks import refuse_traced
 from jaxpoly._numerics.precision import standard_promotion
+from jaxpoly._numerics.sizes import ceil_div
 from jaxpoly._processes.field import RandomField
 from jaxpoly._processes.series import RandomSeries
 from jaxpoly.plot._canvas import (
@@ -126,8 +127,8 @@ def autocorrelation(model: RandomSeries | RandomField) -> Figure:
     """
     _require(model, RandomSeries, RandomField)
     curves = list(_by_variable(model) if isinstance(model, RandomSeries) else _by_axis(model))
-    rows = -(-len(curves) // 4)
-    columns = -(-len(curves) // rows)
+    rows = ceil_div(len(curves), 4)
+    columns = ceil_div(len(curves), rows)
     figure = new_figure(1.5 + 3.0 * columns, 0.5 + 3.0 * rows)
     panels = figure.subplots(rows, columns, sharey=True, squeeze=False).ravel()
     for axes, (name, lags, (target, normal, achieved)) in zip(panels, curves, strict=False):

@@ -24,6 +24,17 @@ def path(tmp_path):
     return tmp_path / "vector.json"
 
 
+def assert_refused_once_damaged(document, where, value, path, message):
+    part = document
+    *steps, last = (int(step) if step.isdigit() else step for step in where.split())
+    for step in steps:
+        part = part[step]
+    part[last] = value
+    path.write_text(json.dumps(document))
+    with pytest.raises(ValueError, match=f"vector.json: .*{message}"):
+        jp.load(path)
+
+
 def round_trip(vector, path):
     vector.save(path)
     json.loads(path.read_bytes(), parse_constant=pytest.fail)
@@ -180,17 +191,11 @@ def test_format_2_opens_whole():
     ],
 )
 def test_a_damaged_file_is_refused(path, where, value, message):
-    document = part = json.loads(FORMAT_1.read_bytes())
+    document = json.loads(FORMAT_1.read_bytes())
     del document["variables"][3:]
     for key in ("target", "achieved", "normal"):
         del document["correlation"][key][3:]
-    *steps, last = (int(step) if step.isdigit() else step for step in where.split())
-    for step in steps:
-        part = part[step]
-    part[last] = value
-    path.write_text(json.dumps(document))
-    with pytest.raises(ValueError, match=f"vector.json: .*{message}"):
-        jp.load(path)
+    assert_refused_once_damaged(document, where, value, path, message)
 
 
 @pytest.mark.parametrize(
@@ -242,11 +247,5 @@ def test_format_3_opens_whole():
     ],
 )
 def test_a_damaged_file_of_format_3_is_refused(path, name, where, value, message):
-    document = part = json.loads(FORMAT_1.with_name(f"format_3{name}.json").read_bytes())
-    *steps, last = (int(step) if step.isdigit() else step for step in where.split())
-    for step in steps:
-        part = part[step]
-    part[last] = value
-    path.write_text(json.dumps(document))
-    with pytest.raises(ValueError, match=f"vector.json: .*{message}"):
-        jp.load(path)
+    document = json.loads(FORMAT_1.with_name(f"format_3{name}.json").read_bytes())
+    assert_refused_once_damaged(document, where, value, path, message)

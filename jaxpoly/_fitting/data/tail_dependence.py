@@ -12,6 +12,7 @@ from jaxpoly._errors import warn
 from jaxpoly._fitting.data.columns import Column
 from jaxpoly._numerics import normal
 from jaxpoly._numerics.quadrature import panel_rule
+from jaxpoly._numerics.sizes import ceil_div
 from jaxpoly._numerics.student import StudentLaw, log_gamma_ratio, student_law
 
 _GAUSSIAN, _MOST = 1e9, 200.0  # degrees of freedom
@@ -79,7 +80,7 @@ def _untied_scores(columns: list[Column]) -> Scores:
             chosen, shared = [*chosen, column], rows
     if len(chosen) < 2:
         return np.empty((0, 0))
-    every = -(-shared.sum() * len(chosen) // _MOST_VALUES)
+    every = ceil_div(int(shared.sum()) * len(chosen), _MOST_VALUES)
     scores = np.column_stack([_scores(column[shared])[::every] for column in chosen])
     # A column that the others determine would make the likelihood infinite.
     triangle, order = cast(Any, scipy.linalg.qr(scores, mode="r", pivoting=True))
