@@ -2,6 +2,7 @@
 
 import datetime
 import json
+import warnings
 from pathlib import Path
 
 import jax
@@ -78,11 +79,11 @@ def test_every_kind_of_marginal_survives(path, bits):
 
 
 @pytest.mark.parametrize("kind", ["pearson", "normal"])
-def test_a_repaired_vector_keeps_its_target_and_is_not_solved_again(path, kind, monkeypatch):
+def test_a_repaired_vector_keeps_its_target_and_is_not_solved_again(path, kind):
     with pytest.warns(jp.JaxpolyWarning):
         vector = jp.RandomVector([stats.expon()] * 3, -0.6, kind=kind, repair=True)
-    monkeypatch.delattr("jaxpoly._dependence.dense.matched")
-    pair = round_trip(vector, path).report().pairs[0]
+    with warnings.catch_warnings(action="error"):  # a second repair would warn again
+        pair = round_trip(vector, path).report().pairs[0]
     assert (pair.target, pair.achieved) == (-0.6, vector.corr[0, 1])
 
 
