@@ -84,7 +84,7 @@ class RandomArray(Module):
         >>> import jaxpoly as jp
         >>> from scipy import stats
         >>> week = jp.RandomSeries({"flow": stats.lognorm(0.5)}, [1, 0.8]).over(7)
-        >>> print(week.shape, f"{week.expect(lambda x: x.sum(), 0, 2**16).mean:.1f}")
+        >>> print(week.shape, f"{week.expect(lambda x: x.sum(), 0, 2**20).mean:.1f}")
         (7, 1) 7.9
     """
 
