@@ -1,4 +1,7 @@
-"""`RandomArray`: every public method of a model, written once."""
+"""`RandomArray`: every public method of a model, written once.
+
+A method imports what it alone needs, so that a script that only draws starts sooner.
+"""
 
 import functools
 import math
@@ -14,13 +17,10 @@ import numpy as np
 from jax.sharding import Sharding
 from jaxtyping import Array, Float
 
-from jaxpoly._array import chances, densities, nataf
+from jaxpoly._array import nataf
 from jaxpoly._array.marginals import Marginals
 from jaxpoly._array.places import Places
-from jaxpoly._array.report import Report, report
 from jaxpoly._array.values import normals, require_room
-from jaxpoly._boxes.conditioned import Conditioned
-from jaxpoly._boxes.conditions import Conditions
 from jaxpoly._dependence.base import Copula
 from jaxpoly._errors import listed
 from jaxpoly._labels import Names, require_distinct
@@ -30,15 +30,17 @@ from jaxpoly._numerics.checks import on_failure, throws, whole_number
 from jaxpoly._numerics.modules import Module, assembled, replaced
 from jaxpoly._numerics.precision import as_result, namespace, standard_promotion
 from jaxpoly._numerics.seal import SEAL, Finished, as_built
-from jaxpoly._reliability.result import FailureProbability
 from jaxpoly._sampling import engine
 from jaxpoly._sampling.devices import placed
-from jaxpoly._sampling.estimate.fold import fold
-from jaxpoly._sampling.estimate.mean import Estimate, Mean
 from jaxpoly._sampling.keys import Key
 from jaxpoly._sampling.sampler import Sampler
 
 if TYPE_CHECKING:
+    from jaxpoly._array.report import Report
+    from jaxpoly._boxes.conditioned import Conditioned
+    from jaxpoly._boxes.conditions import Conditions
+    from jaxpoly._reliability.result import FailureProbability
+    from jaxpoly._sampling.estimate.mean import Estimate
     from jaxpoly._vector.vector import RandomVector
 
 _A = TypeVar("_A", bound="RandomArray")
@@ -93,7 +95,7 @@ class RandomArray(Module):
     _places: Places
     _marginals: Marginals
     _sampler: Sampler
-    _conditions: Conditions | None
+    _conditions: "Conditions | None"
     _seal: Scalar
 
     def __init__(self, *_: Any, **__: Any):
@@ -204,7 +206,7 @@ class RandomArray(Module):
         batch_size: int | None = None,
         method: str = "random",
         sharding: Sharding | None = None,
-    ) -> Estimate:
+    ) -> "Estimate":
         """The mean of `f(x)` over `n` draws, and its standard error, in bounded memory.
 
         Args:
@@ -216,12 +218,15 @@ class RandomArray(Module):
             method: As for `sample`, but not `"matched"`, which gives no standard error.
             sharding: As for `sample`.
         """
+        from jaxpoly._sampling.estimate.fold import fold
+        from jaxpoly._sampling.estimate.mean import Mean
+
         return fold(self._sampler, self.shape, f, Mean(), key, n, batch_size, method, sharding)
 
     @public
     def failure_probability(
         self, g: Callable[[Float[Array, "..."]], Any], key: Key, n: int = 10_000
-    ) -> FailureProbability:
+    ) -> "FailureProbability":
         """P(g(x) ≤ 0), however small, with its standard error and its design points.
 
         `jax.grad` of the result's `mean` or `beta` reaches the marginals' parameters, the
@@ -241,7 +246,7 @@ class RandomArray(Module):
             >>> print(f"{found.mean:.0e} at β = {found.beta:.2f}, by {found.method}")
             3e-07 at β = 5.00, by importance sampling
         """
-        from jaxpoly._reliability import failure  # few scripts need its imports
+        from jaxpoly._reliability import failure
 
         places = self._places.at(range(math.prod(self.shape)))
         return failure.failure_probability(self._sampler, self.shape, places, g, key, n)
@@ -290,6 +295,8 @@ class RandomArray(Module):
             ValueError: If there is no density: a marginal is not monotone, or some continuous
                 variables are functions of others.
         """
+        from jaxpoly._array import densities
+
         tables = self._sampler.tables
         if tables.has_atoms:
             require_room(x, self.shape, _BYTES_PER_VALUE)
@@ -320,6 +327,8 @@ class RandomArray(Module):
             >>> print(f"{jp.RandomVector([stats.norm()] * 2, 0.5).cdf([0, 0]):.6f}")
             0.333333
         """
+        from jaxpoly._array import chances
+
         require_room(x, self.shape, _BYTES_PER_VALUE)
         x = self._places.values(x, self._marginals)
         return chances.cdf(self._sampler, self._places, self._marginals, x)
@@ -339,6 +348,8 @@ class RandomArray(Module):
             >>> print(f"{rv.probability({'a': (0, None), 'c': (0, None)}):.4f}")
             0.3333
         """
+        from jaxpoly._array import chances
+
         asked = self._read(conditions, "`probability`")
         return chances.probability(self._sampler, self._places, self._marginals, asked)
 
@@ -398,11 +409,13 @@ class RandomArray(Module):
         return RandomVector._from(self.kind, marginals, copula, variables)
 
     @public
-    def report(self) -> Report:
+    def report(self) -> "Report":
         """Each marginal's fit error, and each pair's target, bounds, ρz and result. Print it.
 
         Under conditions, it lists them, and its figures describe the model without them.
         """
+        from jaxpoly._array.report import report
+
         kind = kind_of(self.kind)
         return report(self._places, self._marginals, self._copula, kind, self._conditions)
 
@@ -439,7 +452,9 @@ class RandomArray(Module):
     def _copula(self) -> Copula:
         """The dependence before any conditions."""
         dependence = self._sampler.dependence
-        return dependence.prior if isinstance(dependence, Conditioned) else cast(Copula, dependence)
+        if self._conditions is None:
+            return cast(Copula, dependence)
+        return cast("Conditioned", dependence).prior
 
     @property
     def _unconditioned(self) -> "RandomArray":
@@ -447,12 +462,16 @@ class RandomArray(Module):
         sampler = Sampler(self._sampler.tables, self._copula)
         return replaced(self, _sampler=sampler, _conditions=None)
 
-    def _read(self, conditions: Any, what: str) -> Conditions:
+    def _read(self, conditions: Any, what: str) -> "Conditions":
+        from jaxpoly._array import chances
+
         factors = self._copula.factor_names
         return chances.read_conditions(conditions, self._places, self._marginals, factors, what)
 
-    def _under(self, conditions: Conditions) -> "RandomArray":
+    def _under(self, conditions: "Conditions") -> "RandomArray":
         """Under these conditions, as well as its own."""
+        from jaxpoly._array import chances
+
         if not conditions.subjects:
             return self
         if self._conditions is not None:
@@ -463,8 +482,10 @@ class RandomArray(Module):
         model = RandomArray._of(self.kind, places, marginals, sampler)
         return replaced(model, _conditions=conditions)
 
-    def _log_evidence(self, conditions: Conditions) -> Float[Array, ""]:
+    def _log_evidence(self, conditions: "Conditions") -> Float[Array, ""]:
         """The log of the given values' density, times the chance of the ranges under them."""
+        from jaxpoly._array import chances
+
         if conditions.entries[-1] >= math.prod(self.shape):
             raise ValueError(
                 "`log_prob` cannot take conditions on a factor, which is no part of a draw. Give "
@@ -481,10 +502,10 @@ class RandomArray(Module):
             log_evidence += valued.log_prob(values.ends[:, 0])
         return log_evidence
 
-    def _selected_under(self, conditions: Conditions, kept: Names) -> "RandomVector":
+    def _selected_under(self, conditions: "Conditions", kept: Names) -> "RandomVector":
         """Given values of continuous variables, the others have a copula of the same sort."""
         given = [subject.name for subject in conditions.subjects]
-        roles = cast(Conditioned, self._sampler.dependence).roles
+        roles = cast("Conditioned", self._sampler.dependence).roles
         if not all(roles.is_exact) or not set(given).isdisjoint(kept):
             raise ValueError(
                 "Under conditions, `select` needs them all to be values of continuous variables, "
@@ -497,7 +518,7 @@ class RandomArray(Module):
 
     @standard_promotion
     def _matched(self, key: Key, n: int) -> Float[np.ndarray, "n ..."]:
-        from jaxpoly._array.matched import design  # few scripts need its imports
+        from jaxpoly._array.matched import design
 
         if self._conditions is not None:
             raise ValueError(

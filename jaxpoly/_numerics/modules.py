@@ -22,4 +22,6 @@ def assembled(cls: type[_M], **fields: Any) -> _M:
 
 def replaced(module: _M, **changes: Any) -> _M:
     """A copy of a module with some fields changed, without a call of its constructor."""
-    return assembled(type(module), **(vars(module) | changes))
+    copy = object.__new__(type(module))
+    vars(copy).update(vars(module), **changes)
+    return copy

@@ -12,7 +12,6 @@ from jaxtyping import Array, Float
 
 from jaxpoly._array.array import RandomArray
 from jaxpoly._array.marginals import Marginals
-from jaxpoly._array.report import Report
 from jaxpoly._dependence.autoregressive import Autoregressive
 from jaxpoly._dependence.base import Correlations
 from jaxpoly._dependence.path import Path
@@ -34,6 +33,9 @@ from jaxpoly._processes.places import InTime
 from jaxpoly._processes.windows import Plan, SeriesLags
 from jaxpoly._sampling import paths
 from jaxpoly._sampling.keys import Key
+
+if TYPE_CHECKING:
+    from jaxpoly._array.report import Report
 
 BySeason = tuple[Marginal, ...]  # of each season's variables in turn
 
@@ -221,7 +223,7 @@ class RandomSeries(Module):
         """Paths as a pandas DataFrame, indexed by `path` and `step`; one path, by `step` alone."""
         return self._one_step.to_frame(x)
 
-    def report(self) -> Report:
+    def report(self) -> "Report":
         """Each marginal's fit error, and each lagged pair's target, bounds, ρz and result."""
         return self._one_step.report()
 

@@ -88,7 +88,7 @@ def random_scores(
 
 def _minding_jumps(sampler: Sampler) -> Sampler:
     dependence = minding_jumps(sampler.tables, sampler.dependence, _warn_of_jumps)
-    return sampler._replace(dependence=dependence)
+    return sampler if dependence is sampler.dependence else sampler._replace(dependence=dependence)
 
 
 def _warn_of_jumps(_: list[bool]) -> None:

@@ -6,7 +6,6 @@ from typing import Any, cast
 from jaxtyping import Array, Float
 
 from jaxpoly._array.array import RandomArray, public
-from jaxpoly._array.densities import require_density
 from jaxpoly._array.marginals import Marginals
 from jaxpoly._dependence.base import Correlations, VectorCopula
 from jaxpoly._errors import import_extra, listed
@@ -133,6 +132,7 @@ class RandomVector(RandomArray):
         Its variables must be continuous. Otherwise pass `log_prob` to `numpyro.factor`.
         """
         import_extra("numpyro", "numpyro", "`to_numpyro`")
+        from jaxpoly._array.densities import require_density
         from jaxpoly._vector.numpyro import NatafDistribution
 
         require_density(None, self._sampler.tables, self._copula, self._marginals)
