@@ -75,6 +75,11 @@ class Marginals(Module):
         slots = which if chosen is None else (which[i] for i in chosen)
         return tuple(self.stored[slot] for slot in slots)
 
+    def if_labelled(self) -> tuple[Marginal, ...] | None:
+        """`unshifted`, for reading labels; None if no variable has any, which saves the work."""
+        has_labels = any(marginal.levels is not None for marginal in self.stored)
+        return self.unshifted() if has_labels else None
+
     def selected(self, chosen: np.ndarray, names: Names) -> "Marginals":
         """Those of some variables, under new names."""
         shift = None if self.shift is None else self.shift.at(chosen)

@@ -94,12 +94,12 @@ class Conditioned(Dependence):
         law = reduction.law_of(copula)
         tied = Tied(among, law, intervals.scores[rows], exact_count, named)
         if_concrete(Tied.set_up, tied, otherwise=None)  # refuses contradictions at once
-        # Each exact value adds a degree of freedom, unless it is a factor's.
-        log_scale = (
-            None
-            if law is not None and tied.ranged
-            else prior.log_scale(0 if law is None else exact_count)
-        )
+        if law is None:  # a Gaussian copula, or factors alone, which say nothing of a scale
+            log_scale = prior.log_scale(0)
+        elif tied.ranged:  # the scale is drawn together with the ranges
+            log_scale = None
+        else:  # each exact value adds a degree of freedom
+            log_scale = prior.log_scale(exact_count)
         weights = Regression.on(among).weights(across)
         return Conditioned(
             prior, roles, intervals.scores, intervals.values, tied, weights, log_scale

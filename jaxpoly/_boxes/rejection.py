@@ -15,7 +15,7 @@ from jaxpoly._numerics.loops import while_loop
 from jaxpoly._numerics.precision import as_numbers, compiled_if_traced, namespace, stop_gradient
 from jaxpoly._numerics.sizes import round_up
 from jaxpoly._sampling.engine import random_scores
-from jaxpoly._sampling.keys import MOST_ROWS, Words, words
+from jaxpoly._sampling.keys import MOST_ROWS, Words, advance, words
 
 RAREST = 10_000  # proposals for each that is accepted, beyond which the search is given up
 MOST_ACCEPTED = 2**30  # in one run; they are counted in int32
@@ -101,7 +101,8 @@ def _by_rejection(
         column = here.accepted + xp.cumsum(accepted, dtype=np.int32) - 1 - first_wanted
         column = xp.where(accepted & (column >= 0) & (column < n), column, n)
         values = xp.vstack([drawn.normals / drawn.scale, drawn.scale])
-        after = Bookmark(_later(here.proposal, rows), here.accepted + accepted.sum(dtype=np.int32))
+        next_proposal = xp.stack(advance(here.proposal, np.array(rows, np.uint32)))
+        after = Bookmark(next_proposal, here.accepted + accepted.sum(dtype=np.int32))
         kept = with_entries(search.kept, (slice(None), column), values, in_place=True)
         return _Search(kept, here, after, search.rounds + 1)
 
@@ -116,9 +117,3 @@ def _by_rejection(
     search = while_loop(goes_on, one_more_round, _Search(kept, start, start, xp.zeros((), int)))
     # The last round may hold later rows too, so the next search starts with it.
     return Inside(search.kept[:-1, :n], search.kept[-1, :n], is_full(search)), search.last_round
-
-
-def _later(row: Words, steps: int) -> Words:
-    """As `keys.advance`, in NumPy or JAX alike."""
-    low = row[1:] + np.uint32(steps)
-    return namespace(row).concatenate([row[:1] + (low < row[1:]).astype(np.uint32), low])

@@ -192,7 +192,8 @@ class InTime(Places):
 
     def typical(self, marginals: Marginals) -> tuple[Marginal, ...]:
         """A marginal that is of counts or labels only if the variable's are in every season."""
-        by_variable = [marginals.unshifted()[i :: len(self.names)] for i in range(len(self.names))]
+        by_season, d = marginals.unshifted(), len(self.names)
+        by_variable = [by_season[i::d] for i in range(d)]
         for name, own in zip(self.names, by_variable, strict=True):
             if len({marginal.levels for marginal in own}) > 1:
                 raise ValueError(
@@ -202,8 +203,7 @@ class InTime(Places):
         return tuple(min(own, key=is_count) for own in by_variable)
 
     def _by_step(self, x: Any, marginals: Marginals) -> AnyArray:
-        has_labels = any(marginal.levels is not None for marginal in marginals.stored)
-        return with_codes(x, self.names, marginals.unshifted() if has_labels else None)
+        return with_codes(x, self.names, marginals.if_labelled())
 
     def _pair(self, place: Any, what: str) -> tuple[int, Any]:
         if _is_step(place) and len(self.names) == 1:

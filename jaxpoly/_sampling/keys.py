@@ -1,6 +1,7 @@
 """Keys and row counters as pairs of 32-bit words, which need no 64-bit integers."""
 
 import numbers
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -22,7 +23,7 @@ def words(number: int) -> Words:
     return np.array([high % _WORD, low], dtype=np.uint32)
 
 
-def advance(row: Words, steps: Array) -> tuple[Array, Array]:
+def advance(row: Words, steps: AnyArray) -> tuple[Any, Any]:
     """The high and low words of `row + steps`."""
     high, low = row[0], row[1]
     new_low = low + steps.astype(jnp.uint32)

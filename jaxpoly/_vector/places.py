@@ -43,8 +43,7 @@ class Named(Places):
         return np.asarray(entries)
 
     def values(self, x: Any, marginals: Marginals) -> Float[AnyArray, "*batch size"]:
-        has_labels = any(marginal.levels is not None for marginal in marginals.stored)
-        return with_codes(x, self.names, marginals.unshifted() if has_labels else None)
+        return with_codes(x, self.names, marginals.if_labelled())
 
     def frame(self, x: Any, marginals: Marginals) -> Any:
         rows = np.array(self.values(x, marginals), ndmin=2)
